@@ -1,0 +1,61 @@
+# make, make install and make uninstall work as for any extension, with PG_CONFIG= and DESTDIR=.
+# The other targets install what they lack, and run throwaway servers of their own.
+
+PG_CONFIG ?= pg_config
+CARGO ?= cargo
+
+VERSION := $(shell sed -n "s/^default_version = '\(.*\)'/\1/p" lpbound.control)
+MAJOR := $(shell $(PG_CONFIG) --version 2>/dev/null | sed 's/^PostgreSQL \([0-9]*\).*/\1/')
+LIBRARY := target/pg$(MAJOR)/lpbound.so
+SCRIPTS := $(wildcard sql/lpbound--*.sql)
+SOURCES := $(shell find src crates/lpbound-core/src -name '*.rs') Cargo.toml Cargo.lock crates/lpbound-core/Cargo.toml
+libdir = $(DESTDIR)$(shell $(PG_CONFIG) --pkglibdir)
+extensiondir = $(DESTDIR)$(shell $(PG_CONFIG) --sharedir)/extension
+
+EXTENSION_CARGO = PGRX_PG_CONFIG_PATH="$$(command -v $(PG_CONFIG))" $(CARGO)
+EXTENSION_FLAGS = --locked --release --target-dir target -p lpbound --no-default-features --features pg$(MAJOR)
+STAGED = PG_CONFIG="$(PG_CONFIG)" scripts/staged
+BENCH = $(STAGED) $(CARGO) run --locked --quiet --release -p lpbound-bench --
+
+.PHONY: all install uninstall clean setup test lint demo bench fuzz
+
+all: $(LIBRARY)
+
+$(LIBRARY): $(SOURCES)
+	@case "$(MAJOR)" in 15|16|17|18) ;; *) echo "$(PG_CONFIG) is not that of PostgreSQL 15 to 18; set PG_CONFIG, or run make setup" >&2; exit 1;; esac
+	$(EXTENSION_CARGO) build $(EXTENSION_FLAGS)
+	install -D target/release/liblpbound.so $@
+
+install: $(LIBRARY)
+	install -d "$(libdir)" "$(extensiondir)"
+	install -m 755 $(LIBRARY) "$(libdir)"
+	install -m 644 lpbound.control $(SCRIPTS) "$(extensiondir)"
+
+uninstall:
+	rm -f "$(libdir)/lpbound.so" $(foreach file,lpbound.control $(notdir $(SCRIPTS)),"$(extensiondir)/$(file)")
+
+clean:
+	rm -rf target dist
+
+setup:
+	@PG_CONFIG="$(PG_CONFIG)" scripts/setup
+
+test: setup
+	$(CARGO) test --locked -p lpbound-core
+	$(STAGED) $(CARGO) test --locked -p lpbound-tests
+
+lint:
+	$(CARGO) fmt --all --check
+	$(EXTENSION_CARGO) clippy $(EXTENSION_FLAGS) --all-targets -- -D warnings
+	$(CARGO) clippy --locked --workspace --exclude lpbound --all-targets -- -D warnings
+	shellcheck .ci/run scripts/*
+
+demo: setup
+	@$(BENCH) demo
+
+bench: setup
+	@$(if $(filter solvers,$(or $(PARTS),solvers)),$(CARGO) bench --locked --quiet -p lpbound-bench --bench solvers)
+	@$(BENCH) run $(PARTS)
+
+fuzz: setup
+	@$(BENCH) fuzz $(QUERIES)

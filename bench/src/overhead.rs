@@ -1,0 +1,85 @@
+//! What lpbound costs where it gains nothing: planning time, throughput and memory.
+
+use crate::data::{Bench, DEFAULTS, queries};
+use crate::report::{figure, interleaved, median, row, table};
+use lpbound_harness::{Server, Session};
+use serde_json::Value;
+
+const MODES: [&str; 3] = ["off", "bound", "scaled"];
+
+fn planning_ms(session: &mut Session, mode: &str, query: &str) -> f64 {
+    session.set_mode(mode);
+    session.value::<Value>(&format!("EXPLAIN (SUMMARY, FORMAT JSON) {query}"))[0]["Planning Time"]
+        .as_f64()
+        .expect("a time")
+}
+
+pub fn planning(bench: &mut Bench) {
+    let mut rows = Vec::new();
+    let mut add = |name: &str, times: Vec<Vec<f64>>| {
+        let [native, bound, scaled] = [0, 1, 2].map(|mode| times.iter().map(|times| times[mode]).sum::<f64>());
+        rows.push(row(name, [times.len() as f64, native, bound, bound / native, scaled, scaled / native]));
+    };
+    for (set, workload, rounds) in
+        [("stats", "stats/queries", 51), ("job", "job/queries", 3), ("yeast", "yeast/patterns", 1)]
+    {
+        let (mut session, queries) = (bench.open(set), queries(workload));
+        // EXPLAIN would also prepare the compiler, outside the time measured but not outside the wait.
+        session.run("SET jit = off");
+        queries.iter().for_each(|query| _ = session.estimate(&query.sql));
+        add(
+            workload,
+            queries
+                .iter()
+                .map(|query| interleaved(3, rounds, |mode| planning_ms(&mut session, MODES[mode], &query.sql)))
+                .collect(),
+        );
+    }
+    let first =
+        |query: &str| interleaved(3, 5, |mode| planning_ms(&mut bench.server.connect_to("stats"), MODES[mode], query));
+    add(
+        "stats/queries, each first in a new connection",
+        queries("stats/queries").iter().map(|query| first(&query.sql)).collect(),
+    );
+    table(
+        "Planning time in all",
+        &["Workload", "Queries", "Native ms", "bound ms", "× native", "scaled ms", "× native"],
+        &rows,
+    );
+}
+
+pub fn pgbench(_: &mut Bench) {
+    let servers = [Server::start(&[DEFAULTS, &["shared_preload_libraries = ''"]].concat()), Server::start(DEFAULTS)];
+    servers[1].connect().run("CREATE EXTENSION lpbound");
+    servers.iter().for_each(|server| _ = server.tool("pgbench", &["--initialize", "--scale=5", "--quiet"]));
+    let rate = |server: &Server| {
+        let output = server.tool("pgbench", &["--select-only", "--no-vacuum", "--transactions=5000"]);
+        output.split("tps = ").nth(1).and_then(|rest| rest.split(' ').next()?.parse::<f64>().ok()).expect("a rate")
+    };
+    // Many short runs in turn, since the machine's speed drifts by more than the difference.
+    let pair = |round: usize| match (rate(&servers[round % 2]), rate(&servers[1 - round % 2])) {
+        (with, without) if round % 2 == 1 => (without, with),
+        pair => pair,
+    };
+    let (without, with): (Vec<f64>, Vec<f64>) = (0..100).map(pair).unzip();
+    let ratios: Vec<f64> = with.iter().zip(&without).map(|(with, without)| with / without).collect();
+    let rows = [row("pgbench -S", [median(&without), median(&with), median(&ratios)])];
+    table(
+        "Throughput of one client",
+        &["Workload", "Without the extension, tps", "With it, tps", "Median ratio"],
+        &rows,
+    );
+}
+
+pub fn memory(bench: &mut Bench) {
+    let (mut session, queries) = (bench.open("stats"), queries("stats/subqueries"));
+    session.run("SET jit = off");
+    let mut rows = Vec::new();
+    for (count, query) in (1..=100_000).zip(queries.iter().cycle()) {
+        session.run(&format!("EXPLAIN {}", query.sql));
+        if [1_000, 10_000, 50_000, 100_000].contains(&count) {
+            rows.push(row(&figure(count.into()), [session.memory("RssAnon") as f64 / 1024.0]));
+        }
+    }
+    table("Private memory of one session that plans stats/subqueries", &["Plannings", "kB"], &rows);
+}

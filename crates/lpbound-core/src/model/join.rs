@@ -1,0 +1,239 @@
+//! The join of a query's relations, and the bound of any subset of them.
+
+use super::block::{Block, Link};
+use super::outer::{Layout, Step};
+use super::relation::Degrees;
+use super::star::Star;
+use super::{Bound, JoinKind, OuterJoin, Relation, RelationSet};
+use crate::solver::Budget;
+use once_cell::unsync::OnceCell;
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// The most relations in one join.
+pub const MAX_RELATIONS: usize = 128;
+
+/// The steps that the general solver may take for a whole join or its groups.
+pub(crate) const FULL_BUDGET: u64 = 2_000_000;
+/// The steps that it may take for all proper subsets together: this much at first,
+const SHARED_BUDGET: u64 = 10_000;
+/// and this much more for each subset, since each costs the caller's own search something too.
+const SUBSET_ALLOWANCE: u64 = 500;
+
+/// A column of one of a join's relations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ColumnRef {
+    pub relation: usize,
+    pub column: usize,
+}
+
+/// A column equals an expression over several other relations.
+#[derive(Clone, Copy, Debug)]
+pub struct Lookup {
+    pub column: ColumnRef,
+    pub needs: RelationSet,
+}
+
+/// The conditions of a join. Leaving one out only adds rows.
+#[derive(Clone, Debug, Default)]
+pub struct Shape {
+    /// Sets of columns that are equal, and so not NULL, wherever two of their relations meet.
+    pub classes: Vec<Vec<ColumnRef>>,
+    /// Each comes after those that are nested in it.
+    pub outer_joins: Vec<OuterJoin>,
+    pub lookups: Vec<Lookup>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Use exactly the norms for these p, and nothing of single keys or column groups.
+    pub norms: Option<Vec<f64>>,
+    /// Whether bounds come with proofs.
+    pub explain: bool,
+    /// Called often during long work. It may unwind, to cancel.
+    pub interrupt: fn(),
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options { norms: None, explain: false, interrupt: || () }
+    }
+}
+
+pub struct Join {
+    pub(super) relations: Vec<Rc<Relation>>,
+    pub(super) shape: Shape,
+    pub(super) options: Options,
+    stars: Vec<OnceCell<Option<Star>>>,
+    bounds: RefCell<FxHashMap<RelationSet, Bound>>,
+    pub(super) results: RefCell<FxHashMap<RelationSet, Rc<Relation>>>,
+    budget: RefCell<Budget>,
+}
+
+impl Join {
+    pub fn new(relations: Vec<Rc<Relation>>, shape: Shape, options: Options) -> Join {
+        assert!(relations.len() <= MAX_RELATIONS);
+        Join {
+            stars: shape.classes.iter().map(|_| OnceCell::new()).collect(),
+            budget: RefCell::new(Budget { left: SHARED_BUDGET, interrupt: options.interrupt }),
+            bounds: RefCell::default(),
+            results: RefCell::default(),
+            relations,
+            shape,
+            options,
+        }
+    }
+
+    pub fn all(&self) -> RelationSet {
+        (0..self.relations.len()).collect()
+    }
+
+    pub fn relations(&self) -> &[Rc<Relation>] {
+        &self.relations
+    }
+
+    /// A bound on the rows of the join of these relations.
+    pub fn bound(&self, set: RelationSet) -> Bound {
+        if let Some(only) = set.only() {
+            return self.relations[only].bound.clone();
+        } else if let Some(known) = self.bounds.borrow().get(&set) {
+            return known.clone();
+        }
+        (self.options.interrupt)();
+        let steps = self.steps(set);
+        let mut bound = self.bound_with(set, &steps);
+        if let Some(other) = self.by_lookup(set, &steps) {
+            bound = bound.min(other);
+        }
+        self.bounds.borrow_mut().insert(set, bound.clone());
+        bound
+    }
+
+    /// The bound of a set in which exactly these outer joins are performed.
+    pub(super) fn bound_with(&self, set: RelationSet, steps: &[Step]) -> Bound {
+        let layout = self.layout(set, steps);
+        let mut bound = self.solve(set, &layout);
+        // A left join is the inner join, and at most one more row for each row on its left.
+        let mut lefts = layout.steps.iter().filter(|step| step.kind == JoinKind::Left);
+        if let (Some(left), None) = (lefts.next(), lefts.next())
+            && self.can_remove(left.hidden, steps)
+            && let Some(matched) = self.matched(&layout, left)
+        {
+            let others: Vec<Step> = steps.iter().filter(|step| !step.hidden.is_within(left.hidden)).cloned().collect();
+            let kept = set - left.hidden;
+            bound =
+                bound.min(Bound::sum(vec![self.solve(set, &matched), self.solve(kept, &self.layout(kept, &others))]));
+        }
+        bound
+    }
+
+    /// Each row of the other relations finds at most a column's largest degree of matches.
+    fn by_lookup(&self, set: RelationSet, steps: &[Step]) -> Option<Bound> {
+        let hidden = steps.iter().fold(RelationSet::EMPTY, |hidden, step| hidden | step.hidden);
+        let Lookup { column, .. } = self.shape.lookups.iter().find(|lookup| {
+            let target = RelationSet::single(lookup.column.relation);
+            target.is_within(set - hidden) && lookup.needs.is_within(set - target) && self.can_remove(target, steps)
+        })?;
+        let degrees = self.degrees(*column);
+        let matches = Bound::counted(degrees.norms.max, f64::INFINITY, degrees.subject.clone());
+        let allowed = self.options.norms.as_ref().is_none_or(|ps| ps.contains(&f64::INFINITY));
+        allowed.then(|| self.bound(set - RelationSet::single(column.relation)).times(matches))
+    }
+
+    pub(super) fn degrees(&self, at: ColumnRef) -> &Rc<Degrees> {
+        &self.relations[at.relation].columns[at.column].degrees
+    }
+
+    /// Links the inputs that hold members of each class.
+    pub(super) fn link_classes(&self, layout: &mut Layout) {
+        for (class, members) in self.shape.classes.iter().enumerate() {
+            let (first, variable) = (layout.block.links.len(), layout.block.variables);
+            for (input, column) in members.iter().filter_map(|&member| layout.joinable(member)).collect::<Vec<_>>() {
+                let degrees = layout.block.relation(input).columns[column].degrees.clone();
+                match layout.block.links[first..].iter_mut().find(|link| link.input == input) {
+                    // The join keeps only rows in which both columns have the variable's value.
+                    Some(link) => {
+                        link.degrees = Degrees::new(link.degrees.norms.min(&degrees.norms), degrees.subject.clone())
+                    }
+                    None => layout.block.links.push(Link { input, variable, degrees, column: Some(column) }),
+                }
+            }
+            if layout.block.links.len() < first + 2 {
+                layout.block.links.truncate(first);
+            } else {
+                layout.block.add_variable();
+                layout.classes.push(class);
+            }
+        }
+    }
+
+    fn solve(&self, set: RelationSet, layout: &Layout) -> Bound {
+        let mut own = Budget { left: FULL_BUDGET, interrupt: self.options.interrupt };
+        let mut shared = self.budget.borrow_mut();
+        shared.left += SUBSET_ALLOWANCE;
+        let budget = if set.len() == self.relations.len() { &mut own } else { &mut *shared };
+        if self.options.norms.is_some() {
+            return layout.block.bound(&self.options, budget);
+        }
+        let mut solve = |mut block: Block| {
+            block.drop_nulls();
+            block.compose(&[]);
+            block.bound(&self.options, budget)
+        };
+        match self.by_keys(layout, &[]) {
+            Some((keyed, true)) => solve(layout.block.clone()).min(solve(keyed)),
+            Some((keyed, false)) => {
+                // Of two proofs for one bound, the one from stored norms alone reads better.
+                let bound = solve(keyed);
+                let plain = self.options.explain.then(|| solve(layout.block.clone()));
+                plain.filter(|plain| plain.rows == bound.rows).unwrap_or(bound)
+            }
+            None => solve(layout.block.clone()),
+        }
+    }
+
+    pub(super) fn star(&self, class: usize) -> Option<&Star> {
+        let columns =
+            self.shape.classes[class].iter().map(|at| (at.relation, &self.relations[at.relation].columns[at.column]));
+        self.stars[class].get_or_init(|| Star::new(columns)).as_ref()
+    }
+
+    /// The block with what its relations know of single keys, and whether inputs were merged, in
+    /// which case the plain block may still be tighter. Inputs in `pinned` are not merged.
+    pub(super) fn by_keys(&self, layout: &Layout, pinned: &[usize]) -> Option<(Block, bool)> {
+        let mut keyed: Option<(Block, bool)> = None;
+        let links = &layout.block.links;
+        let is_leaf =
+            |input: usize| !pinned.contains(&input) && links.iter().filter(|link| link.input == input).count() == 1;
+        for (variable, &class) in layout.classes.iter().enumerate() {
+            let Some(star) = self.star(class) else { continue };
+            let present = star.members(|relation| layout.required.contains(relation));
+            let leaves =
+                star.members(|relation| layout.plain.contains(relation) && is_leaf(layout.plain.rank(relation)));
+            let inner = star.members(|relation| layout.plain.contains(relation)) & !leaves;
+            let holders = links.iter().filter(|link| link.variable == variable).count();
+            let singles = (0..8).map(|member| inner & 1 << member).filter(|&member| member != 0);
+            for factors in singles.chain([leaves]) {
+                let alone = factors.count_ones() as usize == holders && pinned.is_empty();
+                let Some(product) = star.product(factors, present, alone) else { continue };
+                let (block, merged) = keyed.get_or_insert_with(|| (layout.block.clone(), false));
+                let inputs: Vec<usize> = star.relations(factors).map(|relation| layout.plain.rank(relation)).collect();
+                let held = |link: &Link| link.variable == variable && inputs.contains(&link.input);
+                if inputs.len() == 1 {
+                    block.links.iter_mut().filter(|link| held(link)).for_each(|link| link.degrees = product.clone());
+                    continue;
+                }
+                *merged = true;
+                block.links.retain(|link| !held(link));
+                inputs.iter().for_each(|&input| block.inputs[input] = None);
+                let rows = Bound::counted(product.norms.rows(), 1.0, product.subject.clone());
+                let input = block.add_input(Rc::new(Relation::unknown(rows, 0)));
+                if !alone {
+                    block.links.push(Link { input, variable, degrees: product, column: None });
+                }
+            }
+        }
+        keyed
+    }
+}

@@ -1,0 +1,270 @@
+//! Joins on one variable, multiplied out key by key.
+//!
+//! Norms alone must assume that the heaviest keys of all relations are the same keys. Where the
+//! relations list their heavy keys, the degree of a key in their join is the product of its
+//! degrees in each, and only the keys that no one lists need Hölder's inequality.
+
+use super::Subject;
+use super::relation::{Column, Degrees};
+use crate::norms::{MAX_P, times};
+use crate::summary::{KeyList, Witnesses};
+use crate::{Norms, Program, Variable};
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+use std::ops::Range;
+use std::rc::Rc;
+
+/// A set of a star's members.
+pub(crate) type Members = u8;
+pub(crate) const MAX_MEMBERS: usize = Members::BITS as usize;
+
+/// What a column knows of single keys.
+#[derive(Debug)]
+pub(crate) struct Keys {
+    pub list: Rc<KeyList>,
+    /// A bound on the degree of each listed key, and last, on that of any other.
+    pub degrees: Vec<f64>,
+    /// The norms of all keys but the list's top ones.
+    pub tail: Norms,
+    /// The norms of the keys that are not listed as heavy.
+    pub rest: Norms,
+    /// The rows of the listed keys, if the column is unique.
+    pub witnesses: Option<Rc<Witnesses>>,
+}
+
+impl Keys {
+    pub fn grow(&mut self, factor: f64) {
+        if self.witnesses.is_none() {
+            self.degrees.iter_mut().for_each(|degree| *degree *= factor);
+            (self.tail, self.rest) = (self.tail.scaled(factor), self.rest.scaled(factor));
+        }
+    }
+}
+
+/// Keys that the same members list as heavy, and the same members as top.
+struct Run {
+    heavy: Members,
+    top: Members,
+    keys: Range<usize>,
+}
+
+/// The union of some lists' heavy keys. It depends on statistics alone, so it outlives a query.
+struct Alignment {
+    runs: Vec<Run>,
+    /// For each list, where each key is in it.
+    places: Vec<Vec<u32>>,
+}
+
+impl Alignment {
+    fn new(lists: &[&KeyList]) -> Alignment {
+        let mut marks: FxHashMap<u64, (Members, Members)> = FxHashMap::default();
+        marks.reserve(lists.iter().filter(|list| list.heavy).map(|list| list.fingerprints.len()).sum());
+        for (member, list) in lists.iter().enumerate().filter(|(_, list)| list.heavy) {
+            for (place, &key) in list.fingerprints.iter().enumerate() {
+                let (heavy, top) = marks.entry(key).or_default();
+                *heavy |= 1 << member;
+                *top |= Members::from(place < list.top) << member;
+            }
+        }
+        let mut keys: Vec<((Members, Members), u64)> = marks.into_iter().map(|(key, marks)| (marks, key)).collect();
+        keys.sort_unstable_by_key(|&(marks, _)| marks);
+        let mut runs: Vec<Run> = Vec::new();
+        for run in keys.chunk_by(|a, b| a.0 == b.0) {
+            let ((heavy, top), start) = (run[0].0, runs.last().map_or(0, |last| last.keys.end));
+            runs.push(Run { heavy, top, keys: start..start + run.len() });
+        }
+        let index: FxHashMap<u64, usize> = keys.iter().map(|&(_, key)| key).zip(0..).collect();
+        let places = |list: &&KeyList| {
+            let mut places = vec![list.fingerprints.len() as u32; keys.len()];
+            for (place, key) in (0..).zip(&list.fingerprints) {
+                if let Some(&at) = index.get(key) {
+                    places[at] = place;
+                }
+            }
+            places
+        };
+        Alignment { runs, places: lists.iter().map(places).collect() }
+    }
+
+    fn cached(lists: &[&KeyList]) -> Rc<Alignment> {
+        /// Four megabytes.
+        const MOST_PLACES: usize = 1 << 20;
+        type Cache = (FxHashMap<Vec<u64>, Rc<Alignment>>, usize);
+        thread_local!(static CACHE: RefCell<Cache> = RefCell::default());
+        CACHE.with_borrow_mut(|(cache, size)| {
+            if *size > MOST_PLACES {
+                (*cache, *size) = Cache::default();
+            }
+            let entry = cache.entry(lists.iter().map(|list| list.serial).collect());
+            let alignment = entry.or_insert_with(|| {
+                let alignment = Alignment::new(lists);
+                *size += 64 + alignment.places.iter().map(Vec::len).sum::<usize>();
+                Rc::new(alignment)
+            });
+            alignment.clone()
+        })
+    }
+}
+
+struct Member {
+    relation: usize,
+    keys: Rc<Keys>,
+    whole: Rc<Degrees>,
+    tail: Rc<Degrees>,
+    rest: Rc<Degrees>,
+    /// A bound on the degree of each aligned key.
+    degrees: Vec<f64>,
+}
+
+/// The columns of one variable that know single keys.
+pub(crate) struct Star {
+    members: Vec<Member>,
+    alignment: Rc<Alignment>,
+    /// The members that list heavy keys.
+    heavy: Members,
+    /// The members that lack some aligned key.
+    lacking: Members,
+    products: RefCell<FxHashMap<(Members, Members, bool), Rc<Degrees>>>,
+}
+
+fn each(members: Members) -> impl Iterator<Item = usize> + Clone {
+    (0..MAX_MEMBERS).filter(move |member| members >> member & 1 == 1)
+}
+
+impl Star {
+    /// `None` unless two relations can compare keys. Each relation comes with its column.
+    pub fn new<'a>(columns: impl Iterator<Item = (usize, &'a Column)>) -> Option<Star> {
+        let mut known: Vec<(usize, &Column, &Rc<Keys>)> =
+            columns.filter_map(|(relation, column)| Some((relation, column, column.keys.as_ref()?))).collect();
+        let domain = known.iter().find(|(.., keys)| keys.list.heavy)?.2.list.domain;
+        known.retain(|(.., keys)| keys.list.domain == domain);
+        known.sort_by_key(|(relation, ..)| *relation);
+        known.dedup_by_key(|(relation, ..)| *relation);
+        known.truncate(MAX_MEMBERS);
+        if known.len() < 2 {
+            return None;
+        }
+        let alignment = Alignment::cached(&known.iter().map(|(.., keys)| &*keys.list).collect::<Vec<_>>());
+        let member = |(&(relation, column, keys), places): (&(usize, &Column, &Rc<Keys>), &Vec<u32>)| Member {
+            relation,
+            keys: keys.clone(),
+            whole: column.degrees.clone(),
+            tail: Degrees::new(keys.tail.min(column.norms()), None),
+            rest: Degrees::new(keys.rest.min(column.norms()), None),
+            degrees: {
+                let most = column.norms().max;
+                places
+                    .iter()
+                    .map(|&place| keys.degrees[place as usize])
+                    .map(|d| if d < most { d } else { most })
+                    .collect()
+            },
+        };
+        let members: Vec<Member> = known.iter().zip(&alignment.places).map(member).collect();
+        let those =
+            |test: fn(&Member) -> bool| (0..).zip(&members).fold(0, |set, (at, m)| set | Members::from(test(m)) << at);
+        let (heavy, lacking) = (those(|m| m.keys.list.heavy), those(|m| m.degrees.contains(&0.0)));
+        Some(Star { members, alignment, heavy, lacking, products: RefCell::default() })
+    }
+
+    /// The members whose relations pass a test.
+    pub fn members(&self, test: impl Fn(usize) -> bool) -> Members {
+        (0..).zip(&self.members).fold(0, |set, (at, member)| set | Members::from(test(member.relation)) << at)
+    }
+
+    pub fn relations(&self, members: Members) -> impl Iterator<Item = usize> {
+        each(members).map(|member| self.members[member].relation)
+    }
+
+    /// The degrees of the join of `factors`, without the keys that another of `present` lacks;
+    /// `None` if that says nothing new. With `only_rows`, just the sum is tight.
+    pub fn product(&self, factors: Members, present: Members, only_rows: bool) -> Option<Rc<Degrees>> {
+        let sieves = present & self.lacking & !factors;
+        if factors & self.heavy == 0 || (factors.is_power_of_two() && sieves == 0) {
+            return None;
+        }
+        let mut products = self.products.borrow_mut();
+        let product = products
+            .entry((factors, sieves, only_rows))
+            .or_insert_with(|| Degrees::new(self.multiply(factors, sieves, only_rows), self.subject(factors)));
+        Some(product.clone())
+    }
+
+    /// The witnesses of a relation that can be in its join with the `present` members, and how many
+    /// other rows of it can.
+    pub fn survivors(&self, relation: usize, present: Members) -> Option<(&Witnesses, Vec<usize>, f64)> {
+        let own = self.members.iter().position(|member| member.relation == relation)?;
+        let witnesses = self.members[own].keys.witnesses.as_deref()?;
+        let rest = |member: &usize| self.members[*member].rest.norms.distinct;
+        let partner = each(present & self.heavy & !(1 << own)).min_by(|a, b| rest(a).total_cmp(&rest(b)))?;
+        let listed =
+            self.alignment.runs.iter().filter(|run| run.heavy >> partner & 1 == 1).flat_map(|run| run.keys.clone());
+        let alive = listed.filter(|&key| each(present).all(|member| self.members[member].degrees[key] > 0.0));
+        let (known, unknown): (Vec<usize>, Vec<usize>) =
+            alive.map(|key| self.alignment.places[own][key] as usize).partition(|&place| place < witnesses.present);
+        Some((witnesses, known, unknown.len() as f64 + rest(&partner)))
+    }
+
+    fn multiply(&self, factors: Members, sieves: Members, only_rows: bool) -> Norms {
+        let (mut top, mut middle): (Vec<f64>, Vec<f64>) = (Vec::with_capacity(256), Vec::with_capacity(2048));
+        let first = factors.trailing_zeros() as usize;
+        for run in self.alignment.runs.iter().filter(|run| run.heavy & factors != 0) {
+            let out = if run.top & factors != 0 { &mut top } else { &mut middle };
+            let start = out.len();
+            let of = |member: usize| &self.members[member].degrees[run.keys.clone()];
+            out.extend_from_slice(of(first));
+            for member in each(factors).skip(1) {
+                out[start..].iter_mut().zip(of(member)).for_each(|(product, degree)| *product *= degree);
+            }
+            for member in each(sieves) {
+                let sieve = |(product, &degree): (&mut f64, &f64)| *product = if degree > 0.0 { *product } else { 0.0 };
+                out[start..].iter_mut().zip(of(member)).for_each(sieve);
+            }
+        }
+        let norms = |degrees: &[f64]| if only_rows { Norms::at_most(sum(degrees)) } else { Norms::of_degrees(degrees) };
+        let unaligned =
+            |part: fn(&Member) -> &Rc<Degrees>| holder(each(factors).map(|member| part(&self.members[member])));
+        let add = |a: Norms, b: Norms| if only_rows { a.plus(&b) } else { a.beside(&b) };
+        let tail = add(norms(&middle), unaligned(|member| &member.rest)).min(&unaligned(|member| &member.tail));
+        add(norms(&top), tail).min(&unaligned(|member| &member.whole)).within(f64::INFINITY)
+    }
+
+    fn subject(&self, factors: Members) -> Option<Rc<Subject>> {
+        let mut names = Vec::new();
+        for member in each(factors) {
+            names.extend(self.members[member].whole.subject.as_ref()?.names.iter().cloned());
+        }
+        let note = match names.len() {
+            1 => "without the heavy keys that the other side lacks or rejects",
+            _ => "heavy keys multiplied key by key",
+        };
+        Some(Rc::new(Subject { names, note: Some(note) }))
+    }
+}
+
+fn sum(values: &[f64]) -> f64 {
+    let (chunks, remainder) = values.as_chunks::<8>();
+    let lanes = chunks.iter().fold([0.0; 8], |lanes, chunk| std::array::from_fn(|i| lanes[i] + chunk[i]));
+    lanes.iter().chain(remainder).sum()
+}
+
+/// The norms of a product of degree sequences whose keys may be paired in any way.
+fn holder<'a>(factors: impl Iterator<Item = &'a Rc<Degrees>> + Clone) -> Norms {
+    let pair = |a: Norms, b: Norms| Norms {
+        distinct: a.distinct.min(b.distinct),
+        lp: std::array::from_fn(|i| {
+            let even = if 2 * i + 1 < MAX_P { times(a.lp[2 * i + 1], b.lp[2 * i + 1]) } else { f64::INFINITY };
+            even.min(times(a.lp[i], b.max)).min(times(a.max, b.lp[i]))
+        }),
+        max: times(a.max, b.max),
+    };
+    let mut norms = factors.clone().map(|degrees| degrees.norms).reduce(pair).unwrap_or(Norms::EMPTY);
+    if factors.clone().count() > 1 {
+        let mut program = Program::default();
+        factors.for_each(|degrees| {
+            program.add_relation(f64::INFINITY, f64::INFINITY, [(Variable(0), degrees.curve(None))])
+        });
+        norms.lp[0] = norms.lp[0].min(program.solve_tree().unwrap_or(f64::INFINITY));
+    }
+    norms
+}

@@ -1,0 +1,111 @@
+//! What is stored about a table: the [`Summary`] that every query reads, and the [`Detail`] that
+//! filters and heavy keys need.
+
+mod codec;
+mod detail;
+mod grid;
+mod heavy;
+mod histogram;
+mod links;
+mod slices;
+mod witness;
+
+pub use codec::Damaged;
+pub use detail::{Detail, Section, SectionWriter};
+pub use grid::GridsBuilder;
+pub use heavy::{Candidates, HEAVY_KEYS, HeavyKeys, TOP_KEYS};
+pub use histogram::{FIRST_CELL, Histogram, HistogramBuilder, MAX_VALUE_BYTES, NULL_CELL, UNKNOWN_CELL};
+pub use links::{Link, Role, Roles, find_links};
+pub use slices::JoinColumnBuilder;
+pub use witness::{Witnesses, WitnessesBuilder};
+
+pub(crate) use heavy::KeyList;
+pub(crate) use slices::Slice;
+
+use crate::Norms;
+use codec::{Reader, Writer};
+
+/// The version of the stored format. It changes with any change to the meaning of stored bytes.
+pub const FORMAT: i32 = 1;
+
+/// The caller's number for a column.
+pub type ColumnId = u16;
+
+/// The norms of one column.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ColumnSummary {
+    pub id: ColumnId,
+    /// The caller's description of the column's equality, such as type and collation. The norms
+    /// hold only while it is unchanged.
+    pub signature: [u32; 2],
+    /// Whether the order of the column's first histogram is also that of its collation.
+    pub collated: bool,
+    pub nulls: u64,
+    /// Of the values that are not NULL.
+    pub norms: Norms,
+}
+
+/// The norms of several columns taken together.
+#[derive(Clone, Debug, PartialEq)]
+pub struct GroupSummary {
+    pub columns: Vec<ColumnId>,
+    /// Of the rows in which none of the columns is NULL.
+    pub norms: Norms,
+}
+
+/// The unfiltered norms of a table.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Summary {
+    /// The caller's record of what was collected, and when.
+    pub origin: Vec<u64>,
+    pub rows: u64,
+    /// In order of their ids.
+    pub columns: Vec<ColumnSummary>,
+    pub groups: Vec<GroupSummary>,
+}
+
+impl Summary {
+    pub fn column(&self, id: ColumnId) -> Option<&ColumnSummary> {
+        self.columns.binary_search_by_key(&id, |column| column.id).ok().map(|at| &self.columns[at])
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Writer::default();
+        out.length(self.origin.len());
+        self.origin.iter().for_each(|&part| out.number(part));
+        out.number(self.rows);
+        out.length(self.columns.len());
+        for column in &self.columns {
+            out.number(column.id);
+            column.signature.iter().for_each(|&part| out.number(part));
+            out.number(column.collated);
+            out.number(column.nulls);
+            out.norms(&column.norms);
+        }
+        out.length(self.groups.len());
+        for group in &self.groups {
+            out.length(group.columns.len());
+            group.columns.iter().for_each(|&id| out.number(id));
+            out.norms(&group.norms);
+        }
+        out.seal()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Summary, Damaged> {
+        let mut input = Reader::unseal(bytes)?;
+        let (origin, rows) = (input.list(Reader::number)?, input.number()?);
+        let columns = input.list(|input| {
+            Ok(ColumnSummary {
+                id: input.number()?,
+                signature: [input.number()?, input.number()?],
+                collated: input.number::<u8>()? == 1,
+                nulls: input.number()?,
+                norms: input.norms()?,
+            })
+        })?;
+        let groups =
+            input.list(|input| Ok(GroupSummary { columns: input.list(Reader::number)?, norms: input.norms()? }))?;
+        codec::require(columns.is_sorted_by(|a, b| a.id < b.id) && groups.iter().all(|g| g.columns.len() > 1))?;
+        Ok(Summary { origin, rows, columns, groups })
+    }
+}

@@ -1,0 +1,125 @@
+//! Checks the promise, `bound >= count(*)`, on random queries.
+
+use crate::random_sql::Schema;
+use crate::{Session, random_tables};
+use fastrand::Rng;
+use serde_json::Value;
+
+/// How random queries fared.
+#[derive(Debug, Default)]
+pub struct Tally {
+    /// Queries whose bound was compared with their count.
+    pub checked: usize,
+    /// Those of them whose bound was the count, and not zero.
+    pub exact: usize,
+    /// Queries that PostgreSQL itself rejects, or that ran too long.
+    pub skipped: usize,
+    pub faults: Vec<String>,
+}
+
+/// A JSON number, or the text `Infinity`.
+pub fn number(value: &Value) -> f64 {
+    value.as_f64().or_else(|| value.as_str()?.parse().ok()).expect("a number")
+}
+
+/// Multiplies a proof out. Each sum in it must be that of its terms, each proved in turn.
+pub fn multiply_out(proof: &Value) -> f64 {
+    let power = |factor: &Value| {
+        let value = match factor["sum"].as_array() {
+            Some(terms) => terms.iter().map(|term| (multiply_out(&term["proof"]) * (1.0 + 1e-10)).floor()).sum(),
+            None => number(&factor["norm"]),
+        };
+        value.powf(number(&factor["weight"]))
+    };
+    proof
+        .as_array()
+        .expect("a list of factors")
+        .iter()
+        .map(power)
+        .fold(1.0, |a, b| if a == 0.0 || b == 0.0 { 0.0 } else { a * b })
+}
+
+/// Whether the proof in a result of `lpbound_explain` multiplies out to its bound.
+pub fn is_proved(explained: &Value) -> bool {
+    let (bound, product) = (number(&explained["bound"]), multiply_out(&explained["proof"]));
+    bound == product || (bound * (1.0 - 1e-6)..(bound + 1.0) * (1.0 + 1e-6)).contains(&product)
+}
+
+impl Tally {
+    /// Tries queries on one new set of random tables after another, until `queries` are checked.
+    pub fn run(session: &mut Session, seed: u64, queries: usize) -> Tally {
+        let (mut tally, mut round) = (Tally::default(), seed);
+        while tally.checked < queries {
+            let mut rng = Rng::with_seed(round);
+            // Most are small, where bounds are tight. Some have more keys than are listed one by one.
+            let size = [6, 12, 30, 80, 300, 6000][(round % 6) as usize];
+            let tables = random_tables::create(session, &mut rng, size);
+            let (schema, known) = (Schema::read(session, "fuzz"), tally.faults.len());
+            for query in 0..200 {
+                if query >= 160 && query % 10 == 0 {
+                    tables.write(session, &mut rng);
+                }
+                tally.check(session, &schema, &mut rng);
+            }
+            tally.faults[known..].iter_mut().for_each(|fault| fault.insert_str(0, &format!("seed {round}: ")));
+            round += 1;
+        }
+        tally
+    }
+
+    /// Tries one random query.
+    pub fn check(&mut self, session: &mut Session, schema: &Schema, rng: &mut Rng) {
+        let (query, repeatable) = schema.query(rng);
+        let mut count = |mode: &str| {
+            let settings = format!(
+                "SET LOCAL statement_timeout = 150; SET LOCAL lpbound.mode = {mode}; SET LOCAL enable_partitionwise_join = on"
+            );
+            session
+                .try_rows(&format!("{settings}; SELECT count(*) FROM ({query}) counted"))
+                .map(|rows| rows[0][0].parse::<f64>().expect("a count"))
+        };
+        let Ok(truth) = count("off") else { return self.skipped += 1 };
+        let mut faults = Vec::new();
+        let mode = ["bound", "scaled", "clamp"][rng.usize(..3)];
+        match count(mode) {
+            Ok(count) if repeatable && count != truth => {
+                faults.push(format!("{count} rows in mode {mode}, not {truth}"))
+            }
+            // Another plan may meet an error of the query's own that the first did not.
+            Err(error) if error.as_db_error().is_none_or(|error| error.file() == Some("lpbound")) => {
+                faults.push(format!("mode {mode}: {error:?}"))
+            }
+            _ => {}
+        }
+        let norms = if rng.usize(..5) == 0 {
+            ["'{1}'", "'{1,Infinity}'", "'{2}'", "'{0,1.5,3}'"][rng.usize(..4)]
+        } else {
+            "NULL"
+        };
+        let calls = format!(
+            "SELECT lpbound_estimate($query${query}$query$, {norms}), lpbound_explain($query${query}$query$, {norms})"
+        );
+        match session.try_rows(&calls) {
+            Ok(rows) => {
+                let (bound, explained): (f64, Value) =
+                    (rows[0][0].parse().expect("a bound"), rows[0][1].parse().expect("JSON"));
+                if bound.is_nan() || bound < truth {
+                    faults.push(format!("bound {bound} is below {truth} with norms {norms}: {explained}"));
+                } else if bound != number(&explained["bound"]) || !is_proved(&explained) {
+                    faults.push(format!("bound {bound} is not proved with norms {norms}: {explained}"));
+                }
+                self.checked += 1;
+                self.exact += usize::from(bound == truth && truth > 0.0);
+            }
+            // The count did not need the select list, in which PostgreSQL finds a fault of the query's own.
+            Err(_) if session.try_rows(&format!("SET LOCAL lpbound.mode = off; EXPLAIN {query}")).is_err() => {
+                self.skipped += 1
+            }
+            Err(error) => faults.push(format!("{error:?}")),
+        }
+        faults
+            .extend(session.messages().lines().filter(|message| message.contains("internal error")).map(String::from));
+        assert!(!session.client.is_closed(), "the connection was lost in: {query}");
+        self.faults.extend(faults.into_iter().map(|fault| format!("{fault}\n    {query}")));
+    }
+}

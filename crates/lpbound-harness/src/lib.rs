@@ -1,0 +1,10 @@
+//! Throwaway PostgreSQL servers, and random tables and queries to try on them.
+
+pub mod check;
+pub mod random_sql;
+pub mod random_tables;
+mod server;
+mod session;
+
+pub use server::{Server, eventually};
+pub use session::{Session, nodes};

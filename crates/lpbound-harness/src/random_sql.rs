@@ -1,0 +1,347 @@
+//! Random queries over the tables of any schema.
+
+use crate::Session;
+use fastrand::Rng;
+use std::rc::Rc;
+
+/// Types that can be compared with each other.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Family {
+    Number,
+    Text,
+    Time,
+    Boolean,
+    Other(u32),
+}
+
+#[derive(Clone)]
+struct Column {
+    sql: String,
+    family: Family,
+    /// Some of its values, as quoted literals.
+    samples: Rc<Vec<String>>,
+}
+
+/// The tables and views of a schema.
+pub struct Schema(Vec<(String, Vec<Column>)>);
+
+impl Schema {
+    pub fn read(session: &mut Session, schema: &str) -> Schema {
+        let tables = format!(
+            "SELECT oid::regclass FROM pg_class c WHERE relnamespace = '{schema}'::regnamespace AND relkind IN ('r', 'p', 'v', 'm')
+             AND relname !~ '^lpbound' AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid) ORDER BY relname"
+        );
+        let names = session.rows(&tables).concat();
+        let read = |table: String| {
+            let columns = format!(
+                "SELECT quote_ident(attname), typcategory, t.oid FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+                 WHERE attrelid = '{table}'::regclass AND attnum > 0 ORDER BY attnum"
+            );
+            let rows = session.rows(&columns);
+            let column = |row: Vec<String>| {
+                let family = match &row[1][..] {
+                    "N" => Family::Number,
+                    "S" => Family::Text,
+                    "D" => Family::Time,
+                    "B" => Family::Boolean,
+                    _ => Family::Other(row[2].parse().expect("an OID")),
+                };
+                let samples =
+                    format!("SELECT quote_nullable({}) FROM {table} t ORDER BY md5(t::text) LIMIT 24", row[0]);
+                let samples = session.rows(&samples).concat().into_iter().chain(["NULL".into()]).collect();
+                Column { sql: row[0].clone(), family, samples: Rc::new(samples) }
+            };
+            (table.clone(), rows.into_iter().map(column).collect())
+        };
+        Schema(names.into_iter().map(read).collect())
+    }
+
+    /// A query, and whether it returns the same rows under any plan.
+    pub fn query(&self, rng: &mut Rng) -> (String, bool) {
+        let mut generator = Generator { tables: self.0.clone(), rng, aliases: 0, repeatable: true };
+        let mut with = String::new();
+        if generator.chance(8) {
+            let (sql, columns) = generator.select(1, &[], None);
+            with = format!("WITH w AS {} ({sql}) ", generator.pick(&["", "MATERIALIZED"]));
+            generator.tables.truncate(2);
+            generator.tables.extend([("w".into(), columns.clone()), ("w".into(), columns)]);
+        }
+        let sql = with + &generator.query(2, &[]).0;
+        (sql, generator.repeatable)
+    }
+}
+
+struct Generator<'a> {
+    tables: Vec<(String, Vec<Column>)>,
+    rng: &'a mut Rng,
+    aliases: usize,
+    repeatable: bool,
+}
+
+impl Generator<'_> {
+    fn chance(&mut self, percent: usize) -> bool {
+        self.rng.usize(..100) < percent
+    }
+
+    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+        choices[self.rng.usize(..choices.len())].clone()
+    }
+
+    fn column_like(&mut self, columns: &[Column], family: Family) -> Option<Column> {
+        let alike: Vec<&Column> = columns.iter().filter(|column| column.family == family).collect();
+        (!alike.is_empty()).then(|| self.pick(&alike).clone())
+    }
+
+    /// A SELECT, or a set operation of two.
+    fn query(&mut self, depth: usize, outer: &[Column]) -> (String, Vec<Column>) {
+        let (left, columns) = self.select(depth, outer, None);
+        if !self.chance(12) {
+            return (left, columns);
+        }
+        self.repeatable = false;
+        let operation =
+            self.pick(&["UNION ALL", "UNION ALL", "UNION", "INTERSECT", "INTERSECT ALL", "EXCEPT", "EXCEPT ALL"]);
+        (format!("({left}) {operation} ({})", self.select(depth.saturating_sub(1), outer, Some(&columns)).0), columns)
+    }
+
+    /// An item of FROM. `visible` are the columns that LATERAL could refer to.
+    fn source(&mut self, depth: usize, visible: &[Column]) -> (String, Vec<Column>) {
+        self.aliases += 1;
+        let alias = format!("r{}", self.aliases);
+        let (sql, columns) = match self.rng.usize(..100) {
+            0..14 if depth > 0 => {
+                let (sql, columns) = self.query(depth - 1, &[]);
+                (format!("({sql}) {alias}"), columns)
+            }
+            14..20 if depth > 0 && !visible.is_empty() => {
+                let (sql, columns) = self.query(depth - 1, visible);
+                (format!("LATERAL ({sql}) {alias}"), columns)
+            }
+            20..30 if depth > 0 => {
+                let (sql, columns) = self.join(depth - 1, 2);
+                return (format!("({sql})"), columns);
+            }
+            kind @ 30..33 => {
+                let rows = if kind == 30 { "generate_series(0, 2)" } else { "(VALUES (0), (0), (1), (NULL))" };
+                (
+                    format!("{rows} {alias} (x)"),
+                    vec![Column { sql: "x".into(), family: Family::Number, samples: Rc::new(vec!["0".into()]) }],
+                )
+            }
+            _ => {
+                let (name, columns) = self.tables[self.rng.usize(..self.tables.len())].clone();
+                (format!("{name} {alias}"), columns)
+            }
+        };
+        (sql, columns.into_iter().map(|column| Column { sql: format!("{alias}.{}", column.sql), ..column }).collect())
+    }
+
+    fn join(&mut self, depth: usize, sources: usize) -> (String, Vec<Column>) {
+        let (mut sql, mut columns) = self.source(depth, &[]);
+        for _ in 1..sources {
+            let kind = self.pick(&[
+                "JOIN",
+                "JOIN",
+                "JOIN",
+                "JOIN",
+                "JOIN",
+                "LEFT JOIN",
+                "LEFT JOIN",
+                "RIGHT JOIN",
+                "FULL JOIN",
+            ]);
+            let (source, added) = self.source(depth, if kind.starts_with(['J', 'L']) { &columns } else { &[] });
+            let equalities = self.pick(&[1, 1, 1, 1, 2, 2, 3]);
+            let mut conditions: Vec<String> = (0..equalities).map(|_| self.equality(&columns, &added)).collect();
+            columns.extend(added);
+            if self.chance(20) {
+                conditions.push(self.filter(&columns, 1));
+            }
+            sql = format!("{sql} {kind} {source} ON {}", conditions.join(" AND "));
+        }
+        (sql, columns)
+    }
+
+    /// A column, or now and then a cast or an expression of the same family.
+    fn operand(&mut self, column: &Column, columns: &[Column]) -> String {
+        let other = self.column_like(columns, column.family).map_or("NULL".into(), |other| other.sql);
+        let forms: &[&str] = match column.family {
+            _ if !self.chance(14) => &["@"],
+            Family::Number => &[
+                "@::float8",
+                "@::numeric",
+                "@::float4",
+                "(@ - #)",
+                "sign(@)",
+                "coalesce(@, 0)",
+                "coalesce(@, #)",
+                "length(@::text)",
+            ],
+            Family::Text => &[
+                "@::text",
+                "@::bpchar",
+                "@::citext",
+                "lower(@)",
+                "@ COLLATE \"C\"",
+                "@ COLLATE caseless",
+                "@::char(1)",
+                "coalesce(@, 'a')",
+            ],
+            Family::Time => &["@::date", "@::timestamptz", "@::timestamp"],
+            Family::Boolean | Family::Other(_) => &["coalesce(@, #)"],
+        };
+        self.pick(forms).replace('@', &column.sql).replace('#', &other)
+    }
+
+    fn equality(&mut self, left: &[Column], right: &[Column]) -> String {
+        for _ in 0..5 {
+            let a = self.pick(left);
+            // Columns of one name usually belong together.
+            let name = |column: &Column| column.sql.rsplit('.').next().map(String::from);
+            let namesake =
+                right.iter().find(|b| b.family == a.family && name(b) == name(&a)).filter(|_| self.chance(50)).cloned();
+            if let Some(b) = namesake.or_else(|| self.column_like(right, a.family)) {
+                let operator = if self.chance(3) { self.pick(&["<", "<>", "IS NOT DISTINCT FROM"]) } else { "=" };
+                return format!("{} {operator} {}", self.operand(&a, left), self.operand(&b, right));
+            }
+        }
+        String::from("true")
+    }
+
+    fn constant(&mut self, column: &Column) -> String {
+        let sample = self.pick(&column.samples);
+        let forms: &[&str] = match column.family {
+            _ if !self.chance(30) => &["@"],
+            Family::Number => {
+                &["1", "0.5", "2::int8", "@::float8", "0.1::float4", "@::numeric", "(SELECT 0)", "-1", "3000000000"]
+            }
+            Family::Text => &[
+                "''",
+                "'a'",
+                "'A'",
+                "@::text",
+                "@::bpchar",
+                "@ COLLATE english",
+                "@ COLLATE \"C\"",
+                "(SELECT @::text)",
+            ],
+            Family::Time => &[
+                "@::date",
+                "@::timestamptz",
+                "@::timestamp",
+                "now() - interval '1 day'",
+                "'infinity'::timestamptz",
+                "(SELECT @::timestamptz)",
+            ],
+            Family::Boolean | Family::Other(_) => &["@"],
+        };
+        self.pick(forms).replace('@', &sample)
+    }
+
+    fn filter(&mut self, columns: &[Column], depth: usize) -> String {
+        let column = self.pick(columns);
+        let (name, a, b) = (self.operand(&column, columns), self.constant(&column), self.constant(&column));
+        let operator = self.pick(&["=", "=", "<", "<=", ">", ">=", "<>"]);
+        // The parts of an OR can be used only if they are on one table.
+        let table = column.sql.split('.').next();
+        let near: Vec<Column> = columns.iter().filter(|other| other.sql.split('.').next() == table).cloned().collect();
+        match (self.rng.usize(..20), column.family) {
+            (0..4, _) if depth > 0 => format!(
+                "({} {} {})",
+                self.filter(&near, depth - 1),
+                self.pick(&["OR", "OR", "AND"]),
+                self.filter(&near, depth - 1)
+            ),
+            (4, _) if depth > 0 => format!("NOT ({})", self.filter(&near, depth - 1)),
+            (5 | 6, _) => format!("{name} IS {}NULL", self.pick(&["", "NOT "])),
+            (7 | 8, _) => format!("{name} BETWEEN {}{a} AND {b}", self.pick(&["", "SYMMETRIC "])),
+            (9 | 10, _) => format!("{name} {}IN ({a}, {b}, {})", self.pick(&["", "", "NOT "]), self.constant(&column)),
+            (11, Family::Number) => format!(
+                "{name} {operator} {}(ARRAY[0, 1, 3{}])",
+                self.pick(&["ANY", "ALL"]),
+                self.pick(&["", ", NULL", ", 1.5"])
+            ),
+            (11..15, Family::Text) => format!(
+                "{name} {} {}",
+                self.pick(&["LIKE", "LIKE", "^@"]),
+                self.pick(&["'a%'", "'a'", "'ab%'", "'b\\_%'", "'a\\%%'", "'_b%'", "'A1%'", "'é%'", "'long%'"])
+            ),
+            (11..17, Family::Boolean) => format!(
+                "{name} {}",
+                self.pick(&["", "IS TRUE", "IS NOT TRUE", "IS FALSE", "IS NOT FALSE", "IS UNKNOWN"])
+            ),
+            (17, _) => format!("{a} {operator} {name}"),
+            _ => format!("{name} {operator} {a}"),
+        }
+    }
+
+    fn sublink(&mut self, depth: usize, columns: &[Column]) -> String {
+        let negation = self.pick(&["", "", "NOT "]);
+        if self.chance(60) {
+            return format!("{negation}EXISTS ({})", self.select(depth, columns, None).0);
+        }
+        let column = self.pick(columns);
+        format!("{} {negation}IN ({})", column.sql, self.select(depth, &[], Some(std::slice::from_ref(&column))).0)
+    }
+
+    /// A SELECT that is correlated with `outer`, if that has columns, and whose columns suit `like`.
+    fn select(&mut self, depth: usize, outer: &[Column], like: Option<&[Column]>) -> (String, Vec<Column>) {
+        let sources = if depth == 2 { self.pick(&[1, 2, 2, 2, 3, 3, 4]) } else { self.pick(&[1, 1, 2]) };
+        let (from, columns) = self.join(depth, sources);
+        let mut conditions: Vec<String> = (0..self.pick(&[0, 0, 1, 1, 2])).map(|_| self.filter(&columns, 2)).collect();
+        for _ in (0..self.pick(&[1, 1, 2])).filter(|_| !outer.is_empty()) {
+            conditions.push(self.equality(outer, &columns));
+        }
+        if depth > 0 && self.chance(15) {
+            conditions.push(self.sublink(depth - 1, &columns));
+        }
+        let families: Vec<Family> = match like {
+            Some(like) => like.iter().map(|column| column.family).collect(),
+            None => (0..self.rng.usize(1..=3)).map(|_| self.pick(&columns).family).collect(),
+        };
+        let mut outputs: Vec<Column> = Vec::new();
+        for family in families {
+            let fallback = Column { sql: "NULL".into(), family, samples: Rc::new(vec!["NULL".into()]) };
+            let column = self.column_like(&columns, family);
+            outputs.push(column.map_or(fallback, |column| Column { sql: self.operand(&column, &columns), ..column }));
+        }
+        let keys: Vec<&str> = outputs.iter().map(|column| column.sql.as_str()).collect();
+        let (first, keys) = (keys[0].to_owned(), keys.join(", "));
+        let (distinct, tail) = match self.rng.usize(..100) {
+            0..10 => ("DISTINCT".into(), String::new()),
+            10..12 => (format!("DISTINCT ON ({first})"), String::new()),
+            12..22 => (String::new(), format!("GROUP BY {keys} {}", self.pick(&["", "", "HAVING count(*) > 1"]))),
+            22..25 => (self.pick(&["", "DISTINCT"]).into(), format!("GROUP BY {keys}, {}", self.pick(&columns).sql)),
+            25..29 => (String::new(), format!("GROUP BY {} ({keys})", self.pick(&["ROLLUP", "CUBE", "GROUPING SETS"]))),
+            29..34 => (
+                String::new(),
+                self.pick(&[
+                    "LIMIT 3",
+                    "LIMIT 0",
+                    "OFFSET 2",
+                    "ORDER BY random() LIMIT 2",
+                    "ORDER BY 1 FETCH FIRST 2 ROWS WITH TIES",
+                ])
+                .into(),
+            ),
+            _ => (String::new(), String::new()),
+        };
+        // Which of two equal values stands for a group depends on the plan too.
+        self.repeatable &= distinct.is_empty() && tail.is_empty();
+        let mut list: Vec<String> =
+            outputs.iter().enumerate().map(|(at, column)| format!("{} AS c{at}", column.sql)).collect();
+        if like.is_none()
+            && outputs[0].family == Family::Number
+            && distinct.is_empty()
+            && tail.is_empty()
+            && self.chance(10)
+        {
+            list = vec![format!("{} AS c0", self.pick(&["count(*)", "count(*) OVER ()", "generate_series(0, 1)"]))];
+            outputs.truncate(1);
+        }
+        conditions.push("true".into());
+        let sql =
+            format!("SELECT {distinct} {} FROM {from} WHERE {} {tail}", list.join(", "), conditions.join(" AND "));
+        (sql, outputs.into_iter().enumerate().map(|(at, column)| Column { sql: format!("c{at}"), ..column }).collect())
+    }
+}

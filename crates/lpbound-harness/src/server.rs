@@ -1,0 +1,184 @@
+//! A server in a temporary directory, reachable only through a Unix socket there.
+
+use crate::Session;
+use std::fs::{self, File};
+use std::os::unix::fs::{MetadataExt, chown};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+
+/// PostgreSQL refuses to run as root.
+const NOBODY: u32 = 65534;
+
+/// Stopped and deleted when dropped.
+pub struct Server {
+    bindir: PathBuf,
+    directory: PathBuf,
+    user: Option<u32>,
+    process: Option<Child>,
+}
+
+/// Waits until `condition` holds, and fails if it has not within a minute.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < Duration::from_secs(60), "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+impl Server {
+    /// A running server that preloads lpbound. Each of `settings` is a line of `postgresql.conf`.
+    pub fn start(settings: &[&str]) -> Server {
+        let mut server = Server::empty(None);
+        server.init();
+        server.configure(settings);
+        server.launch();
+        server
+    }
+
+    /// A server with no data directory yet, from these programs or those that `scripts/staged` provides.
+    pub fn empty(bindir: Option<&Path>) -> Server {
+        static COUNT: AtomicU32 = AtomicU32::new(0);
+        let staged = || {
+            std::env::var_os("LPBOUND_BINDIR").expect("LPBOUND_BINDIR; run this through make or scripts/staged").into()
+        };
+        let directory = std::env::temp_dir().join(format!(
+            "lpbound-{}-{}",
+            std::process::id(),
+            COUNT.fetch_add(1, Ordering::Relaxed)
+        ));
+        fs::create_dir(&directory).expect("a temporary directory");
+        let user = (directory.metadata().expect("its owner").uid() == 0).then_some(NOBODY);
+        chown(&directory, user, user).expect("a change of owner");
+        Server { bindir: bindir.map_or_else(staged, Path::to_owned), directory, user, process: None }
+    }
+
+    /// Makes the data directory.
+    pub fn init(&self) {
+        self.tool("initdb", &["--no-sync", "--locale=C", "--encoding=UTF8", "--username=postgres", "--auth=trust"]);
+        self.configure(&[
+            "listen_addresses = ''",
+            "fsync = off",
+            "autovacuum = off",
+            "lpbound.autocollect = off",
+            "jit = off",
+            "timezone = 'UTC'",
+        ]);
+        self.configure(&["shared_preload_libraries = 'lpbound'"]);
+    }
+
+    /// A running standby that streams from this server.
+    pub fn standby(&self) -> Server {
+        let mut standby = Server::empty(Some(&self.bindir));
+        let data = standby.data().display().to_string();
+        self.tool("pg_basebackup", &["--no-sync", "--checkpoint=fast", "--write-recovery-conf", "--pgdata", &data]);
+        standby.launch();
+        standby
+    }
+
+    /// Adds settings, for the next start or reload.
+    pub fn configure(&self, settings: &[&str]) {
+        let path = self.data().join("postgresql.conf");
+        let text = fs::read_to_string(&path).expect("the configuration");
+        fs::write(path, format!("{text}{}\n", settings.join("\n"))).expect("the configuration");
+    }
+
+    pub fn launch(&mut self) {
+        let log = File::options().create(true).append(true).open(self.directory.join("log")).expect("a log file");
+        let mut command = self.command("postgres");
+        self.process =
+            Some(command.arg("-k").arg(&self.directory).stdout(Stdio::null()).stderr(log).spawn().expect("postgres"));
+        eventually("the server accepts connections", || {
+            let ended = self.process.as_mut().is_some_and(|process| !matches!(process.try_wait(), Ok(None)));
+            assert!(!ended, "the server did not start:\n{}", self.log());
+            self.try_connect("postgres", "postgres").is_ok()
+        });
+    }
+
+    /// Stops the server in a mode of `pg_ctl`: `fast` or `immediate`.
+    pub fn stop(&mut self, mode: &str) {
+        if let Some(mut process) = self.process.take() {
+            let _ = self.command("pg_ctl").args(["stop", "--no-wait", "--mode", mode]).output();
+            let _ = process.wait();
+        }
+    }
+
+    /// One of PostgreSQL's programs, set to use this server and nothing from the environment.
+    pub fn command(&self, program: &str) -> Command {
+        let mut command = Command::new(self.bindir.join(program));
+        command.env_clear().env("PATH", "/usr/bin:/bin").env("PGDATA", self.data()).env("PGHOST", &self.directory);
+        command
+            .env("PGUSER", "postgres")
+            .env("PGDATABASE", "postgres")
+            .current_dir(&self.directory)
+            .stdin(Stdio::null());
+        if let Some(user) = self.user {
+            command.uid(user).gid(user);
+        }
+        command
+    }
+
+    /// Runs one of PostgreSQL's programs, and returns what it printed.
+    #[track_caller]
+    pub fn tool(&self, program: &str, arguments: &[&str]) -> String {
+        let output = self.command(program).args(arguments).output().expect(program);
+        let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+        assert!(output.status.success(), "{program} failed:\n{text}");
+        text
+    }
+
+    pub fn bindir(&self) -> &Path {
+        &self.bindir
+    }
+
+    /// Holds the socket, and is a place for scratch files.
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    pub fn data(&self) -> PathBuf {
+        self.directory.join("data")
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.directory.join("log")).unwrap_or_default()).into_owned()
+    }
+
+    pub fn try_connect(&self, database: &str, user: &str) -> Result<Session, postgres::Error> {
+        Session::connect(&self.directory, database, user)
+    }
+
+    #[track_caller]
+    pub fn connect_to(&self, database: &str) -> Session {
+        self.try_connect(database, "postgres").expect("a connection")
+    }
+
+    #[track_caller]
+    pub fn connect(&self) -> Session {
+        self.connect_to("postgres")
+    }
+
+    /// A session in a new database that has the extension.
+    pub fn database(&self, name: &str) -> Session {
+        self.connect().run(&format!("CREATE DATABASE {name}"));
+        let mut session = self.connect_to(name);
+        session.run("CREATE EXTENSION lpbound");
+        session
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop("immediate");
+        if std::thread::panicking() {
+            let log = self.log();
+            let lines: Vec<String> = log.lines().map(|line| line.chars().take(300).collect()).collect();
+            eprintln!("The server's log ends:\n{}", lines[lines.len().saturating_sub(12)..].join("\n"));
+        }
+        let _ = fs::remove_dir_all(&self.directory);
+    }
+}

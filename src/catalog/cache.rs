@@ -1,0 +1,192 @@
+//! Each session's statistics, kept until their table's relation cache entry is invalidated.
+//!
+//! The cache is never borrowed across a call into PostgreSQL, which may invalidate it at any lock.
+
+use super::{Catalog, Missing, Origin};
+use crate::pg::Oid;
+use crate::pg::lookup::{self, Class};
+use crate::{error, settings};
+use lpbound_core::summary::{ColumnSummary, Detail, Summary};
+use once_cell::unsync::OnceCell;
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// The statistics of one table.
+pub struct Statistics {
+    pub summary: Summary,
+    pub origin: Origin,
+    checksum: Vec<u8>,
+    detail: OnceCell<Result<Detail, Missing>>,
+}
+
+struct Entry {
+    value: Result<Rc<Statistics>, Missing>,
+    last_used: u64,
+}
+
+#[derive(Default)]
+struct Cache {
+    /// The OID of `lpbound_statistic`, or that there is none, once looked up.
+    own_table: Option<Option<Oid>>,
+    tables: FxHashMap<Oid, Entry>,
+    /// Counts invalidations, so that what was read across one is not kept.
+    generation: u64,
+    clock: u64,
+    next_trim: u64,
+}
+
+thread_local!(static CACHE: RefCell<Cache> = RefCell::default());
+
+/// Forgets one relation, or with `None` all.
+pub fn invalidate(relation: Option<Oid>) {
+    // The cache is gone once the process has begun to exit.
+    let _ = CACHE.try_with(|cache| {
+        let mut cache = cache.borrow_mut();
+        cache.generation += 1;
+        match relation {
+            Some(relation) if cache.own_table != Some(Some(relation)) => {
+                cache.tables.remove(&relation);
+                // Any new relation may be our table.
+                cache.own_table = cache.own_table.filter(Option::is_some);
+            }
+            _ => (cache.own_table, cache.tables) = Default::default(),
+        }
+    });
+}
+
+/// Reads something, and keeps it unless an invalidation came meanwhile.
+fn load<T>(read: impl FnOnce() -> T, keep: impl FnOnce(&mut Cache, &T)) -> T {
+    let generation = CACHE.with_borrow(|cache| cache.generation);
+    let value = read();
+    CACHE.with_borrow_mut(|cache| {
+        if cache.generation == generation {
+            keep(cache, &value);
+        }
+    });
+    value
+}
+
+pub(super) fn own_table() -> Option<Oid> {
+    let known = CACHE.try_with(|cache| cache.borrow().own_table).unwrap_or(Some(None));
+    known.unwrap_or_else(|| {
+        load(|| lookup::extension_table(c"lpbound", c"lpbound_statistic"), |cache, id| cache.own_table = Some(*id))
+    })
+}
+
+/// Whether the extension exists in this database.
+pub fn is_installed() -> bool {
+    own_table().is_some()
+}
+
+pub fn is_own_table(relation: Oid) -> bool {
+    own_table() == Some(relation)
+}
+
+/// The statistics of a table. Without `wait`, a locked catalog counts as having none.
+pub fn lookup(table: Oid, wait: bool) -> Result<Rc<Statistics>, Missing> {
+    let cached = CACHE.with_borrow_mut(|cache| {
+        cache.clock += 1;
+        if cache.clock >= cache.next_trim {
+            cache.trim();
+        }
+        let entry = cache.tables.get_mut(&table)?;
+        entry.last_used = cache.clock;
+        Some(entry.value.clone())
+    });
+    let keep = |cache: &mut Cache, value: &Result<Rc<Statistics>, Missing>| {
+        if !matches!(value, Err(Missing::Locked)) {
+            cache.tables.insert(table, Entry { value: value.clone(), last_used: cache.clock });
+        }
+    };
+    cached.unwrap_or_else(|| load(|| read(table, wait).inspect_err(|why| warn(table, why)), keep))
+}
+
+fn read(table: Oid, wait: bool) -> Result<Rc<Statistics>, Missing> {
+    let class = Class::of(table).ok_or(Missing::NotCollected)?;
+    if class.is_system() {
+        return Err(Missing::System);
+    }
+    let bytes = Catalog::read(wait, |catalog| catalog.summary(table))??;
+    let summary = Summary::decode(&bytes).map_err(|_| Missing::Damaged)?;
+    let origin = Origin::decode(&summary.origin).filter(|origin| origin.table == table).ok_or(Missing::Damaged)?;
+    if !origin.describes(&class) {
+        return Err(Missing::Rewritten);
+    }
+    let checksum = bytes[bytes.len().saturating_sub(16)..].to_vec();
+    Ok(Rc::new(Statistics { summary, origin, checksum, detail: OnceCell::new() }))
+}
+
+fn warn(table: Oid, why: &Missing) {
+    if let (Missing::Damaged | Missing::NewerFormat(_), Some(class)) = (why, Class::of(table)) {
+        let message = format!("ignoring the lpbound statistics of table \"{}\": {why}", class.name());
+        error::warning(&message, &format!("Run ANALYZE {}.", class.qualified_name()));
+    }
+}
+
+impl Statistics {
+    /// The norms of a column, unless its type or collation has changed since they were collected.
+    pub fn column(&self, number: i16, type_id: Oid, collation: Oid) -> Option<&ColumnSummary> {
+        self.summary
+            .column(number.try_into().ok()?)
+            .filter(|column| column.signature == super::signature(type_id, collation))
+    }
+
+    /// For planning: about how many rows have been written since collection, if the table has
+    /// this many pages now. Where writes are not counted, its growth tells.
+    pub fn arrivals(&self, pages: u64) -> f64 {
+        let (changes, before) = (self.origin.changes(), self.origin.pages);
+        let grown = pages.saturating_sub(before) as f64 * (self.summary.rows as f64 / before.max(1) as f64).max(1.0);
+        if changes.complete && changes.writes > 0 {
+            changes.writes as f64
+        } else {
+            grown.ceil().max(changes.writes as f64)
+        }
+    }
+
+    /// The filter statistics, read when first needed. `None` if they cannot be read just now.
+    pub fn detail(&self, wait: bool) -> Result<Option<&Detail>, Missing> {
+        if self.detail.get().is_none() {
+            let table = self.origin.table;
+            let Ok(Some(blobs)) = Catalog::read(wait, |catalog| catalog.detail(table, &self.checksum)) else {
+                return Ok(None);
+            };
+            let _ = self
+                .detail
+                .set(Detail::decode(blobs).map_err(|_| Missing::Damaged).inspect_err(|why| warn(table, why)));
+            CACHE.with_borrow_mut(Cache::trim);
+        }
+        self.detail.get().map(|detail| detail.as_ref().map_err(Missing::clone)).transpose()
+    }
+}
+
+impl Entry {
+    fn memory(&self) -> usize {
+        let of = |statistics: &Rc<Statistics>| {
+            let (summary, detail) =
+                (&statistics.summary, statistics.detail.get().and_then(|detail| detail.as_ref().ok()));
+            size_of::<Statistics>()
+                + size_of_val(&summary.columns[..])
+                + size_of_val(&summary.groups[..])
+                + detail.map_or(0, Detail::memory)
+        };
+        size_of::<Entry>() + self.value.as_ref().map_or(0, of)
+    }
+}
+
+impl Cache {
+    /// Drops the least recently used entries until the rest fit. Sections are decoded as queries
+    /// need them, so this is also done every so many look-ups.
+    fn trim(&mut self) {
+        self.next_trim = self.clock + 64 + self.tables.len() as u64;
+        let mut memory: usize = self.tables.values().map(Entry::memory).sum();
+        if memory > settings::cache_size() {
+            let mut oldest: Vec<(u64, u32)> =
+                self.tables.iter().map(|(table, entry)| (entry.last_used, table.to_u32())).collect();
+            oldest.sort_unstable_by(|a, b| b.cmp(a));
+            while let Some((_, table)) = oldest.pop().filter(|_| memory > settings::cache_size()) {
+                memory -= self.tables.remove(&table.into()).map_or(0, |entry| entry.memory());
+            }
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! Which columns get filter statistics, within the table's budget.
+//!
+//! Slices cost a summary for each pair of a join column and a filter column. So both are capped,
+//! and the size does not grow with the square of a table's width.
+
+use super::columns::Counted;
+use super::table::Column;
+use crate::pg::scalar::Hasher;
+use crate::pg::sys;
+use lpbound_core::model::SECOND_ORDER;
+use lpbound_core::summary::{
+    ColumnId, GridsBuilder, HEAVY_KEYS, Histogram, JoinColumnBuilder, Role, Roles, Section, SectionWriter,
+};
+use std::cmp::Reverse;
+
+/// The most filter columns that slice the join columns, and that witnesses record.
+pub const MOST_FILTERS: usize = 16;
+const MOST_JOINS: usize = 8;
+const MOST_KEYS: usize = 2;
+/// The shares of the budget, in hundredths. Heavy keys and slices have what these leave.
+const HISTOGRAM_SHARE: usize = 35;
+const WITNESS_SHARE: usize = 15;
+
+/// How strongly the schema suggests that queries join or filter by a column.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Hint {
+    None,
+    /// Its name ends like that of a key.
+    Name,
+    /// It is in an index or in extended statistics.
+    Index,
+    ForeignKey,
+    /// It has a statistics target of its own.
+    Chosen,
+}
+
+impl Hint {
+    pub fn of_name(name: &str) -> Hint {
+        let name = name.to_ascii_lowercase();
+        if ["id", "key", "code", "_no", "_fk", "_sk"].iter().any(|end| name.ends_with(end)) {
+            Hint::Name
+        } else {
+            Hint::None
+        }
+    }
+}
+
+/// A histogram by which join columns are sliced.
+pub struct FilterColumn {
+    pub column: usize,
+    pub id: ColumnId,
+    pub histogram: Histogram,
+}
+
+/// Columns are given by their places among the collected ones.
+pub struct Choice {
+    pub joins: Vec<usize>,
+    pub filters: Vec<FilterColumn>,
+    /// The pairs of places among `filters` that get a grid.
+    pub grids: Vec<(usize, usize)>,
+}
+
+/// The most cells that each histogram of a table may have.
+pub fn cells(columns: usize, budget: usize) -> usize {
+    /// The usual size of a cell.
+    const CELL: usize = 20;
+    (budget / 100 * HISTOGRAM_SHARE / CELL / columns.max(1)).clamp(32, 1024)
+}
+
+/// The most witnesses that each of a table's keys may have.
+pub fn witnesses(keys: usize, filters: usize, budget: usize) -> usize {
+    (budget / 100 * WITNESS_SHARE / keys.max(1) / (8 + 2 * filters)).min(4 * HEAVY_KEYS)
+}
+
+/// The columns that look most like join columns, among those whose values repeat or those whose do not.
+fn ranked(columns: &[Column], counted: &[Counted], repeating: bool) -> Vec<usize> {
+    let norm = |at: usize, p: f64| counted[at].summary.norms.get(p) as u64;
+    let usual = [sys::INT2OID, sys::INT4OID, sys::INT8OID, sys::TEXTOID, sys::BPCHAROID, sys::UUIDOID, sys::ANYENUMOID];
+    let fits = |at: &usize| {
+        norm(*at, 0.0) > 0 && (norm(*at, f64::INFINITY) > 1) == repeating && !columns[*at].scalar.is_composite()
+    };
+    let mut places: Vec<usize> = (0..columns.len()).filter(fits).collect();
+    places.sort_by_key(|&at| Reverse((columns[at].hint, usual.contains(&columns[at].scalar.operand), norm(at, 0.0))));
+    places
+}
+
+/// Writes the histograms that fit, and chooses the join and filter columns whose slices will.
+pub fn choose(
+    columns: &[Column],
+    counted: &[Counted],
+    rows: u64,
+    budget: usize,
+    sections: &mut SectionWriter,
+) -> Choice {
+    // Each join column costs a sort of the table, so a large table gets fewer guesses.
+    let guessed = if rows <= 20_000 { MOST_JOINS } else { 3 };
+    let candidates = ranked(columns, counted, true).into_iter().enumerate();
+    let mut joins: Vec<usize> =
+        candidates.filter(|&(rank, at)| rank < guessed || columns[at].hint > Hint::None).map(|(_, at)| at).collect();
+    joins.truncate(MOST_JOINS);
+
+    let mut order: Vec<usize> = (0..columns.len()).collect();
+    order.sort_by_key(|&at| Reverse((columns[at].hint, joins.contains(&at))));
+    let first = order.iter().map(|&at| (at, columns[at].id(), &counted[at].histogram));
+    let second = order.iter().map(|&at| (at, columns[at].id() + SECOND_ORDER, &counted[at].collated_histogram));
+    let mut filters = Vec::new();
+    for (column, id, bytes) in first.chain(second) {
+        let Some(bytes) =
+            bytes.as_ref().filter(|bytes| sections.size() + bytes.len() <= budget / 100 * HISTOGRAM_SHARE)
+        else {
+            continue;
+        };
+        sections.add(Section::Histogram(id), bytes);
+        if filters.len() < MOST_FILTERS {
+            filters.extend(Histogram::from_bytes(bytes).map(|histogram| FilterColumn { column, id, histogram }));
+        }
+    }
+
+    let room = (budget / 100 * (100 - WITNESS_SHARE)).saturating_sub(sections.size());
+    let size = |joins: &[usize], filters: &[FilterColumn]| -> usize {
+        let slices: usize =
+            filters.iter().map(|filter| JoinColumnBuilder::slices_size(filter.histogram.buckets())).sum();
+        joins.iter().map(|&at| 256 + 12 * counted[at].heavy.len() + slices).sum()
+    };
+    while size(&joins, &filters) > room {
+        // Give up guessed join columns first, then keep about two filter columns for each.
+        let guess = joins.len() > 2 && joins.last().is_some_and(|&last| columns[last].hint == Hint::None);
+        if guess || filters.len() < 2 * joins.len() {
+            joins.pop();
+        } else {
+            filters.pop();
+        }
+    }
+
+    // Grids have what is left. A key is seldom filtered together with another column.
+    let mut left = room.saturating_sub(size(&joins, &filters));
+    let repeats = |at: usize| {
+        counted[filters[at].column].summary.norms.get(f64::INFINITY) > 1.0
+            || columns[filters[at].column].hint == Hint::None
+    };
+    let mut grids: Vec<(usize, usize)> = (0..filters.len()).flat_map(|b| (0..b).map(move |a| (a, b))).collect();
+    grids.retain(|&(a, b)| {
+        let size = GridsBuilder::size(filters[a].histogram.buckets() * filters[b].histogram.buckets(), rows);
+        let fits = repeats(a) && repeats(b) && filters[a].column != filters[b].column && size <= left;
+        left -= if fits { size } else { 0 };
+        fits
+    });
+    Choice { joins, filters, grids }
+}
+
+/// The table's keys, and the columns that may refer to other tables' keys.
+pub fn roles(name: String, columns: &[Column], counted: &[Counted], joins: &[usize]) -> Roles {
+    let role = |&at: &usize| {
+        let (column, weight) = (&columns[at], counted[at].summary.norms.get(2.0));
+        Some(Role {
+            column: column.id(),
+            name: column.name.clone(),
+            domain: Hasher::new(column.scalar)?.domain,
+            weight,
+            declared: column.refers_to,
+        })
+    };
+    let mut keys = ranked(columns, counted, false);
+    let hinted = keys.iter().filter(|&&at| columns[at].hint > Hint::None).count();
+    keys.truncate(if hinted > 0 { hinted.min(MOST_KEYS) } else { MOST_KEYS });
+    let few = keys.iter().filter(|&&at| counted[at].summary.norms.get(0.0) <= HEAVY_KEYS as f64);
+    let few = few.filter_map(role).map(|role| Role { weight: 0.0, ..role });
+    Roles {
+        name,
+        keys: keys.iter().filter_map(role).collect(),
+        references: joins.iter().filter_map(role).chain(few).collect(),
+    }
+}

@@ -1,0 +1,58 @@
+//! Degrees of a foreign table, counted by its server.
+
+use super::monitor::{Monitor, Phase};
+use super::table::Column;
+use crate::pg::lookup::Class;
+use crate::pg::{spi, text, xact};
+use lpbound_core::summary::ColumnSummary;
+use lpbound_core::{DegreeSequence, Norms};
+
+/// The rows, each column's summary, and each group's norms. Only the counts of repeated values
+/// cross the network. postgres_fdw runs all the queries under one snapshot of its server.
+pub fn count(
+    table: &Class,
+    columns: &[Column],
+    groups: &[Vec<&Column>],
+    monitor: &Monitor,
+) -> (u64, Vec<ColumnSummary>, Vec<Norms>) {
+    let from = format!("SELECT count(*) FROM ONLY {}", table.qualified_name());
+    let total = |query: &str| {
+        let mut rows = 0;
+        spi::each_row(query, |row| rows = row[0]);
+        rows
+    };
+    let degrees = |columns: &[&Column]| {
+        let names: Vec<String> = columns.iter().map(|column| text::quote(&column.name)).collect();
+        // IS NOT NULL would look inside a composite value.
+        let test = |(name, column): (&String, &&Column)| {
+            format!("{name} IS {} NULL", if column.scalar.is_composite() { "DISTINCT FROM" } else { "NOT" })
+        };
+        let present = format!("{from} WHERE {}", names.iter().zip(columns).map(test).collect::<Vec<_>>().join(" AND "));
+        let (rows, mut repeated, mut degrees) = (total(&present), 0, DegreeSequence::default());
+        spi::each_row(&format!("{present} GROUP BY {} HAVING count(*) > 1", names.join(", ")), |row| {
+            monitor.tick();
+            repeated += row[0];
+            degrees.add(row[0], 1);
+        });
+        degrees.add(1, rows.saturating_sub(repeated));
+        (rows, degrees.norms())
+    };
+    monitor.begin(Phase::CountingRemotely);
+    // With local grouping priced out, the planner sends it to the server wherever it can.
+    xact::with_settings(
+        &[
+            (c"enable_hashagg", c"off"),
+            (c"enable_sort", c"off"),
+            (c"enable_incremental_sort", c"off"),
+            (c"jit", c"off"),
+        ],
+        || {
+            let rows = total(&from);
+            let summary = |column: &Column| {
+                let (present, norms) = degrees(&[column]);
+                column.summary(rows.saturating_sub(present), norms)
+            };
+            (rows, columns.iter().map(summary).collect(), groups.iter().map(|group| degrees(group).1).collect())
+        },
+    )
+}

@@ -1,0 +1,126 @@
+//! The third pass: looks up in a table the keys that are heavy in columns that may refer to it.
+
+use super::choice::{self, MOST_FILTERS};
+use super::locator::Locator;
+use super::monitor::{Monitor, Phase};
+use crate::catalog::{self, Statistics};
+use crate::pg::scalar::{Hasher, Scalar};
+use crate::pg::table::{Snapshot, Table};
+use crate::pg::{Oid, lookup};
+use crate::settings;
+use lpbound_core::model::SECOND_ORDER;
+use lpbound_core::summary::{
+    ColumnId, Detail, HEAVY_KEYS, Link, NULL_CELL, Roles, Section, SectionWriter, WitnessesBuilder, find_links,
+};
+use rustc_hash::FxHashSet;
+
+/// A table's keys, each with the columns that may refer to it.
+pub struct Referenced {
+    pub table: Oid,
+    keys: Vec<(ColumnId, Vec<Link>)>,
+}
+
+/// The tables that need witnesses after some were collected: those themselves, and then a few
+/// others that they may refer to.
+pub fn affected(tables: &[(u32, Roles)], collected: &FxHashSet<Oid>) -> Vec<Referenced> {
+    const MOST_OTHERS: usize = 8;
+    let mut links = find_links(tables);
+    let referenced = tables.iter().filter(|(_, roles)| !roles.keys.is_empty()).map(|(table, roles)| {
+        let keys = roles.keys.iter().map(|key| (key.column, links.remove(&(*table, key.column)).unwrap_or_default()));
+        Referenced { table: Oid::from(*table), keys: keys.collect() }
+    });
+    let (mut own, mut others): (Vec<Referenced>, Vec<Referenced>) =
+        referenced.partition(|table| collected.contains(&table.table));
+    let likelihood = |table: &Referenced| {
+        let links = table.keys.iter().flat_map(|(_, links)| links);
+        links.filter(|link| collected.contains(&link.table.into())).map(|link| link.likely).max()
+    };
+    others.retain(|table| likelihood(table).is_some());
+    others.sort_by_key(|table| std::cmp::Reverse((likelihood(table), table.table.to_u32())));
+    // A small table's witnesses are all its keys, which a larger one may want in turn.
+    own.sort_by_cached_key(|table| {
+        (catalog::lookup(table.table, true).map_or(0, |statistics| statistics.summary.rows), table.table.to_u32())
+    });
+    own.extend(others.into_iter().take(MOST_OTHERS));
+    own
+}
+
+/// At most `most` heavy keys of the linked columns, the heaviest of each first.
+fn wanted(links: &[Link], most: usize) -> Vec<u64> {
+    const MOST_LINKS: usize = 32;
+    let keys = |link: &Link| {
+        let statistics = catalog::lookup(link.table.into(), true).ok()?;
+        let keys = statistics.detail(true).ok()??.listed_keys(link.column)?;
+        Some(keys[..keys.len().min(if link.likely { HEAVY_KEYS } else { HEAVY_KEYS / 4 })].to_vec())
+    };
+    let lists: Vec<Vec<u64>> = links.iter().take(MOST_LINKS).filter_map(keys).collect();
+    let mut seen = FxHashSet::default();
+    let by_rank = (0..HEAVY_KEYS).flat_map(|rank| lists.iter().filter_map(move |list| list.get(rank).copied()));
+    by_rank.filter(|&key| seen.insert(key)).take(most).collect()
+}
+
+/// Whether the stored witnesses lack more than a few of the wanted keys. `None` wants every row.
+fn is_lacking(detail: &Detail, key: ColumnId, wanted: Option<&[u64]>) -> bool {
+    match (detail.witnesses(key).map(|witnesses| witnesses.fingerprints()), wanted) {
+        (None, wanted) => wanted.is_none_or(|wanted| !wanted.is_empty()),
+        (Some(None), _) => false,
+        (Some(Some(_)), None) => true,
+        (Some(Some(known)), Some(wanted)) => {
+            let known: FxHashSet<u64> = known.iter().copied().collect();
+            let mut lacking = wanted.iter().enumerate().filter(|(_, key)| !known.contains(key)).peekable();
+            lacking.peek().is_some_and(|&(rank, _)| rank < wanted.len() / 8) || lacking.count() > wanted.len() / 32
+        }
+    }
+}
+
+/// The type of a column, if it is still the one that was collected.
+fn scalar(statistics: &Statistics, id: ColumnId) -> Option<(i16, Scalar)> {
+    let id = id % SECOND_ORDER;
+    let (type_id, collation) = lookup::column_type(statistics.origin.table, id as i16)?;
+    statistics.column(id as i16, type_id, collation)?;
+    Some((id as i16, Scalar::of(type_id, collation)?))
+}
+
+/// New witnesses for a table that the caller has locked, unless the stored ones will do.
+///
+/// A row written since the table was collected may be given the wrong cell. That write has been
+/// counted, and a bound uses no witnesses of a table with counted writes.
+pub fn find(table: &Table, referenced: &Referenced, gives_way: bool) -> Option<Vec<u8>> {
+    let statistics = catalog::lookup(referenced.table, true).ok()?;
+    let detail = statistics.detail(true).ok()??;
+    let filter = |id: ColumnId| {
+        let column = scalar(&statistics, id)?;
+        Some((id, (column, Locator::of_cells(column.1, id, detail.histogram(id)?))))
+    };
+    let (ids, (mut scanned, mut locators)): (Vec<ColumnId>, (Vec<_>, Vec<_>)) =
+        detail.histograms().into_iter().filter_map(filter).take(MOST_FILTERS).unzip();
+    let most = choice::witnesses(referenced.keys.len(), ids.len(), settings::table_budget());
+    let (mut keys, mut lacking) = (Vec::new(), false);
+    for (id, links) in &referenced.keys {
+        let wanted = (statistics.summary.rows > most as u64).then(|| wanted(links, most));
+        let column = scalar(&statistics, *id)?;
+        let hasher = Hasher::new(column.1)?;
+        lacking |= is_lacking(detail, *id, wanted.as_deref());
+        scanned.push(column);
+        keys.push((*id, WitnessesBuilder::new(hasher.domain, ids.clone(), wanted.as_deref()), hasher));
+    }
+    if !lacking {
+        return None;
+    }
+    let monitor = Monitor::new(table, gives_way);
+    monitor.begin(Phase::FindingKeys);
+    table.scan(&Snapshot::latest(), &scanned, |row| {
+        monitor.tick();
+        for (at, (_, builder, hasher)) in (ids.len()..).zip(&mut keys) {
+            if let Some(key) = row.image(at, |image| hasher.fingerprint(image)).filter(|_| builder.rows() <= most) {
+                builder.offer(key, |at| row.image(at, |image| locators[at].locate(image)).unwrap_or(NULL_CELL) as u16);
+            }
+        }
+    });
+    let mut sections = SectionWriter::default();
+    // A table that has outgrown a complete list gets none.
+    for (id, builder, _) in keys.into_iter().filter(|(_, builder, _)| builder.rows() <= most) {
+        builder.finish().inspect(|bytes| sections.add(Section::Witnesses(id), bytes));
+    }
+    Some(sections.finish())
+}

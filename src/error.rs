@@ -1,0 +1,121 @@
+//! Our own errors, and the one place that words them.
+
+use crate::catalog::Missing;
+use crate::pg::error::Report;
+use crate::pg::lookup::Class;
+use crate::pg::{Oid, sys};
+use lpbound_core::model::MAX_RELATIONS;
+use pgrx::PgSqlErrorCode as Code;
+
+pub enum Error {
+    NotOneStatement(usize),
+    NotAQuery,
+    /// A p that no norm has; `None` for NULL.
+    BadNorm(Option<f64>),
+    NoNorms,
+    TooManyRelations(usize),
+    TooDeep,
+    NoStatistics(Class, Missing),
+    /// Row-level security or missing privileges hide some of a table from the caller.
+    Hidden(Class),
+    NoSuchTable(Oid),
+    NotOwner(Class),
+    TooLarge(Class),
+    NotCollectable(Class),
+    NotInstalled,
+    /// The background worker leaves a table or a database to a session that wants it.
+    GaveWay,
+}
+
+impl Error {
+    pub fn raise(self) -> ! {
+        self.report().raise()
+    }
+
+    pub fn report(self) -> Report {
+        let norms_hint = "Use 0 for the distinct count, any p of at least 1, or Infinity.";
+        match self {
+            Error::NotOneStatement(count) => {
+                Report::new(Code::ERRCODE_SYNTAX_ERROR, &format!("expected one query, but found {count} statements"))
+            }
+            Error::NotAQuery => Report::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, "statement is not a query")
+                .with_hint("Pass a SELECT, VALUES or TABLE statement that changes no data."),
+            Error::BadNorm(p) => {
+                let p = p.map_or_else(|| String::from("NULL"), |p| p.to_string());
+                Report::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, &format!("there is no norm for p = {p}"))
+                    .with_hint(norms_hint)
+            }
+            Error::NoNorms => {
+                Report::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, "the list of norms is empty").with_hint(norms_hint)
+            }
+            Error::TooManyRelations(count) => {
+                let message = format!("query joins {count} relations, but at most {MAX_RELATIONS} can be bounded");
+                Report::new(Code::ERRCODE_STATEMENT_TOO_COMPLEX, &message).with_hint("Bound its parts separately.")
+            }
+            Error::TooDeep => {
+                Report::new(Code::ERRCODE_STATEMENT_TOO_COMPLEX, "query is nested too deeply to be bounded")
+            }
+            Error::NoStatistics(table, why) => {
+                let message = format!("table \"{}\" has no lpbound statistics", table.name());
+                let hint = match why {
+                    Missing::System => String::from("ANALYZE does not collect them for system catalogs."),
+                    Missing::Skipped(_) => format!("ANALYZE skipped it. Run {}.", analyze_call(&table)),
+                    _ => format!("Run ANALYZE {}.", table.qualified_name()),
+                };
+                let detail = format!("Reason: {why}.");
+                Report::new(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, &message)
+                    .with_detail(&detail)
+                    .with_hint(&hint)
+            }
+            Error::Hidden(table) => {
+                let message = format!("permission denied for the statistics of table {}", table.name());
+                Report::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, &message)
+                    .with_detail("A bound would describe rows that row-level security hides from you.")
+            }
+            Error::NoSuchTable(id) => {
+                Report::new(Code::ERRCODE_UNDEFINED_TABLE, &format!("relation with OID {} does not exist", id.to_u32()))
+            }
+            Error::TooLarge(table) => {
+                let message = format!("lpbound skips \"{}\": it is larger than lpbound.max_table_size", table.name());
+                Report::new(Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED, &message)
+                    .with_hint(&format!("Run {}.", analyze_call(&table)))
+            }
+            Error::NotOwner(table) => Report::new(
+                Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
+                &format!("permission denied to analyze \"{}\"", table.name()),
+            ),
+            Error::NotCollectable(relation) => {
+                let detail = match relation.kind() {
+                    _ if relation.is_system() => "It is a system catalog.",
+                    _ if relation.is_foreign_temporary() => "It is a temporary table of another session.",
+                    sys::RELKIND_RELATION => "It holds the statistics.",
+                    _ => "It is not a table or a materialized view.",
+                };
+                Report::new(
+                    Code::ERRCODE_WRONG_OBJECT_TYPE,
+                    &format!("cannot collect statistics for \"{}\"", relation.name()),
+                )
+                .with_detail(detail)
+            }
+            Error::NotInstalled => Report::new(
+                Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+                "table \"lpbound_statistic\" is missing or altered",
+            )
+            .with_hint("Drop the extension and create it again."),
+            Error::GaveWay => Report::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, "collection gave way to another session"),
+        }
+    }
+}
+
+fn analyze_call(table: &Class) -> String {
+    format!("SELECT lpbound_analyze('{}')", table.qualified_name().replace('\'', "''"))
+}
+
+pub fn warning(message: &str, hint: &str) {
+    Report::new(Code::ERRCODE_WARNING, message).with_hint(hint).send(sys::WARNING);
+}
+
+/// Sends a message at a level such as `sys::NOTICE`.
+pub fn say(level: u32, message: &str) {
+    Report::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message).send(level);
+}

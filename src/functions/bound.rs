@@ -1,0 +1,110 @@
+//! `lpbound_estimate` and `lpbound_explain`.
+
+use super::request;
+use crate::error;
+use crate::pg::fmgr::{Call, Returned};
+use crate::pg::memory::Context;
+use crate::pg::node::Root;
+use crate::pg::query::Goal;
+use crate::pg::{sys, text};
+use crate::translate::{Purpose, Translator};
+use lpbound_core::model::{Bound, Factor, Name, Source};
+use serde_json::{Value, json};
+
+/// The bound on the rows there are now. Warns where writes may have gone uncounted.
+fn current(root: Root, norms: Option<Vec<f64>>, explain: bool) -> (Bound, Translator) {
+    let mut translator = Translator::new(Purpose::Bound, norms, explain);
+    let bound = translator.bound(root).unwrap_or_else(|error| error.raise());
+    warn_of_unknown_writes(&translator);
+    if let Some(join) = &translator.aggregated {
+        let rows = if join.rows.is_finite() {
+            format!("has at most {} rows", join.rows)
+        } else {
+            String::from("has no bound")
+        };
+        error::say(sys::NOTICE, &format!("the query is an aggregate and returns one row; the join under it {rows}"));
+    }
+    (bound, translator)
+}
+
+pub fn warn_of_unknown_writes(translator: &Translator) {
+    let mut unknown = translator.tables.iter().filter(|(_, changes)| !changes.complete);
+    if let Some((table, _)) = unknown.next() {
+        let others = Some(unknown.count())
+            .filter(|&count| count > 0)
+            .map_or(String::new(), |count| format!(" and {count} more"));
+        let message = format!("cannot tell whether table \"{}\"{others} changed since collection", table.name());
+        error::warning(
+            &message,
+            "The bound holds for the rows as collected. Writes are not counted on a standby or a foreign server, or across a crash or a statistics reset.",
+        );
+    }
+}
+
+pub fn estimate(call: &Call) -> Returned {
+    let Some(text) = call.text(0) else { return Returned::NULL };
+    let norms = request::norms(call.floats(1));
+    Returned::float(Context::new().run(|| current(request::prepared(request::query(text)), norms, false).0.rows))
+}
+
+pub fn explain(call: &Call) -> Returned {
+    let Some(text) = call.text(0) else { return Returned::NULL };
+    let norms = request::norms(call.floats(1));
+    Returned::jsonb(&Context::new().run(|| {
+        let query = request::query(text);
+        let root = request::prepared(query);
+        let (bound, translator) = current(root, norms.clone(), true);
+        let collected = Translator::new(Purpose::AsCollected, norms, false).bound(root).unwrap_or_else(|error| error.raise());
+        // One changed table makes the statistics stale, whatever is unknown of the others.
+        let states = || translator.tables.iter().map(|(_, changes)| changes.is_fresh());
+        let fresh = if states().any(|fresh| fresh == Some(false)) { Some(false) } else { states().all(|fresh| fresh.is_some()).then_some(true) };
+        json!({
+            "bound": number(bound.rows),
+            "bound_as_collected": number(collected.rows),
+            "native": query.plan_for(Goal::NativePlan).result().best_rows().map(number),
+            "fresh": fresh,
+            "ignored": translator.ignored.iter().map(|note| json!({"clause": note.clause, "reason": note.reason})).collect::<Value>(),
+            "proof": proof(&bound),
+            "formula": bound.formula(text::is_utf8()),
+        })
+    }))
+}
+
+/// A whole number without a fraction, and infinity as the text that casts to it.
+fn number(value: f64) -> Value {
+    match value {
+        f64::INFINITY => json!("Infinity"),
+        _ if value.fract() == 0.0 && value < 2f64.powi(63) => json!(value as i64),
+        _ => json!(value),
+    }
+}
+
+fn proof(bound: &Bound) -> Value {
+    bound.proof.iter().map(factor).collect()
+}
+
+fn factor(factor: &Factor) -> Value {
+    let name = |name: &Name| {
+        let column = (!name.columns.is_empty()).then(|| name.columns.join(", "));
+        json!({"table": name.table, "alias": name.alias, "column": column, "filtered": name.filtered})
+    };
+    let mut object = match &factor.source {
+        Source::Stated(why) => json!({"note": why}),
+        Source::Sum(terms) => {
+            json!({"sum": terms.iter().map(|term| json!({"bound": number(term.rows), "proof": proof(term)})).collect::<Value>()})
+        }
+        Source::Norm { subject, p } => {
+            let mut object = subject.names.first().map_or_else(|| json!({}), name);
+            object["p"] = number(*p);
+            if let Some(note) = subject.note {
+                object["note"] = json!(note);
+            }
+            if subject.names.len() > 1 {
+                object["joined_with"] = subject.names[1..].iter().map(name).collect();
+            }
+            object
+        }
+    };
+    (object["norm"], object["weight"]) = (number(factor.value), number(factor.weight));
+    object
+}

@@ -1,0 +1,57 @@
+//! Checks the arguments of the functions that take a query.
+
+use crate::error::Error;
+use crate::pg::node::Root;
+use crate::pg::query::{self, Goal, Query};
+use crate::pg::{sys, text, xact};
+use lpbound_core::model::MAX_RELATIONS;
+use std::ffi::CString;
+
+/// The one query of a text, with views expanded, if the current user may run it.
+pub fn query(mut bytes: Vec<u8>) -> Query {
+    const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+    if bytes.starts_with(BYTE_ORDER_MARK) {
+        // Spaces keep the positions in error messages right.
+        bytes.splice(..BYTE_ORDER_MARK.len(), std::iter::repeat_n(b' ', if text::is_utf8() { 1 } else { 3 }));
+    }
+    let text = CString::new(bytes).unwrap_or_default();
+    let statements = query::parse(&text);
+    let [statement] = statements[..] else { Error::NotOneStatement(statements.len()).raise() };
+    let only_reads = |query: &Query| query.commandType == sys::CmdType::CMD_SELECT && !query.hasModifyingCTE;
+    let analyzed =
+        statement.stmt().cast::<sys::SelectStmt>().map(|_| query::analyze(statement, &text)).filter(only_reads);
+    let Some(&[query]) = analyzed.map(Query::rewritten).as_deref() else { Error::NotAQuery.raise() };
+    for level in query.levels() {
+        level.check_privileges();
+        // Planning a join far past the limit would take long before it failed.
+        let joined = level.rtable().filter(|entry| entry.inFromCl && entry.rtekind != sys::RTEKind::RTE_JOIN).count();
+        if joined > MAX_RELATIONS {
+            Error::TooManyRelations(joined).raise();
+        }
+    }
+    query
+}
+
+/// The planner's state for a query, with next to no search for a join order: a bound needs none.
+pub fn prepared(query: Query) -> Root {
+    let settings = [
+        (c"geqo", c"on"),
+        (c"geqo_threshold", c"6"),
+        (c"geqo_pool_size", c"2"),
+        (c"geqo_generations", c"1"),
+        (c"enable_partitionwise_join", c"off"),
+    ];
+    xact::with_settings(&settings, || query.plan_for(Goal::Structure))
+}
+
+/// The p that a caller allows.
+pub fn norms(given: Option<Vec<Option<f64>>>) -> Option<Vec<f64>> {
+    let checked = |p: Option<f64>| p.filter(|&p| p == 0.0 || p >= 1.0).unwrap_or_else(|| Error::BadNorm(p).raise());
+    let mut norms: Vec<f64> = given?.into_iter().map(checked).collect();
+    if norms.is_empty() {
+        Error::NoNorms.raise();
+    }
+    norms.sort_by(f64::total_cmp);
+    norms.dedup();
+    Some(norms)
+}

@@ -1,0 +1,157 @@
+//! All differences between PostgreSQL 15, 16, 17 and 18.
+
+use super::node::{Ptr, Root};
+use super::query::Query;
+use super::{Oid, lookup, sys};
+use std::ffi::c_int;
+use std::ptr::null_mut;
+
+/// The column `stxkeys` of `pg_statistic_ext`.
+pub(super) const STATISTICS_KEYS: i16 = if cfg!(any(feature = "pg15", feature = "pg16")) { 7 } else { 6 };
+
+/// # Safety
+/// The description is valid, and has more than `at` attributes.
+pub(super) unsafe fn attribute(description: sys::TupleDesc, at: i32) -> sys::FormData_pg_attribute {
+    // SAFETY: the caller's promise.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => { *sys::TupleDescAttr(description, at) }
+            _ => { *(*description).attrs.as_ptr().add(at as usize) }
+        }
+    }
+}
+
+/// A column's statistics target, unless it has the default.
+pub(super) fn statistics_target(form: &sys::FormData_pg_attribute) -> Option<i32> {
+    cfg_select! {
+        any(feature = "pg15", feature = "pg16") => { Some(form.attstattarget as _).filter(|&target: &i32| target >= 0) }
+        _ => {
+            // SAFETY: a row of pg_attribute, pinned until it is released; the column is an int2.
+            unsafe {
+                let (tuple, mut null) = (sys::SearchSysCacheAttNum(form.attrelid, form.attnum).as_mut()?, false);
+                let cache = sys::SysCacheIdentifier::ATTNUM as i32;
+                let target = sys::SysCacheGetAttr(cache, tuple, sys::Anum_pg_attribute_attstattarget as i16, &mut null);
+                sys::ReleaseSysCache(tuple);
+                (!null).then_some(i32::from(target.value() as i16))
+            }
+        }
+    }
+}
+
+/// The owner of a table or of its database may analyze it, and from 17 on, anyone with MAINTAIN.
+pub(super) fn may_analyze(table: Oid) -> bool {
+    let user = lookup::current_user();
+    // SAFETY: plain values. The table's row is looked up just before, so it is cached.
+    lookup::Class::of(table).is_some()
+        && unsafe {
+            cfg_select! {
+                feature = "pg15" => { sys::pg_class_ownercheck(table, user) || sys::pg_database_ownercheck(sys::MyDatabaseId, user) }
+                feature = "pg16" => {
+                    sys::object_ownercheck(sys::RelationRelationId, table, user) || sys::object_ownercheck(sys::DatabaseRelationId, sys::MyDatabaseId, user)
+                }
+                _ => {
+                    sys::pg_class_aclcheck(table, user, sys::ACL_MAINTAIN.into()) == sys::AclResult::ACLCHECK_OK
+                        || sys::object_ownercheck(sys::DatabaseRelationId, sys::MyDatabaseId, user)
+                }
+            }
+        }
+}
+
+/// Checks a level's privileges as the executor does, and then its tables' for the current user.
+pub(super) fn check_privileges(query: Query) {
+    let is_table = |id: Oid| lookup::Class::of(id).is_some_and(|class| class.kind() != sys::RELKIND_VIEW);
+    // SAFETY: valid nodes, of which only copies are changed.
+    unsafe {
+        cfg_select! {
+            feature = "pg15" => {
+                sys::ExecCheckRTPerms(query.rtable, true);
+                for entry in query.rtable().filter(|entry| entry.rtekind == sys::RTEKind::RTE_RELATION && is_table(entry.relid)) {
+                    let mut own = sys::RangeTblEntry { checkAsUser: Oid::INVALID, ..*entry };
+                    sys::ExecCheckRTPerms(sys::lappend(null_mut(), (&raw mut own).cast()), true);
+                }
+            }
+            _ => {
+                sys::ExecCheckPermissions(query.rtable, query.rteperminfos, true);
+                let own = sys::copyObjectImpl(query.rteperminfos.cast()).cast::<sys::List>();
+                for info in super::node::cells(own).iter().map(|cell| cell.ptr_value.cast::<sys::RTEPermissionInfo>()) {
+                    if is_table((*info).relid) {
+                        (*info).checkAsUser = Oid::INVALID;
+                    }
+                }
+                sys::ExecCheckPermissions(query.rtable, own, true);
+            }
+        }
+    }
+}
+
+/// # Safety
+/// Both are valid, and the query may be changed.
+pub(super) unsafe fn subquery_planner(
+    global: *mut sys::PlannerGlobal,
+    query: *mut sys::Query,
+) -> *mut sys::PlannerInfo {
+    // SAFETY: the caller's promise.
+    unsafe {
+        cfg_select! {
+            any(feature = "pg15", feature = "pg16") => { sys::subquery_planner(global, query, null_mut(), false, 0.0) }
+            _ => { sys::subquery_planner(global, query, null_mut(), false, 0.0, null_mut()) }
+        }
+    }
+}
+
+impl Ptr<sys::RestrictInfo> {
+    /// Whether this repeats another clause, for another order of outer joins.
+    pub fn is_repeat(self) -> bool {
+        cfg_select! {
+            feature = "pg15" => { false }
+            _ => { self.is_clone }
+        }
+    }
+}
+
+impl Root {
+    /// Whether an index in a set of relids names an outer join, as it can from 16 on.
+    pub fn is_outer_join(self, index: usize) -> bool {
+        cfg_select! {
+            feature = "pg15" => { let _ = index; false }
+            _ => {
+                // SAFETY: null or a valid set.
+                unsafe { sys::bms_is_member(index as i32, self.outer_join_rels) }
+            }
+        }
+    }
+}
+
+/// Starts counting buffer accesses against `vacuum_cost_limit`.
+pub(super) fn start_throttling() {
+    // SAFETY: sets variables of this process.
+    unsafe {
+        cfg_select! {
+            feature = "pg15" => { sys::VacuumCostActive = sys::VacuumCostDelay > 0.0; }
+            _ => { sys::VacuumUpdateCosts(); }
+        }
+    }
+}
+
+/// Sleeps if the cost limit is reached, and checks for interrupts.
+pub(super) fn throttle() {
+    // SAFETY: takes no pointer.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => { sys::vacuum_delay_point(true) }
+            _ => { sys::vacuum_delay_point() }
+        }
+    }
+}
+
+/// # Safety
+/// `handler` may run at any moment.
+pub(super) unsafe fn on_signal(signal: u32, handler: unsafe extern "C-unwind" fn(c_int)) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => { sys::pqsignal_be(signal as c_int, Some(handler)); }
+            _ => { sys::pqsignal(signal as c_int, Some(handler)); }
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Errors that cross Rust frames with every field intact.
+//!
+//! pgrx turns an error of PostgreSQL into a panic that keeps only its message, detail and hint, in
+//! UTF-8. So while our code runs, an error context callback copies each error whole, and that
+//! copy is what PostgreSQL gets back.
+
+use super::memory::Context;
+use super::{sys, text};
+use pgrx::PgSqlErrorCode as Code;
+use pgrx::pg_sys::panic::CaughtError;
+use std::any::Any;
+use std::cell::Cell;
+use std::ffi::{CStr, CString, c_char, c_void};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::ptr::{null, null_mut};
+
+// Declared again without pgrx's wrapper, which would catch the error that it raises.
+unsafe extern "C-unwind" {
+    fn ThrowErrorData(data: *mut sys::ErrorData);
+}
+
+macro_rules! report {
+    ($($field:ident),*) => {
+        /// An error, warning or notice, in the database's encoding.
+        #[derive(Debug, Default)]
+        pub struct Report {
+            code: i32,
+            cursorpos: i32,
+            internalpos: i32,
+            lineno: i32,
+            /// Whether this is a Rust panic: a bug of ours, which left PostgreSQL's state sound.
+            pub is_panic: bool,
+            $($field: Option<CString>),*
+        }
+
+        impl Report {
+            /// # Safety
+            /// The strings of `data` are null or valid.
+            unsafe fn copy(data: &sys::ErrorData) -> Report {
+                // SAFETY: the caller's promise.
+                let own = |text: *const c_char| (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }.to_owned());
+                let (code, cursorpos, internalpos, lineno) = (data.sqlerrcode, data.cursorpos, data.internalpos, data.lineno);
+                Report { code, cursorpos, internalpos, lineno, is_panic: false, $($field: own(data.$field)),* }
+            }
+
+            fn data(&self, level: u32, string: impl Fn(&CStr) -> *const c_char) -> sys::ErrorData {
+                sys::ErrorData {
+                    elevel: level as i32,
+                    sqlerrcode: self.code,
+                    cursorpos: self.cursorpos,
+                    internalpos: self.internalpos,
+                    lineno: self.lineno,
+                    $($field: self.$field.as_deref().map_or(null(), &string) as _,)*
+                    ..Default::default()
+                }
+            }
+        }
+    };
+}
+
+report!(
+    message,
+    detail,
+    detail_log,
+    hint,
+    context,
+    schema_name,
+    table_name,
+    column_name,
+    datatype_name,
+    constraint_name,
+    internalquery,
+    filename,
+    funcname
+);
+
+impl Report {
+    pub fn new(code: Code, message: &str) -> Report {
+        Report {
+            code: code as i32,
+            message: Some(text::encode(message)),
+            filename: Some(c"lpbound".into()),
+            ..Report::default()
+        }
+    }
+
+    pub fn with_hint(self, hint: &str) -> Report {
+        Report { hint: Some(text::encode(hint)), ..self }
+    }
+
+    pub fn with_detail(self, detail: &str) -> Report {
+        Report { detail: Some(text::encode(detail)), ..self }
+    }
+
+    /// Makes a position refer to `query`, and not to the statement that passed it to us.
+    pub fn within_query(self, query: &CStr) -> Report {
+        match self.cursorpos {
+            0 => self,
+            position => Report { cursorpos: 0, internalpos: position, internalquery: Some(query.into()), ..self },
+        }
+    }
+
+    pub fn message(&self) -> String {
+        self.message.as_ref().map_or_else(String::new, |message| text::decode(message.to_bytes()))
+    }
+
+    pub fn sqlstate(&self) -> String {
+        (0..5).map(|at| char::from(b'0' + (self.code >> (6 * at) & 0x3f) as u8)).collect()
+    }
+
+    pub fn is(&self, code: Code) -> bool {
+        self.code == code as i32
+    }
+
+    /// Unwinds to the nearest [`catch`] or [`guard`].
+    pub fn raise(self) -> ! {
+        resume_unwind(Box::new(self))
+    }
+
+    /// Sends this as a message below ERROR, such as `sys::WARNING`.
+    pub fn send(&self, level: u32) {
+        assert!(level < sys::PGERROR);
+        // SAFETY: the strings outlive the call, which returns at such a level.
+        unsafe { sys::ThrowErrorData(&mut self.data(level, CStr::as_ptr)) }
+    }
+
+    fn from_panic(payload: Box<dyn Any + Send>) -> Report {
+        let payload = match payload.downcast::<Report>() {
+            Ok(report) => return *report,
+            Err(payload) => payload,
+        };
+        if let Some(CaughtError::PostgresError(error)) = payload.downcast_ref() {
+            // An error that was thrown again did not pass the callback.
+            let same = |copy: &Report| {
+                copy.message.as_ref().is_some_and(|message| message.to_string_lossy() == error.message())
+            };
+            return LAST_ERROR
+                .take()
+                .filter(same)
+                .unwrap_or_else(|| Report::new(error.sql_error_code(), error.message()));
+        }
+        let message = payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref::<&str>().copied());
+        let message = format!("internal error in lpbound: {}", message.unwrap_or("unknown panic"));
+        Report { is_panic: true, ..Report::new(Code::ERRCODE_INTERNAL_ERROR, &message) }
+    }
+}
+
+thread_local!(static LAST_ERROR: Cell<Option<Report>> = const { Cell::new(None) });
+
+extern "C-unwind" fn copy_error(_: *mut c_void) {
+    // SAFETY: PostgreSQL calls this while a report is being built, when it may be copied.
+    Context::under_top().run(|| unsafe {
+        let data = &*sys::CopyErrorData();
+        if data.elevel == sys::PGERROR as i32 {
+            LAST_ERROR.set(Some(Report::copy(data)));
+        }
+    });
+}
+
+/// Runs `work`, and returns its error. Unless that is a panic, the caller must raise it again or
+/// roll back a subtransaction.
+pub fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
+    // SAFETY: the callback is on the stack of callbacks only while this frame lives.
+    let outcome = unsafe {
+        let previous = sys::error_context_stack;
+        let mut callback = sys::ErrorContextCallback { previous, callback: Some(copy_error), arg: null_mut() };
+        sys::error_context_stack = &raw mut callback;
+        let outcome = catch_unwind(AssertUnwindSafe(work));
+        sys::error_context_stack = previous;
+        outcome
+    };
+    outcome.map_err(|payload| Box::new(Report::from_panic(payload)))
+}
+
+/// Runs our own work for PostgreSQL, and gives it any error in its own way.
+///
+/// # Safety
+/// The frames between PostgreSQL and this call hold nothing to drop: an error jumps over them.
+pub(super) unsafe fn guard<T>(work: impl FnOnce() -> T) -> T {
+    let report = match catch(work) {
+        Ok(value) => return value,
+        Err(report) => report,
+    };
+    // SAFETY: the strings are moved to memory that lasts until the error is handled, and the
+    // report is dropped before the jump.
+    unsafe {
+        let mut data = report.data(sys::PGERROR, |text| sys::MemoryContextStrdup(sys::ErrorContext, text.as_ptr()));
+        drop(report);
+        ThrowErrorData(&mut data);
+    }
+    unreachable!("an error does not return")
+}

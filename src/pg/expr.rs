@@ -1,0 +1,183 @@
+//! Questions about expressions.
+
+use super::node::{Node, Ptr, Root};
+use super::{Datum, Oid, sys, text};
+use std::ffi::c_void;
+use std::ptr::null_mut;
+
+/// A constant. Its datum lives as long as the planning does.
+#[derive(Clone, Copy)]
+pub struct Constant {
+    pub(super) datum: Datum,
+    pub type_id: Oid,
+}
+
+macro_rules! questions {
+    ($($name:ident -> $result:ty = $function:ident;)*) => {$(
+        pub fn $name(self) -> $result {
+            // SAFETY: a valid node, which the function only reads.
+            unsafe { sys::$function(self.raw()) }
+        }
+    )*};
+}
+
+impl Node {
+    questions! {
+        type_id -> Oid = exprType;
+        collation -> Oid = exprCollation;
+        is_volatile -> bool = contain_volatile_functions;
+        has_columns -> bool = contain_var_clause;
+        has_subplans -> bool = contain_subplans;
+        returns_set -> bool = expression_returns_set;
+    }
+
+    /// Without casts that change nothing but the type's name or the collation.
+    pub fn unlabelled(self) -> Node {
+        self.cast::<sys::RelabelType>().map_or(self, |relabel| relabel.arg().unlabelled())
+    }
+
+    /// This node and all below it, through subqueries too.
+    pub fn descendants(self) -> Vec<Node> {
+        extern "C-unwind" fn note(node: *mut sys::Node, found: *mut c_void) -> bool {
+            // SAFETY: `found` is the list below, and the walker passes valid nodes.
+            unsafe { (*found.cast::<Vec<Node>>()).extend(Ptr::new(node)) };
+            false
+        }
+        let mut found = vec![self];
+        let mut at = 0;
+        while let Some(&node) = found.get(at) {
+            // SAFETY: each walker gets its kind of node, and calls `note` for the children.
+            unsafe {
+                match node.cast::<sys::Query>() {
+                    Some(query) => sys::query_tree_walker(query.raw(), Some(note), (&raw mut found).cast(), 0),
+                    None => sys::expression_tree_walker(node.raw(), Some(note), (&raw mut found).cast()),
+                }
+            };
+            at += 1;
+        }
+        found
+    }
+
+    /// Evaluates stable functions and bound parameters, as PostgreSQL's own estimates do.
+    pub fn evaluated(self, root: Root) -> Node {
+        if self.cast::<sys::Const>().is_some() {
+            return self;
+        }
+        // SAFETY: valid nodes; the result is a new tree.
+        unsafe { Ptr::new(sys::estimate_expression_value(root.raw(), self.raw())) }.unwrap_or(self)
+    }
+
+    /// As SQL, for a clause at this level of the query.
+    pub fn deparse(self, root: Root) -> String {
+        // SAFETY: only a copy is changed, to what EXPLAIN can print without a plan. A BoolExpr is
+        // no larger than a PlaceHolderVar, and with one argument prints as that argument.
+        unsafe {
+            let Some(copy) = Ptr::new(sys::copyObjectImpl(self.raw().cast()).cast::<sys::Node>()) else {
+                return String::new();
+            };
+            for node in copy.descendants() {
+                if let Some(var) = node.cast::<sys::Var>() {
+                    ((*var.raw()).varnosyn, (*var.raw()).varattnosyn) = (0, 0);
+                } else if let Some(param) = node.cast::<sys::Param>() {
+                    (*param.raw()).paramkind = sys::ParamKind::PARAM_EXTERN;
+                } else if let Some(placeholder) = node.cast::<sys::PlaceHolderVar>() {
+                    const { assert!(size_of::<sys::BoolExpr>() <= size_of::<sys::PlaceHolderVar>()) };
+                    let args = sys::lappend(null_mut(), placeholder.phexpr.cast());
+                    node.raw()
+                        .cast::<sys::BoolExpr>()
+                        .write(*sys::makeBoolExpr(sys::BoolExprType::AND_EXPR, args, -1).cast());
+                }
+            }
+            let mut statement = sys::PlannedStmt { rtable: root.parse().rtable, ..Default::default() };
+            let used = root.rels().fold(null_mut(), |used, rel| sys::bms_add_member(used, rel.relid as i32));
+            let names = sys::select_rtable_names_for_explain(statement.rtable, used);
+            let context = sys::deparse_context_for_plan_tree(&mut statement, names);
+            text::from_c(sys::deparse_expression(copy.raw(), context, true, false)).unwrap_or_default()
+        }
+    }
+}
+
+impl Ptr<sys::Const> {
+    /// `None` for NULL.
+    pub fn value(self) -> Option<Constant> {
+        (!self.constisnull).then_some(Constant { datum: self.constvalue, type_id: self.consttype })
+    }
+
+    /// The elements of an array, with `None` for NULL. A NULL array has none.
+    pub fn elements(self) -> Vec<Option<Constant>> {
+        // SAFETY: the datum is checked to be an array, and the outputs have `count` entries.
+        unsafe {
+            if self.constisnull || sys::get_base_element_type(self.consttype) == Oid::INVALID {
+                return Vec::new();
+            }
+            let array = sys::pg_detoast_datum(self.constvalue.cast_mut_ptr()).cast::<sys::ArrayType>();
+            let (type_id, mut length, mut by_value, mut align) = ((*array).elemtype, 0, false, 0);
+            sys::get_typlenbyvalalign(type_id, &mut length, &mut by_value, &mut align);
+            let (mut values, mut nulls, mut count) = (null_mut(), null_mut(), 0);
+            sys::deconstruct_array(array, type_id, length.into(), by_value, align, &mut values, &mut nulls, &mut count);
+            (0..count as usize)
+                .map(|at| (!*nulls.add(at)).then(|| Constant { datum: *values.add(at), type_id }))
+                .collect()
+        }
+    }
+}
+
+impl Constant {
+    pub fn boolean(value: bool) -> Constant {
+        Constant { datum: Datum::from(value), type_id: sys::BOOLOID }
+    }
+
+    /// The value of a type that is passed by value, such as an integer or a timestamp.
+    pub fn word(self) -> i64 {
+        self.datum.value() as i64
+    }
+
+    /// The bytes of a text.
+    pub fn text(self) -> Option<Vec<u8>> {
+        // SAFETY: these types are varlenas.
+        [sys::TEXTOID, sys::VARCHAROID]
+            .contains(&self.type_id)
+            .then(|| unsafe { super::scalar::with_payload(self.datum, <[u8]>::to_vec) })
+    }
+
+    /// The earliest and the latest local time that may stand for this `timestamptz`. They differ
+    /// near a change of the session's offset, where local times do not follow instants in order.
+    pub fn local_times(self) -> Option<[Constant; 2]> {
+        const HOUR: i64 = 3_600_000_000;
+        /// From about the year 1 to the year 10,000.
+        const ORDINARY: std::ops::Range<i64> = -17_500_000 * HOUR..70_000_000 * HOUR;
+        let (instant, local) =
+            (self.word(), |time: i64| Constant { datum: Datum::from(time), type_id: sys::TIMESTAMPOID });
+        if instant == i64::MIN || instant == i64::MAX {
+            return Some([local(instant); 2]);
+        } else if !ORDINARY.contains(&instant) {
+            return None;
+        }
+        let offsets = [instant - 26 * HOUR, instant, instant + 26 * HOUR].map(|near| {
+            // SAFETY: the cast takes and returns a value.
+            let time = unsafe {
+                sys::OidFunctionCall1Coll(sys::F_TIMESTAMP_TIMESTAMPTZ.into(), Oid::INVALID, Datum::from(near))
+            };
+            time.value() as i64 - near
+        });
+        Some([local(instant + offsets.iter().min()?), local(instant + offsets.iter().max()?)])
+    }
+}
+
+impl Ptr<sys::RestrictInfo> {
+    /// Whether this is an equality with a member of an equivalence class on one side.
+    pub fn equates(self, member: Ptr<sys::EquivalenceMember>) -> bool {
+        let operation = self.clause().cast::<sys::OpExpr>().filter(|_| self.mergeopfamilies().next().is_some());
+        // SAFETY: valid nodes.
+        let same = |side: Node| unsafe {
+            sys::equal(side.unlabelled().raw().cast(), member.em_expr().unlabelled().raw().cast())
+        };
+        operation.is_some_and(|operation| operation.args().any(same))
+    }
+
+    /// PostgreSQL's own estimate of the share of rows that pass a filter.
+    pub fn selectivity(self, root: Root) -> f64 {
+        // SAFETY: valid nodes.
+        unsafe { sys::clause_selectivity(root.raw(), self.raw().cast(), 0, sys::JoinType::JOIN_INNER, null_mut()) }
+    }
+}

@@ -1,0 +1,127 @@
+//! The arguments and results of SQL functions.
+
+use super::scalar::with_payload;
+use super::{Datum, Oid, sys, text};
+use crate::functions;
+use std::ptr::null_mut;
+
+/// A call of one of our functions. Each argument is checked against its declared type.
+pub struct Call(sys::FunctionCallInfo);
+
+/// What a function returns; `None` is NULL.
+pub struct Returned(Option<Datum>);
+
+/// Exports Rust functions from [`Call`] to [`Returned`] under the names that the SQL script gives.
+macro_rules! sql_functions {
+    ($($symbol:ident = $function:path;)*) => {$(
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_", stringify!($symbol)))]
+            extern "C" fn info() -> &'static sys::Pg_finfo_record {
+                &sys::Pg_finfo_record { api_version: 1 }
+            }
+
+            #[unsafe(export_name = stringify!($symbol))]
+            unsafe extern "C-unwind" fn call(info: sys::FunctionCallInfo) -> Datum {
+                // SAFETY: PostgreSQL calls this, and this frame holds nothing to drop.
+                unsafe { dispatch(info, $function) }
+            }
+        };
+    )*};
+}
+
+sql_functions! {
+    lpbound_analyze = functions::analyze;
+    lpbound_estimate = functions::estimate;
+    lpbound_explain = functions::explain;
+    lpbound_statistic_changed = functions::statistic_changed;
+    lpbound_table_stats = functions::table_stats;
+    lpbound_table_status = functions::table_status;
+}
+
+/// # Safety
+/// `info` is from PostgreSQL, and the calling frame holds nothing to drop.
+unsafe fn dispatch(info: sys::FunctionCallInfo, function: fn(&Call) -> Returned) -> Datum {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let Returned(result) = super::error::guard(|| function(&Call(info)));
+        (*info).isnull = result.is_none();
+        result.unwrap_or(Datum::null())
+    }
+}
+
+impl Call {
+    fn argument(&self, at: usize, types: &[Oid]) -> Option<Datum> {
+        // SAFETY: a valid call, which has `nargs` arguments. The look-up writes its two outputs.
+        unsafe {
+            let (mut declared, mut count) = (null_mut(), 0);
+            sys::get_func_signature((*(*self.0).flinfo).fn_oid, &mut declared, &mut count);
+            assert!(at < (*self.0).nargs.min(count as i16) as usize && types.contains(&*declared.add(at)));
+            let argument = (*self.0).args.as_slice(at + 1)[at];
+            (!argument.isnull).then_some(argument.value)
+        }
+    }
+
+    pub fn text(&self, at: usize) -> Option<Vec<u8>> {
+        // SAFETY: a text is a varlena.
+        self.argument(at, &[sys::TEXTOID]).map(|datum| unsafe { with_payload(datum, <[u8]>::to_vec) })
+    }
+
+    pub fn oid(&self, at: usize) -> Option<Oid> {
+        self.argument(at, &[sys::OIDOID, sys::REGCLASSOID]).map(|datum| Oid::from(datum.value() as u32))
+    }
+
+    pub fn floats(&self, at: usize) -> Option<Vec<Option<f64>>> {
+        let array = self.argument(at, &[sys::FLOAT8ARRAYOID])?;
+        // SAFETY: makes a node of a datum of that type.
+        let constant = unsafe {
+            super::node::Ptr::new(sys::makeConst(sys::FLOAT8ARRAYOID, -1, Oid::INVALID, -1, array, false, false))
+        }?;
+        Some(constant.elements().into_iter().map(|element| Some(f64::from_bits(element?.word() as u64))).collect())
+    }
+
+    /// Returns a set of rows, each value given as its type's text form.
+    pub fn rows(&self, rows: impl IntoIterator<Item = Vec<Option<String>>>) -> Returned {
+        // SAFETY: the first call checks that a set is accepted, and prepares its description and store.
+        unsafe {
+            sys::InitMaterializedSRF(self.0, 0);
+            let set = &*(*self.0).resultinfo.cast::<sys::ReturnSetInfo>();
+            let input = sys::TupleDescGetAttInMetadata(set.setDesc);
+            for row in rows {
+                assert_eq!(row.len(), (*set.setDesc).natts as usize);
+                let texts: Vec<_> = row.iter().map(|value| value.as_deref().map(text::encode)).collect();
+                let mut values: Vec<_> = texts
+                    .iter()
+                    .map(|text| text.as_ref().map_or(null_mut(), |text| text.as_ptr().cast_mut()))
+                    .collect();
+                sys::tuplestore_puttuple(set.setResult, sys::BuildTupleFromCStrings(input, values.as_mut_ptr()));
+            }
+        }
+        Returned::VOID
+    }
+}
+
+impl Returned {
+    pub const NULL: Returned = Returned(None);
+    /// Also what a statement-level trigger returns.
+    pub const VOID: Returned = Returned(Some(Datum::null()));
+
+    pub fn float(value: f64) -> Returned {
+        Returned(Some(Datum::from(value.to_bits())))
+    }
+
+    pub fn jsonb(value: &serde_json::Value) -> Returned {
+        let text = text::encode(&value.to_string());
+        // SAFETY: the type's input function copies the C string.
+        Returned(Some(unsafe {
+            sys::OidInputFunctionCall(sys::F_JSONB_IN.into(), text.as_ptr().cast_mut(), Oid::INVALID, -1)
+        }))
+    }
+}
+
+/// A `timestamptz` in a form that its input function reads under any settings.
+pub fn timestamp_text(time: i64) -> String {
+    const DAY: i64 = 86_400_000_000;
+    let (julian, micros) = (time.div_euclid(DAY) + i64::from(sys::POSTGRES_EPOCH_JDATE), time.rem_euclid(DAY));
+    let seconds = micros / 1_000_000;
+    format!("J{julian} {:02}:{:02}:{:02}.{:06}+00", seconds / 3600, seconds / 60 % 60, seconds % 60, micros % 1_000_000)
+}

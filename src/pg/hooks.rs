@@ -1,0 +1,210 @@
+//! The hooks by which PostgreSQL calls us. Each forwards to the hook that was there before, and
+//! calls one function.
+//!
+//! Forwarding is unguarded, from a frame that holds nothing to drop, so that other code's errors
+//! pass by untouched.
+
+use super::error::guard;
+use super::node::{Ptr, Rel, Root};
+use super::paths::JoinCall;
+use super::query::Goal;
+use super::{Datum, Oid, sys};
+use crate::{catalog, collect, planner};
+use std::ffi::{CStr, c_char, c_int, c_void};
+
+#[derive(Clone, Copy)]
+struct Previous {
+    utility: sys::ProcessUtility_hook_type,
+    scan: sys::set_rel_pathlist_hook_type,
+    join: sys::set_join_pathlist_hook_type,
+    upper: sys::create_upper_paths_hook_type,
+    object: sys::object_access_hook_type,
+}
+
+static PREVIOUS: once_cell::sync::OnceCell<Previous> = once_cell::sync::OnceCell::new();
+
+fn previous() -> &'static Previous {
+    PREVIOUS.get().unwrap_or(&Previous { utility: None, scan: None, join: None, upper: None, object: None })
+}
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn _PG_init() {
+    // SAFETY: PostgreSQL calls this on its only thread, and this frame holds nothing to drop.
+    unsafe {
+        guard(crate::init);
+        PREVIOUS.get_or_init(|| {
+            sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
+            Previous {
+                utility: std::ptr::replace(&raw mut sys::ProcessUtility_hook, Some(utility)),
+                scan: std::ptr::replace(&raw mut sys::set_rel_pathlist_hook, Some(scan_paths)),
+                join: std::ptr::replace(&raw mut sys::set_join_pathlist_hook, Some(join_paths)),
+                upper: std::ptr::replace(&raw mut sys::create_upper_paths_hook, Some(upper_paths)),
+                object: std::ptr::replace(&raw mut sys::object_access_hook, Some(object_access)),
+            }
+        });
+    }
+}
+
+// Declared again without pgrx's wrapper, which would rebuild every error of every statement.
+unsafe extern "C-unwind" {
+    fn standard_ProcessUtility(
+        statement: *mut sys::PlannedStmt,
+        text: *const c_char,
+        read_only_tree: bool,
+        context: sys::ProcessUtilityContext::Type,
+        parameters: sys::ParamListInfo,
+        environment: *mut sys::QueryEnvironment,
+        destination: *mut sys::DestReceiver,
+        completion: *mut sys::QueryCompletion,
+    );
+    fn ResetPlanCache();
+}
+
+#[expect(clippy::too_many_arguments, reason = "PostgreSQL's signature")]
+unsafe extern "C-unwind" fn utility(
+    statement: *mut sys::PlannedStmt,
+    text: *const c_char,
+    read_only_tree: bool,
+    context: sys::ProcessUtilityContext::Type,
+    parameters: sys::ParamListInfo,
+    environment: *mut sys::QueryEnvironment,
+    destination: *mut sys::DestReceiver,
+    completion: *mut sys::QueryCompletion,
+) {
+    // SAFETY: the arguments are PostgreSQL's. The statement outlives VACUUM's own transactions.
+    unsafe {
+        let vacuum = Ptr::new((*statement).utilityStmt).and_then(Ptr::cast::<sys::VacuumStmt>);
+        let run = previous().utility.unwrap_or(standard_ProcessUtility);
+        run(statement, text, read_only_tree, context, parameters, environment, destination, completion);
+        if let Some(vacuum) = vacuum {
+            guard(|| collect::after_vacuum(vacuum));
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn scan_paths(
+    root: *mut sys::PlannerInfo,
+    rel: *mut sys::RelOptInfo,
+    index: sys::Index,
+    entry: *mut sys::RangeTblEntry,
+) {
+    // SAFETY: the arguments are PostgreSQL's, and valid while it plans.
+    unsafe {
+        if let Some(hook) = previous().scan {
+            hook(root, rel, index, entry);
+        }
+        if let (Some(Goal::Structure), Some(rel)) = (Root::new(root).and_then(Root::goal), Rel::new(rel)) {
+            guard(|| rel.keep_one_path());
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn join_paths(
+    root: *mut sys::PlannerInfo,
+    rel: *mut sys::RelOptInfo,
+    outer: *mut sys::RelOptInfo,
+    inner: *mut sys::RelOptInfo,
+    kind: sys::JoinType::Type,
+    extra: *mut sys::JoinPathExtraData,
+) {
+    // SAFETY: the arguments are PostgreSQL's, and valid while it plans.
+    unsafe {
+        let call = || {
+            Some(JoinCall {
+                root: Root::new(root)?,
+                rel: Rel::new(rel)?,
+                outer: Rel::new(outer)?,
+                inner: Rel::new(inner)?,
+                kind,
+                extra: Ptr::new(extra)?,
+            })
+        };
+        // Paths that were built again have passed through all hooks already.
+        let redone = guard(|| call().is_some_and(planner::estimate_join));
+        if let Some(hook) = previous().join.filter(|_| !redone) {
+            hook(root, rel, outer, inner, kind, extra);
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn upper_paths(
+    root: *mut sys::PlannerInfo,
+    stage: sys::UpperRelationKind::Type,
+    input: *mut sys::RelOptInfo,
+    output: *mut sys::RelOptInfo,
+    extra: *mut c_void,
+) {
+    use sys::UpperRelationKind::{UPPERREL_DISTINCT, UPPERREL_GROUP_AGG};
+    // SAFETY: the arguments are PostgreSQL's, and valid while it plans.
+    unsafe {
+        if let Some(hook) = previous().upper {
+            hook(root, stage, input, output, extra);
+        }
+        if let (UPPERREL_GROUP_AGG | UPPERREL_DISTINCT, Some(root), Some(output)) =
+            (stage, Root::new(root), Rel::new(output))
+        {
+            guard(|| planner::estimate_groups(root, output, stage == UPPERREL_DISTINCT));
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn object_access(
+    access: sys::ObjectAccessType::Type,
+    class: Oid,
+    object: Oid,
+    part: c_int,
+    argument: *mut c_void,
+) {
+    use sys::ObjectAccessType::{OAT_DROP, OAT_TRUNCATE};
+    // SAFETY: the arguments are PostgreSQL's.
+    unsafe {
+        if let Some(hook) = previous().object {
+            hook(access, class, object, part, argument);
+        }
+        if matches!(access, OAT_DROP | OAT_TRUNCATE) && class == sys::RelationRelationId && part == 0 {
+            guard(|| catalog::forget(object));
+        }
+    }
+}
+
+/// Called with an invalid OID when any relation may have changed.
+extern "C-unwind" fn relation_changed(_: Datum, relation: Oid) {
+    catalog::invalidate(super::lookup::valid(relation));
+}
+
+/// Makes this session plan its prepared statements again. It cannot fail, so a setting's hook may call it.
+pub fn replan() {
+    // SAFETY: only marks cached plans as invalid.
+    unsafe { ResetPlanCache() }
+}
+
+/// Defines a setting that users may change and EXPLAIN (SETTINGS) shows. `on_change` must not fail.
+pub fn define_planner_choice<T: pgrx::guc::GucEnum>(
+    name: &'static CStr,
+    short: &'static CStr,
+    long: &'static CStr,
+    setting: &'static pgrx::GucSetting<T>,
+    on_change: extern "C-unwind" fn(c_int, *mut c_void),
+) {
+    let (context, flags) = (pgrx::GucContext::Userset, pgrx::GucFlags::EXPLAIN);
+    // SAFETY: the hook is a safe function.
+    unsafe {
+        pgrx::GucRegistry::define_enum_guc_with_hooks(
+            name,
+            short,
+            long,
+            setting,
+            context,
+            flags,
+            None,
+            Some(on_change),
+            None,
+        )
+    }
+}
+
+/// Makes a misspelt setting with this prefix an error.
+pub fn reserve_settings(prefix: &CStr) {
+    // SAFETY: a C string, which is copied.
+    unsafe { sys::MarkGUCPrefixReserved(prefix.as_ptr()) }
+}

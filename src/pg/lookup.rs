@@ -1,0 +1,189 @@
+//! Look-ups in the system catalogs.
+
+use super::{Datum, Oid, plain_functions, sys, text};
+use std::ffi::CStr;
+
+pub fn valid(id: Oid) -> Option<Oid> {
+    (id != Oid::INVALID).then_some(id)
+}
+
+plain_functions! {
+    fn current_user() -> Oid = GetUserId;
+    fn is_leakproof(function: Oid) -> bool = get_func_leakproof;
+    fn negator(operator: Oid) -> Oid = get_negator;
+    fn commutator(operator: Oid) -> Oid = get_commutator;
+    /// Zero if the operator is not in the family.
+    fn strategy(operator: Oid, family: Oid) -> i32 = get_op_opfamily_strategy;
+    fn family_function(family: Oid, left: Oid, right: Oid, number: i16) -> Oid = get_opfamily_proc;
+    fn base_type(type_id: Oid) -> Oid = getBaseType;
+    fn element_type(type_id: Oid) -> Oid = get_base_element_type;
+    fn is_row_type(type_id: Oid) -> bool = type_is_rowtype;
+}
+
+/// Whether only identical strings are equal under this collation, if it is one.
+pub fn is_deterministic(collation: Oid) -> bool {
+    // SAFETY: takes and returns plain values.
+    [Oid::INVALID, sys::DEFAULT_COLLATION_OID, sys::C_COLLATION_OID].contains(&collation)
+        || unsafe { sys::get_collation_isdeterministic(collation) }
+}
+
+/// Whether two collations have the same equality.
+pub fn same_equality(a: Oid, b: Oid) -> bool {
+    a == b || (is_deterministic(a) && is_deterministic(b))
+}
+
+pub fn operand_types(operator: Oid) -> (Oid, Oid) {
+    let (mut left, mut right) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: writes the two outputs.
+    unsafe { sys::op_input_types(operator, &mut left, &mut right) };
+    (left, right)
+}
+
+/// Reads the fixed part of a catalog row, if there is one.
+///
+/// # Safety
+/// `Form` is the row type of the cache, which has one key.
+pub(super) unsafe fn with_row<Form, T>(
+    cache: sys::SysCacheIdentifier::Type,
+    key: Oid,
+    read: impl FnOnce(&Form, sys::HeapTuple) -> T,
+) -> Option<T> {
+    // SAFETY: the tuple is pinned until it is released.
+    unsafe {
+        let tuple = sys::SearchSysCache1(cache as i32, Datum::from(key));
+        let result = tuple.as_ref().map(|_| read(&*sys::heap_tuple_get_struct::<Form>(tuple), tuple))?;
+        sys::ReleaseSysCache(tuple);
+        Some(result)
+    }
+}
+
+/// A relation's row in `pg_class`.
+#[derive(Clone, Copy)]
+pub struct Class(pub(super) sys::FormData_pg_class);
+
+impl std::ops::Deref for Class {
+    type Target = sys::FormData_pg_class;
+    fn deref(&self) -> &sys::FormData_pg_class {
+        &self.0
+    }
+}
+
+impl Class {
+    pub fn of(relation: Oid) -> Option<Class> {
+        // SAFETY: the cache of pg_class by OID.
+        unsafe { with_row(sys::SysCacheIdentifier::RELOID, relation, |form: &sys::FormData_pg_class, _| Class(*form)) }
+    }
+
+    /// Every relation of the database.
+    pub fn all() -> Vec<Class> {
+        // SAFETY: the catalog's row type.
+        unsafe { super::rows::system_rows(sys::RelationRelationId, |form: &sys::FormData_pg_class| Class(*form)) }
+    }
+
+    pub fn name(&self) -> String {
+        text::from_name(&self.relname)
+    }
+
+    /// The name as SQL needs it, with its schema.
+    pub fn qualified_name(&self) -> String {
+        // SAFETY: returns null or a new C string.
+        let schema = unsafe { text::from_c(sys::get_namespace_name(self.relnamespace)) };
+        format!("{}.{}", text::quote(&schema.unwrap_or_default()), text::quote(&self.name()))
+    }
+
+    pub fn kind(&self) -> u8 {
+        self.relkind as u8
+    }
+
+    pub fn is_system(&self) -> bool {
+        self.oid.to_u32() < sys::FirstNormalObjectId
+    }
+
+    pub fn is_temporary(&self) -> bool {
+        self.relpersistence as u8 == sys::RELPERSISTENCE_TEMP
+    }
+
+    /// Whether this is another session's temporary table, which we cannot read.
+    pub fn is_foreign_temporary(&self) -> bool {
+        // SAFETY: takes and returns plain values.
+        self.is_temporary() && !unsafe { sys::isTempNamespace(self.relnamespace) }
+    }
+
+    /// Whether ANALYZE would take this relation from the current user.
+    pub fn may_analyze(&self) -> bool {
+        super::compat::may_analyze(self.oid)
+    }
+}
+
+/// The name of a column that exists.
+pub fn column_name(relation: Oid, number: i16) -> Option<String> {
+    // SAFETY: returns null or a new C string.
+    unsafe { text::from_c(sys::get_attname(relation, number, true)) }
+}
+
+/// The type and collation of a column that exists.
+pub fn column_type(relation: Oid, number: i16) -> Option<(Oid, Oid)> {
+    // SAFETY: the tuple is a row of pg_attribute, pinned until it is released.
+    unsafe {
+        let tuple = sys::SearchSysCacheAttNum(relation, number);
+        let form = tuple.as_ref().map(|_| *sys::heap_tuple_get_struct::<sys::FormData_pg_attribute>(tuple))?;
+        sys::ReleaseSysCache(tuple);
+        Some((form.atttypid, form.attcollation))
+    }
+}
+
+/// A table and all that inherit from it or are its partitions, without locking them.
+pub fn family_of(relation: Oid) -> Vec<Oid> {
+    unsafe extern "C-unwind" {
+        fn find_all_inheritors(parent: Oid, lock: i32, parents: *mut *mut sys::List) -> *mut sys::List;
+    }
+    // SAFETY: declared as in pg_inherits.h; it returns a list of OIDs.
+    unsafe {
+        super::node::oids(sys::ffi::pg_guard_ffi_boundary(|| find_all_inheritors(relation, 0, std::ptr::null_mut())))
+            .collect()
+    }
+}
+
+/// Whether the current user may read every column of a table.
+pub fn may_read(relation: Oid) -> bool {
+    let mut missing = false;
+    // SAFETY: writes only `missing`.
+    unsafe {
+        sys::pg_class_aclmask_ext(
+            relation,
+            current_user(),
+            sys::ACL_SELECT as _,
+            sys::AclMaskHow::ACLMASK_ANY,
+            &mut missing,
+        ) != 0
+    }
+}
+
+/// Whether the current user may read this column.
+pub fn may_read_column(relation: Oid, number: i16) -> bool {
+    let mut missing = false;
+    // SAFETY: writes only `missing`.
+    let granted = || unsafe {
+        sys::pg_attribute_aclcheck_ext(relation, number, current_user(), sys::ACL_SELECT as _, &mut missing)
+    };
+    may_read(relation) || { granted }() == sys::AclResult::ACLCHECK_OK
+}
+
+/// Whether row-level security hides rows of a table from the current user.
+pub fn has_hidden_rows(relation: Oid) -> bool {
+    // SAFETY: takes and returns plain values.
+    unsafe { sys::check_enable_rls(relation, Oid::INVALID, true) == sys::CheckEnableRlsResult::RLS_ENABLED as i32 }
+}
+
+/// A table of an extension that is installed in this database.
+pub fn extension_table(extension: &CStr, table: &CStr) -> Option<Oid> {
+    // SAFETY: the names are C strings, and the row type is the catalog's.
+    unsafe {
+        let id = valid(sys::get_extension_oid(extension.as_ptr(), true))?;
+        let schemas = super::rows::system_rows(sys::ExtensionRelationId, |form: &sys::FormData_pg_extension| {
+            (form.oid, form.extnamespace)
+        });
+        let table = valid(sys::get_relname_relid(table.as_ptr(), schemas.into_iter().find(|row| row.0 == id)?.1))?;
+        (sys::getExtensionOfObject(sys::RelationRelationId, table) == id).then_some(table)
+    }
+}

@@ -1,0 +1,84 @@
+//! Memory contexts.
+
+use super::sys;
+use std::ffi::c_void;
+
+/// A memory context that is deleted when this is dropped.
+pub struct Context(sys::MemoryContext);
+
+impl Context {
+    pub fn new() -> Context {
+        // SAFETY: the current context is always valid.
+        unsafe { Context::under(sys::CurrentMemoryContext) }
+    }
+
+    pub(super) fn under_top() -> Context {
+        // SAFETY: the top context is always valid.
+        unsafe { Context::under(sys::TopMemoryContext) }
+    }
+
+    /// # Safety
+    /// `parent` outlives the result.
+    unsafe fn under(parent: sys::MemoryContext) -> Context {
+        // SAFETY: the name is static, and the sizes are PostgreSQL's defaults.
+        Context(unsafe { sys::AllocSetContextCreateInternal(parent, c"lpbound".as_ptr(), 0, 8 << 10, 8 << 20) })
+    }
+
+    /// Runs `work` with this as the current context.
+    pub fn run<T>(&self, work: impl FnOnce() -> T) -> T {
+        struct Restore(sys::MemoryContext);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                // SAFETY: it was current before, and work inside another context does not delete it.
+                unsafe { sys::CurrentMemoryContext = self.0 }
+            }
+        }
+        // SAFETY: this context is valid while it is borrowed.
+        let _restore = Restore(unsafe { sys::MemoryContextSwitchTo(self.0) });
+        work()
+    }
+
+    /// Frees what was allocated in this context.
+    ///
+    /// # Safety
+    /// Nothing that was allocated here is used again.
+    pub(super) unsafe fn reset(&self) {
+        // SAFETY: the caller's promise.
+        unsafe { sys::MemoryContextReset(self.0) }
+    }
+}
+
+impl Drop for Context {
+    fn drop(&mut self) {
+        // After an error, PostgreSQL's cleanup may still read what is in here, such as a scan's
+        // slot. The parent's end frees it then.
+        if !std::thread::panicking() {
+            // SAFETY: we own the context, and it is not current outside `run`.
+            unsafe { sys::MemoryContextDelete(self.0) }
+        }
+    }
+}
+
+/// Calls `forget(key)` when `context` is next reset or deleted.
+///
+/// # Safety
+/// `context` is valid.
+pub(super) unsafe fn on_reset(
+    context: sys::MemoryContext,
+    forget: extern "C-unwind" fn(*mut c_void),
+    key: *mut c_void,
+) {
+    // SAFETY: the record lives in the context, as long as it is needed.
+    unsafe {
+        let record = sys::MemoryContextAlloc(context, size_of::<sys::MemoryContextCallback>())
+            .cast::<sys::MemoryContextCallback>();
+        record.write(sys::MemoryContextCallback { func: Some(forget), arg: key, next: std::ptr::null_mut() });
+        sys::MemoryContextRegisterResetCallback(context, record);
+    }
+}
+
+/// `maintenance_work_mem`, in bytes.
+pub fn maintenance_bytes() -> usize {
+    // SAFETY: reads a setting of this process.
+    unsafe { sys::maintenance_work_mem as usize * 1024 }
+}

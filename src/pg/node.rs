@@ -1,0 +1,324 @@
+//! Read access to the trees of PostgreSQL's parser and planner.
+//!
+//! A [`Ptr`] is made only from a pointer that PostgreSQL gave us for the current planning, or from
+//! a field of another. Such nodes are not freed before planning ends, and no `Ptr` is kept longer.
+
+use super::{sys, text};
+use std::ffi::c_void;
+use std::ops::Deref;
+use std::ptr::NonNull;
+
+pub struct Ptr<T>(NonNull<T>);
+
+pub type Node = Ptr<sys::Node>;
+pub type Root = Ptr<sys::PlannerInfo>;
+pub type Rel = Ptr<sys::RelOptInfo>;
+
+impl<T> Clone for Ptr<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Ptr<T> {}
+
+impl<T> PartialEq for Ptr<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl<T> Deref for Ptr<T> {
+    type Target = T;
+    fn deref(&self) -> &T {
+        // SAFETY: see the module's comment.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl<T> Ptr<T> {
+    /// # Safety
+    /// `pointer` is null, or a node that stays valid while the result is used.
+    pub(super) unsafe fn new(pointer: *mut T) -> Option<Ptr<T>> {
+        NonNull::new(pointer).map(Ptr)
+    }
+
+    pub(super) fn raw(self) -> *mut T {
+        self.0.as_ptr()
+    }
+
+    /// Tells this node from all others that exist now.
+    pub fn address(self) -> usize {
+        self.0.addr().get()
+    }
+}
+
+/// A kind of node, known by its tag.
+pub trait Tagged {
+    fn has(tag: sys::NodeTag) -> bool;
+}
+
+impl Tagged for sys::Node {
+    fn has(_: sys::NodeTag) -> bool {
+        true
+    }
+}
+
+impl<T: Tagged> Ptr<T> {
+    pub fn node(self) -> Node {
+        Ptr(self.0.cast())
+    }
+}
+
+impl Node {
+    pub fn cast<T: Tagged>(self) -> Option<Ptr<T>> {
+        T::has(self.type_).then(|| Ptr(self.0.cast()))
+    }
+}
+
+macro_rules! tagged {
+    ($($kind:ident = $tag:ident),* $(,)?) => {$(
+        impl Tagged for sys::$kind {
+            fn has(tag: sys::NodeTag) -> bool {
+                tag == sys::NodeTag::$tag
+            }
+        }
+    )*};
+}
+
+tagged! {
+    AppendRelInfo = T_AppendRelInfo, ArrayExpr = T_ArrayExpr, BoolExpr = T_BoolExpr, BooleanTest = T_BooleanTest,
+    CommonTableExpr = T_CommonTableExpr, Const = T_Const, DefElem = T_DefElem, EquivalenceClass = T_EquivalenceClass,
+    EquivalenceMember = T_EquivalenceMember, FuncExpr = T_FuncExpr, IndexOptInfo = T_IndexOptInfo, List = T_List,
+    NullTest = T_NullTest, OpExpr = T_OpExpr, Param = T_Param, PlaceHolderVar = T_PlaceHolderVar,
+    PlannerInfo = T_PlannerInfo, Query = T_Query, RangeTblEntry = T_RangeTblEntry,
+    RangeTblFunction = T_RangeTblFunction, RangeTblRef = T_RangeTblRef, RawStmt = T_RawStmt,
+    RelabelType = T_RelabelType, RestrictInfo = T_RestrictInfo, ScalarArrayOpExpr = T_ScalarArrayOpExpr,
+    SelectStmt = T_SelectStmt, SetOperationStmt = T_SetOperationStmt, SortGroupClause = T_SortGroupClause,
+    SpecialJoinInfo = T_SpecialJoinInfo, TargetEntry = T_TargetEntry, VacuumRelation = T_VacuumRelation,
+    VacuumStmt = T_VacuumStmt, Var = T_Var, String = T_String,
+}
+
+/// # Safety
+/// `list` is null or valid, and is not changed while the result is used.
+pub(super) unsafe fn cells<'a>(list: *const sys::List) -> &'a [sys::ListCell] {
+    // SAFETY: the caller's promise.
+    unsafe { list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize)) }
+}
+
+/// # Safety
+/// As for [`cells`], with a list of nodes.
+pub(super) unsafe fn nodes<T: Tagged>(list: *const sys::List) -> impl Iterator<Item = Ptr<T>> + Clone + use<T> {
+    // SAFETY: the caller's promise.
+    unsafe { cells(list).iter().filter_map(|cell| Ptr::new(cell.ptr_value.cast::<sys::Node>())?.cast()) }
+}
+
+/// # Safety
+/// As for [`cells`], with a list of OIDs.
+pub(super) unsafe fn oids(list: *const sys::List) -> impl Iterator<Item = sys::Oid> + Clone {
+    // SAFETY: the caller's promise.
+    unsafe { cells(list).iter().map(|cell| cell.oid_value) }
+}
+
+/// The members of a `Bitmapset`, ascending.
+///
+/// # Safety
+/// `set` is null or valid, and is not changed while the result is used.
+pub(super) unsafe fn members(set: *const sys::Bitmapset) -> impl Iterator<Item = usize> + Clone {
+    // SAFETY: the caller's promise.
+    let words = unsafe { set.as_ref().map_or(&[][..], |set| set.words.as_slice(set.nwords as usize)) };
+    words.iter().enumerate().flat_map(|(at, &word)| {
+        let bits =
+            std::iter::successors(Some(word), |bits| Some(bits & bits.wrapping_sub(1))).take_while(|&bits| bits != 0);
+        bits.map(move |bits| at * sys::bitmapword::BITS as usize + bits.trailing_zeros() as usize)
+    })
+}
+
+/// Declares a method for each pointer field, by what it points to. SAFETY, for all of them: the
+/// field of a valid node is null or valid, and of the kind that PostgreSQL's header gives it.
+macro_rules! fields {
+    ($($kind:ident { $($field:ident: $how:ident $($target:ident)?),* })*) => {$(
+        #[allow(non_snake_case, reason = "PostgreSQL's names")]
+        impl Ptr<sys::$kind> {
+            $(fields!(@$how $field $($target)?);)*
+        }
+    )*};
+    (@one $field:ident $target:ident) => {
+        pub fn $field(self) -> Option<Ptr<sys::$target>> {
+            // SAFETY: see the macro.
+            unsafe { Ptr::new(self.$field.cast()) }
+        }
+    };
+    (@always $field:ident $target:ident) => {
+        pub fn $field(self) -> Ptr<sys::$target> {
+            // SAFETY: see the macro.
+            unsafe { Ptr::new(self.$field.cast()) }.expect(stringify!($field))
+        }
+    };
+    (@list $field:ident $target:ident) => {
+        pub fn $field(self) -> impl Iterator<Item = Ptr<sys::$target>> + Clone {
+            // SAFETY: see the macro.
+            unsafe { nodes(self.$field) }
+        }
+    };
+    (@oids $field:ident) => {
+        pub fn $field(self) -> impl Iterator<Item = sys::Oid> + Clone {
+            // SAFETY: see the macro.
+            unsafe { oids(self.$field) }
+        }
+    };
+    (@set $field:ident) => {
+        pub fn $field(self) -> impl Iterator<Item = usize> + Clone {
+            // SAFETY: see the macro.
+            unsafe { members(self.$field) }
+        }
+    };
+    (@text $field:ident) => {
+        pub fn $field(self) -> String {
+            // SAFETY: see the macro.
+            unsafe { text::from_c(self.$field) }.unwrap_or_default()
+        }
+    };
+}
+
+fields! {
+    Alias { aliasname: text, colnames: list String }
+    ArrayExpr { elements: list Node }
+    BoolExpr { args: list Node }
+    BooleanTest { arg: always Node }
+    CommonTableExpr { ctename: text }
+    DefElem { defname: text }
+    EquivalenceClass { ec_members: list EquivalenceMember, ec_opfamilies: oids }
+    EquivalenceMember { em_expr: always Node, em_relids: set }
+    FuncExpr { args: list Node }
+    NullTest { arg: always Node }
+    OpExpr { args: list Node }
+    PlannerInfo {
+        parse: always Query, glob: always PlannerGlobal, parent_root: one PlannerInfo, eq_classes: list EquivalenceClass,
+        join_info_list: list SpecialJoinInfo, append_rel_list: list AppendRelInfo
+    }
+    Query {
+        rtable: list RangeTblEntry, targetList: list TargetEntry, groupClause: list SortGroupClause,
+        distinctClause: list SortGroupClause, cteList: list CommonTableExpr, setOperations: one Node,
+        limitCount: one Node, limitOffset: one Node, havingQual: one Node
+    }
+    RangeTblEntry { eref: always Alias, subquery: one Query, functions: list RangeTblFunction, values_lists: list Node, ctename: text }
+    RangeTblFunction { funcexpr: always Node }
+    RawStmt { stmt: always Node }
+    RelOptInfo {
+        relids: set, lateral_relids: set, top_parent_relids: set, baserestrictinfo: list RestrictInfo,
+        joininfo: list RestrictInfo, indexlist: list IndexOptInfo, subroot: one PlannerInfo
+    }
+    RelabelType { arg: always Node }
+    RestrictInfo { clause: always Node, required_relids: set, left_relids: set, right_relids: set, mergeopfamilies: oids }
+    ScalarArrayOpExpr { args: list Node }
+    SetOperationStmt { larg: always Node, rarg: always Node, colTypes: oids, colCollations: oids }
+    SpecialJoinInfo { min_lefthand: set, min_righthand: set, syn_lefthand: set, syn_righthand: set }
+    String { sval: text }
+    TargetEntry { expr: always Node }
+    VacuumRelation { relation: one RangeVar, va_cols: list String }
+    VacuumStmt { options: list DefElem, rels: list VacuumRelation }
+}
+
+impl Root {
+    /// The base or child relation with this index in the range table.
+    pub fn rel(self, index: usize) -> Option<Rel> {
+        // SAFETY: the array has this size, and holds null where there is no relation.
+        (index < self.simple_rel_array_size as usize).then(|| unsafe { Ptr::new(*self.simple_rel_array.add(index)) })?
+    }
+
+    pub fn rels(self) -> impl Iterator<Item = Rel> {
+        (1..self.simple_rel_array_size as usize).filter_map(move |index| self.rel(index))
+    }
+
+    pub fn entry(self, rel: Rel) -> Ptr<sys::RangeTblEntry> {
+        assert!(self.rel(rel.relid as usize) == Some(rel));
+        // SAFETY: each relation of the array has its entry at the same place.
+        unsafe { Ptr::new(*self.simple_rte_array.add(rel.relid as usize)) }.expect("a range table entry")
+    }
+
+    /// The planner's state for a CTE, unless it is still being planned.
+    pub fn cte_root(self, entry: Ptr<sys::RangeTblEntry>) -> Option<Root> {
+        let owner = (0..entry.ctelevelsup).try_fold(self, |root, _| root.parent_root())?;
+        let at = owner.parse().cteList().position(|cte| cte.ctename() == entry.ctename())?;
+        // SAFETY: the first is a list of integers, and the second one of planner states.
+        unsafe {
+            let plan = usize::try_from(cells(owner.cte_plan_ids).get(at)?.int_value).ok()?;
+            Ptr::new(cells(self.glob().subroots).get(plan.checked_sub(1)?)?.ptr_value.cast())
+        }
+    }
+
+    /// Calls `forget` with this planning's address when its memory is freed.
+    pub fn on_end(self, forget: extern "C-unwind" fn(*mut c_void)) {
+        // SAFETY: the planner's context is valid while it plans.
+        unsafe { super::memory::on_reset(self.planner_cxt, forget, self.raw().cast()) }
+    }
+}
+
+impl Rel {
+    /// Whether the planner has proved it empty.
+    pub fn is_empty(self) -> bool {
+        // SAFETY: a valid node.
+        unsafe { sys::is_dummy_rel(self.raw()) }
+    }
+
+    /// The column by which alone this relation is partitioned, with that key's family and collation.
+    pub fn partition_column(self) -> Option<(Node, sys::Oid, sys::Oid)> {
+        // SAFETY: a relation with a scheme has these arrays, with an entry for each key.
+        unsafe {
+            let scheme =
+                self.part_scheme.as_ref().filter(|scheme| scheme.partnatts == 1 && !self.partexprs.is_null())?;
+            Some((nodes(*self.partexprs).next()?, *scheme.partopfamily, *scheme.partcollation))
+        }
+    }
+}
+
+impl Ptr<sys::AppendRelInfo> {
+    /// What a column of the parent is in the child.
+    pub fn translated(self, attribute: i16) -> Option<Node> {
+        // SAFETY: a list of expressions, with null for dropped columns.
+        unsafe { Ptr::new(cells(self.translated_vars).get(usize::try_from(attribute - 1).ok()?)?.ptr_value.cast()) }
+    }
+}
+
+impl Ptr<sys::IndexOptInfo> {
+    /// The key columns of an index that keeps them unique at all times, each with its family and collation.
+    pub fn unique_key(self) -> Option<impl Iterator<Item = (i16, sys::Oid, sys::Oid)>> {
+        let enforced = self.unique && self.immediate && self.indpred.is_null() && !self.hypothetical;
+        // SAFETY: the arrays have an entry for each key column.
+        let column = move |at: usize| unsafe {
+            (*self.indexkeys.add(at) as i16, *self.opfamily.add(at), *self.indexcollations.add(at))
+        };
+        enforced.then(|| (0..self.nkeycolumns as usize).map(column))
+    }
+}
+
+impl Ptr<sys::Query> {
+    /// The grouping sets, as references into the target list. The planner has expanded them.
+    pub fn grouping_sets(self) -> Vec<Vec<u32>> {
+        // SAFETY: after planning, a list of lists of integers.
+        unsafe {
+            let set =
+                |cell: &sys::ListCell| cells(cell.ptr_value.cast()).iter().map(|cell| cell.int_value as u32).collect();
+            cells(self.groupingSets).iter().map(set).collect()
+        }
+    }
+}
+
+impl Ptr<sys::DefElem> {
+    pub fn is_on(self) -> bool {
+        // SAFETY: a valid node.
+        unsafe { sys::defGetBoolean(self.raw()) }
+    }
+}
+
+impl Ptr<sys::RangeVar> {
+    /// The relation that this names now, without locking it.
+    pub fn resolve(self) -> Option<sys::Oid> {
+        // SAFETY: a valid node, and no callback.
+        let id = unsafe {
+            sys::RangeVarGetRelidExtended(self.raw(), 0, sys::RVROption::RVR_MISSING_OK, None, std::ptr::null_mut())
+        };
+        super::lookup::valid(id)
+    }
+}

@@ -1,0 +1,106 @@
+//! Changing row estimates while the planner builds paths.
+
+use super::node::{Ptr, Rel, Root, cells, members};
+use super::sys;
+use std::ptr::null_mut;
+
+/// One way to form a join, as the planner's hook is told of it.
+#[derive(Clone, Copy)]
+pub struct JoinCall {
+    pub root: Root,
+    pub rel: Rel,
+    pub outer: Rel,
+    pub inner: Rel,
+    pub(super) kind: sys::JoinType::Type,
+    pub(super) extra: Ptr<sys::JoinPathExtraData>,
+}
+
+/// Rounds an estimate as the planner does, to a whole number of at least one.
+pub fn as_estimate(rows: f64) -> f64 {
+    // SAFETY: a plain value.
+    unsafe { sys::clamp_row_est(rows) }
+}
+
+/// # Safety
+/// `list` is null or a list of paths.
+unsafe fn paths(list: *mut sys::List) -> impl Iterator<Item = *mut sys::Path> {
+    // SAFETY: the caller's promise.
+    unsafe { cells(list).iter().map(|cell| cell.ptr_value.cast()) }
+}
+
+impl JoinCall {
+    /// Gives the join a row estimate, and builds this call's paths again with it, since their
+    /// costs depend on it. That calls every join hook again.
+    pub fn redo(self, rows: f64) {
+        let rel = self.rel.raw();
+        // SAFETY: the join's paths are still being built, so nothing refers to the old ones, and
+        // the arguments are those of the call that built them.
+        unsafe {
+            // Another extension may not offer its path twice. A foreign server does once its note is gone.
+            let custom: Vec<_> =
+                paths((*rel).pathlist).filter(|&path| (*path).type_ == sys::NodeTag::T_CustomPath).collect();
+            if !(*rel).fdwroutine.is_null() {
+                (*rel).fdw_private = null_mut();
+            }
+            ((*rel).rows, (*rel).pathlist, (*rel).partial_pathlist, (*rel).ppilist) =
+                (rows, null_mut(), null_mut(), null_mut());
+            let (root, extra) = (self.root.raw(), self.extra);
+            sys::add_paths_to_joinrel(
+                root,
+                rel,
+                self.outer.raw(),
+                self.inner.raw(),
+                self.kind,
+                extra.sjinfo,
+                extra.restrictlist,
+            );
+            // A foreign server may have put its own estimate back.
+            (*rel).rows = rows;
+            for path in
+                paths((*rel).pathlist).chain(custom.iter().copied()).filter(|&path| (*path).param_info.is_null())
+            {
+                (*path).rows = rows;
+            }
+            custom.into_iter().for_each(|path| sys::add_path(rel, path));
+        }
+    }
+}
+
+impl Rel {
+    /// Changes the rows of every finished path of a grouping step.
+    pub fn set_path_rows(self, rows: impl Fn(f64) -> f64) {
+        // SAFETY: the paths are valid, and each is cast only to what its tag says.
+        unsafe {
+            for path in paths(self.pathlist) {
+                (*path).rows = as_estimate(rows((*path).rows));
+                if let Some(grouping) =
+                    path.cast::<sys::AggPath>().as_mut().filter(|_| (*path).type_ == sys::NodeTag::T_AggPath)
+                {
+                    // This sizes the first hash table, which grows by itself if it must.
+                    grouping.numGroups = grouping.numGroups.min(as_estimate(rows(f64::INFINITY)));
+                }
+            }
+        }
+    }
+
+    /// Drops all but one of a scan's paths. Index paths that wait for another relation's values
+    /// multiply with each join, even in a search of one join order.
+    pub(super) fn keep_one_path(self) {
+        let needs = |path: *mut sys::Path| {
+            // SAFETY: a valid path.
+            unsafe { (*path).param_info.as_ref().map_or(0, |info| members(info.ppi_req_outer).count()) }
+        };
+        // SAFETY: the relation's paths are still being built, so nothing refers to them.
+        unsafe {
+            if let Some(path) = paths(self.pathlist).min_by_key(|&path| needs(path)) {
+                (*self.raw()).pathlist = sys::lappend(null_mut(), path.cast());
+            }
+        }
+    }
+
+    /// The rows of the best path of a finished relation.
+    pub fn best_rows(self) -> Option<f64> {
+        // SAFETY: null or a valid path.
+        unsafe { self.cheapest_total_path.as_ref() }.map(|path| path.rows)
+    }
+}

@@ -1,0 +1,100 @@
+//! Parsing and planning a query that is given as text, without running it.
+
+use super::error::catch;
+use super::node::{Node, Ptr, Root, nodes};
+use super::{compat, sys};
+use std::cell::Cell;
+use std::ffi::CStr;
+use std::ptr::null_mut;
+
+pub type Query = Ptr<sys::Query>;
+
+/// Runs `work`, and makes the position of its error refer to `text`.
+fn reading<T>(text: &CStr, work: impl FnOnce() -> T) -> T {
+    catch(work).unwrap_or_else(|report| report.within_query(text).raise())
+}
+
+pub fn parse(text: &CStr) -> Vec<Ptr<sys::RawStmt>> {
+    // SAFETY: a C string; the result is a new list of statements.
+    reading(text, || unsafe { nodes(sys::raw_parser(text.as_ptr(), sys::RawParseMode::RAW_PARSE_DEFAULT)).collect() })
+}
+
+/// Resolves names and types. Parameters such as `$1` take their types from their use.
+pub fn analyze(statement: Ptr<sys::RawStmt>, text: &CStr) -> Query {
+    // SAFETY: a statement of that text. The list of parameter types starts empty.
+    let query = reading(text, || unsafe {
+        Ptr::new(sys::parse_analyze_varparams(statement.raw(), text.as_ptr(), &mut null_mut(), &mut 0, null_mut()))
+    });
+    query.expect("a query")
+}
+
+/// What a planning of ours is for. The hooks leave its estimates alone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Goal {
+    /// Only the structure of the query: any plan will do.
+    Structure,
+    /// The plan that PostgreSQL would choose by itself.
+    NativePlan,
+}
+
+thread_local!(static OURS: Cell<Option<(usize, Goal)>> = const { Cell::new(None) });
+
+impl Root {
+    /// The goal of this planning, if it is one of ours.
+    pub fn goal(self) -> Option<Goal> {
+        OURS.get().filter(|(global, _)| *global == self.glob().address()).map(|(_, goal)| goal)
+    }
+
+    /// The finished relation of this level of the query.
+    pub fn result(self) -> super::node::Rel {
+        // SAFETY: a valid node; the relation is made if it is missing.
+        unsafe { Ptr::new(sys::fetch_upper_rel(self.raw(), sys::UpperRelationKind::UPPERREL_FINAL, null_mut())) }
+            .expect("a relation")
+    }
+}
+
+impl Query {
+    /// Expands views and adds row-level security.
+    pub fn rewritten(self) -> Vec<Query> {
+        // SAFETY: a valid node; the result is a new list of queries.
+        unsafe { nodes(sys::QueryRewrite(self.raw())).collect() }
+    }
+
+    pub fn copy(self) -> Query {
+        // SAFETY: a valid node.
+        unsafe { Ptr::new(sys::copyObjectImpl(self.raw().cast()).cast()) }.expect("a copy")
+    }
+
+    /// This query and all within it.
+    pub fn levels(self) -> impl Iterator<Item = Query> {
+        self.node().descendants().into_iter().filter_map(Node::cast)
+    }
+
+    /// Raises the error that running this level would, if a privilege is missing; and also if the
+    /// current user may read its tables only through a view.
+    pub fn check_privileges(self) {
+        compat::check_privileges(self);
+    }
+
+    /// Plans a copy with PostgreSQL's own estimates, up to the choice of paths.
+    pub fn plan_for(self, goal: Goal) -> Root {
+        struct Restore(Option<(usize, Goal)>);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                OURS.set(self.0);
+            }
+        }
+        // SAFETY: a zeroed state with these two fields is that of a planning without parallelism.
+        unsafe {
+            let global = sys::palloc0(size_of::<sys::PlannerGlobal>()).cast::<sys::PlannerGlobal>();
+            ((*global).type_, (*global).maxParallelHazard) =
+                (sys::NodeTag::T_PlannerGlobal, sys::PROPARALLEL_UNSAFE as _);
+            let _restore = Restore(OURS.replace(Some((global.addr(), goal))));
+            let root = Ptr::new(compat::subquery_planner(global, self.copy().raw())).expect("a planner state");
+            if !(*global).partition_directory.is_null() {
+                sys::DestroyPartitionDirectory((*global).partition_directory);
+            }
+            root
+        }
+    }
+}

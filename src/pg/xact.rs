@@ -1,0 +1,105 @@
+//! Transactions, and settings and identities that last for part of one.
+
+use super::error::{Report, catch};
+use super::{Oid, plain_functions, sys, text};
+use std::ffi::CStr;
+use std::ptr::null_mut;
+
+plain_functions! {
+    fn in_block() -> bool = IsTransactionBlock;
+    fn in_recovery() -> bool = RecoveryInProgress;
+    fn has_snapshot() -> bool = ActiveSnapshotSet;
+    fn now() -> i64 = GetCurrentTimestamp;
+    fn stack_is_too_deep() -> bool = stack_is_too_deep;
+    /// At commit, makes every session forget its plans and statistics for a table.
+    fn invalidate(table: Oid) = CacheInvalidateRelcacheByRelid;
+    fn invalidate_all() = CacheInvalidateRelcacheAll;
+}
+
+/// Raises the usual error on a standby or in parallel mode.
+pub fn require_writable(command: &CStr) {
+    // SAFETY: a C string.
+    unsafe {
+        sys::PreventCommandDuringRecovery(command.as_ptr());
+        sys::PreventCommandIfParallelMode(command.as_ptr());
+    }
+}
+
+/// Commits the current transaction, and starts another.
+pub fn commit_and_continue() {
+    assert!(!in_block() && !has_snapshot());
+    // SAFETY: callers hold nothing of PostgreSQL's across this, as after VACUUM's own commits.
+    unsafe {
+        sys::CommitTransactionCommand();
+        sys::StartTransactionCommand();
+    }
+}
+
+/// Runs `work` in a subtransaction with a snapshot, and rolls that back if it fails.
+pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
+    // SAFETY: the sequence that PL/pgSQL follows for a block with exceptions.
+    unsafe {
+        let (context, owner) = (sys::CurrentMemoryContext, sys::CurrentResourceOwner);
+        // ANALYZE's updates in place leave invalidations that only the end of a used command sends.
+        sys::GetCurrentCommandId(true);
+        sys::CommandCounterIncrement();
+        sys::BeginInternalSubTransaction(null_mut());
+        let outcome = catch(|| {
+            sys::PushActiveSnapshot(sys::GetTransactionSnapshot());
+            let result = super::memory::Context::new().run(work);
+            sys::PopActiveSnapshot();
+            sys::ReleaseCurrentSubTransaction();
+            result
+        });
+        sys::CurrentMemoryContext = context;
+        if outcome.is_err() {
+            sys::RollbackAndReleaseCurrentSubTransaction();
+        }
+        (sys::CurrentMemoryContext, sys::CurrentResourceOwner) = (context, owner);
+        outcome
+    }
+}
+
+/// Runs `work` under other settings. After an error, the rollback restores them.
+pub fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -> T {
+    // SAFETY: the sequence that a function's SET clause follows.
+    unsafe {
+        let level = sys::NewGUCNestLevel();
+        for (name, value) in settings {
+            let (context, source) = (sys::GucContext::PGC_USERSET, sys::GucSource::PGC_S_SESSION);
+            sys::set_config_option(
+                name.as_ptr(),
+                value.as_ptr(),
+                context,
+                source,
+                sys::GucAction::GUC_ACTION_SAVE,
+                true,
+                0,
+                false,
+            );
+        }
+        let result = work();
+        sys::AtEOXact_GUC(false, level);
+        result
+    }
+}
+
+/// A setting of PostgreSQL, in its base unit.
+pub fn setting(name: &CStr) -> String {
+    // SAFETY: returns a C string, which is copied at once.
+    unsafe { text::from_c(sys::GetConfigOption(name.as_ptr(), false, false)) }.unwrap_or_default()
+}
+
+/// Runs `work` as ANALYZE runs: as a table's owner, restricted, with a search path that no user
+/// can write to. After an error, the rollback restores the identity.
+pub fn as_owner<T>(owner: Oid, work: impl FnOnce() -> T) -> T {
+    let (mut user, mut context) = (Oid::INVALID, 0);
+    // SAFETY: plain values.
+    unsafe {
+        sys::GetUserIdAndSecContext(&mut user, &mut context);
+        sys::SetUserIdAndSecContext(owner, context | sys::SECURITY_RESTRICTED_OPERATION as i32);
+        let result = with_settings(&[(c"search_path", c"pg_catalog, pg_temp")], work);
+        sys::SetUserIdAndSecContext(user, context);
+        result
+    }
+}

@@ -1,0 +1,160 @@
+//! The row estimates for the joins of one level of a query, kept while it is planned.
+
+use crate::catalog;
+use crate::pg::node::{Rel, Root};
+use crate::pg::sys;
+use crate::settings::Mode;
+use crate::translate::{Level, Purpose, Translator};
+use lpbound_core::model::{Join, RelationSet};
+use rustc_hash::FxHashMap;
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+thread_local! {
+    /// By the address of each level being planned. An entry goes when that level's memory does.
+    static ESTIMATORS: RefCell<FxHashMap<usize, Option<Rc<Estimator>>>> = RefCell::default();
+}
+
+/// A level's model, with the translator that knows its partitions.
+struct Model {
+    translator: Translator,
+    level: Level,
+}
+
+impl Model {
+    fn new(mut translator: Translator, root: Root) -> Option<Model> {
+        Some(Model { level: translator.level(root).ok()?, translator })
+    }
+
+    /// Calls `read` with the join that a planner's relation is a part of.
+    fn with_join<T>(&self, rel: Rel, read: impl FnOnce(&Join) -> T) -> Option<T> {
+        if rel.reloptkind == sys::RelOptKind::RELOPT_JOINREL {
+            return Some(read(&self.level.join));
+        }
+        Some(read(&self.translator.partition_join(&self.level, rel.relids())?))
+    }
+}
+
+pub struct Estimator {
+    root: Root,
+    filtered: Model,
+    scaling: Option<Scaling>,
+    /// By the relations joined, never by the planner's node, which the genetic optimizer frees.
+    estimates: RefCell<FxHashMap<(RelationSet, Vec<usize>), Option<f64>>>,
+    redoing: Cell<bool>,
+}
+
+impl Estimator {
+    pub fn of(root: Root, mode: Mode) -> Option<Rc<Estimator>> {
+        extern "C-unwind" fn forget(root: *mut std::ffi::c_void) {
+            let _ = ESTIMATORS.try_with(|estimators| estimators.borrow_mut().remove(&root.addr()));
+        }
+        if let Some(known) = ESTIMATORS.with_borrow(|estimators| estimators.get(&root.address()).cloned()) {
+            return known;
+        }
+        // Entered first as having none, so that a failure is not repeated for every join.
+        root.on_end(forget);
+        ESTIMATORS.with_borrow_mut(|estimators| estimators.insert(root.address(), None));
+        let filtered = Model::new(Translator::new(Purpose::Planning, None, false), root)?;
+        let scaling = (mode == Mode::Scaled).then(|| Scaling::new(root, &filtered.level)).flatten();
+        let estimator =
+            Rc::new(Estimator { root, filtered, scaling, estimates: RefCell::default(), redoing: Cell::new(false) });
+        ESTIMATORS.with_borrow_mut(|estimators| estimators.insert(root.address(), Some(estimator.clone())));
+        Some(estimator)
+    }
+
+    pub fn is_redoing(&self) -> bool {
+        self.redoing.get()
+    }
+
+    /// Runs `work`, during which the hook leaves this level's joins alone.
+    pub fn redoing(&self, work: impl FnOnce()) {
+        self.redoing.set(true);
+        work();
+        self.redoing.set(false);
+    }
+
+    /// The estimate for a join, or `None` to keep PostgreSQL's.
+    pub fn rows(&self, rel: Rel) -> Option<f64> {
+        let key = match rel.reloptkind {
+            sys::RelOptKind::RELOPT_JOINREL => (self.filtered.level.set(rel.relids())?, Vec::new()),
+            _ => (self.filtered.level.set(rel.top_parent_relids())?, rel.relids().collect()),
+        };
+        if let Some(&known) = self.estimates.borrow().get(&key) {
+            return known;
+        }
+        let rows = self.estimate(rel, key.0);
+        self.estimates.borrow_mut().insert(key, rows);
+        rows
+    }
+
+    fn estimate(&self, rel: Rel, set: RelationSet) -> Option<f64> {
+        let bound = self.filtered.with_join(rel, |join| join.bound(set).rows)?;
+        // Keys that have arrived since collection may well match.
+        if bound.is_infinite() || (bound == 0.0 && self.has_changed(set)) {
+            return None;
+        }
+        Some(self.scaling.as_ref().and_then(|scaling| scaling.rows(rel, set)).map_or(bound, |scaled| scaled.min(bound)))
+    }
+
+    fn has_changed(&self, set: RelationSet) -> bool {
+        set.iter().map(|place| self.filtered.level.rels()[place]).any(|rel| match self.root.entry(rel) {
+            entry if entry.rtekind != sys::RTEKind::RTE_RELATION || entry.inh => true,
+            entry => {
+                catalog::lookup(entry.relid, false).is_ok_and(|statistics| statistics.arrivals(rel.pages.into()) > 0.0)
+            }
+        })
+    }
+}
+
+/// What `scaled` mode needs: the join without filters, and PostgreSQL's selectivities for them.
+struct Scaling {
+    unfiltered: Model,
+    /// For each relation, the share of its rows that PostgreSQL expects to pass.
+    shares: Vec<f64>,
+    /// For each variable that is fixed to a constant: its relations, with that filter's selectivity in each.
+    constants: Vec<Vec<(usize, f64)>>,
+}
+
+impl Scaling {
+    /// `None` if there is no filter to scale by.
+    fn new(root: Root, level: &Level) -> Option<Scaling> {
+        let is_filtered =
+            |rel: &Rel| rel.rtekind == sys::RTEKind::RTE_RELATION && rel.baserestrictinfo().next().is_some();
+        if !level.rels().iter().any(is_filtered) {
+            return None;
+        }
+        let unfiltered = Model::new(Translator::unfiltered(), root)?;
+        let share = |(rel, whole): (&Rel, &Rc<lpbound_core::model::Relation>)| {
+            if is_filtered(rel) { (rel.rows / whole.rows()).min(1.0) } else { 1.0 }
+        };
+        let shares = level.rels().iter().zip(unfiltered.level.join.relations()).map(share).collect();
+        let fixed = |member: crate::pg::node::Ptr<sys::EquivalenceMember>| {
+            let place = level.set(member.em_relids()).filter(|_| !member.em_is_child)?.only()?;
+            let mut clauses = Some(level.rels()[place]).filter(is_filtered)?.baserestrictinfo();
+            Some((place, clauses.find(|clause| clause.equates(member))?.selectivity(root)))
+        };
+        let classes = root.eq_classes().filter(|class| class.ec_has_const && class.ec_members().nth(2).is_some());
+        Some(Scaling {
+            unfiltered,
+            shares,
+            constants: classes.map(|class| class.ec_members().filter_map(fixed).collect()).collect(),
+        })
+    }
+
+    fn rows(&self, rel: Rel, set: RelationSet) -> Option<f64> {
+        let (mut rows, hidden) = self.unfiltered.with_join(rel, |join| (join.bound(set).rows, join.hidden(set)))?;
+        // A filter on the nullable side of an outer join removes no row of it.
+        let scaled = set - hidden;
+        rows *= scaled.iter().map(|place| self.shares[place]).product::<f64>();
+        for constant in &self.constants {
+            // The constant holds for its whole variable, so it counts once: where it is least selective.
+            let applied = constant
+                .iter()
+                .filter(|(place, _)| scaled.contains(*place))
+                .map(|&(place, share)| share.max(self.shares[place]));
+            rows *= applied.clone().reduce(f64::max).unwrap_or(1.0) / applied.product::<f64>();
+        }
+        Some(rows).filter(|rows| rows.is_finite())
+    }
+}

@@ -1,0 +1,57 @@
+//! Puts bounds in the place of the planner's row estimates.
+
+mod estimator;
+
+use crate::catalog;
+use crate::pg::error::catch;
+use crate::pg::node::{Rel, Root};
+use crate::pg::paths::{self, JoinCall};
+use crate::pg::sys;
+use crate::settings::{MODE, Mode};
+use crate::translate::{Purpose, Stage, Translator};
+use estimator::Estimator;
+
+fn mode(root: Root) -> Option<Mode> {
+    Some(MODE.get()).filter(|&mode| mode != Mode::Off && root.goal().is_none() && catalog::is_installed())
+}
+
+/// Runs our part of planning. A bug of ours leaves PostgreSQL's estimate, with a warning.
+fn safely<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
+    catch(work).unwrap_or_else(|report| {
+        if !report.is_panic {
+            report.raise();
+        }
+        report.send(sys::WARNING);
+        None
+    })
+}
+
+/// Called after each pair of inputs has added its paths to a join. Says whether they were built again.
+///
+/// A join that already has its estimate is left alone. That needs no record of the joins seen, so
+/// it holds when the genetic optimizer builds a join again.
+pub fn estimate_join(call: JoinCall) -> bool {
+    let Some(mode) = mode(call.root) else { return false };
+    let Some(estimator) = safely(|| Estimator::of(call.root, mode)).filter(|estimator| !estimator.is_redoing()) else {
+        return false;
+    };
+    let Some(rows) = safely(|| estimator.rows(call.rel)).map(paths::as_estimate) else { return false };
+    let changes = if mode == Mode::Clamp { rows < call.rel.rows } else { rows != call.rel.rows };
+    if changes {
+        estimator.redoing(|| call.redo(rows));
+    }
+    changes
+}
+
+/// Called when the paths for a GROUP BY or a DISTINCT are built. It is too late to change how
+/// they group, but the steps above them, and an outer query, see the new count.
+pub fn estimate_groups(root: Root, rel: Rel, distinct: bool) {
+    let query = root.parse();
+    let bare = !distinct && query.groupClause().next().is_none();
+    let Some(mode) = mode(root).filter(|_| !bare && query.setOperations().is_none() && !rel.is_empty()) else { return };
+    let stage = if distinct { Stage::Distinct } else { Stage::Grouping };
+    let bound = safely(|| Translator::new(Purpose::Planning, None, false).groups(root, stage).ok());
+    if let Some(bound) = bound.filter(|bound| bound.is_finite() && *bound > 0.0) {
+        rel.set_path_rows(|rows| if mode == Mode::Bound { bound } else { rows.min(bound) });
+    }
+}

@@ -1,0 +1,96 @@
+//! The `lpbound.*` settings.
+
+use crate::pg;
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
+
+/// What the planner takes as a join's row count.
+#[derive(PostgresGucEnum, Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    #[name = c"bound"]
+    Bound,
+    #[name = c"scaled"]
+    Scaled,
+    #[name = c"clamp"]
+    Clamp,
+    #[name = c"off"]
+    Off,
+}
+
+pub static MODE: GucSetting<Mode> = GucSetting::<Mode>::new(Mode::Bound);
+pub static AUTOCOLLECT: GucSetting<bool> = GucSetting::<bool>::new(true);
+static TABLE_BUDGET: GucSetting<i32> = GucSetting::<i32>::new(1024);
+static MAX_TABLE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(1024 * 1024);
+static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(32 * 1024);
+
+/// The bytes that one table's filter statistics may take.
+pub fn table_budget() -> usize {
+    TABLE_BUDGET.get() as usize * 1024
+}
+
+/// The bytes of the largest table that ANALYZE and the worker collect.
+pub fn max_table_size() -> u64 {
+    u64::try_from(MAX_TABLE_SIZE.get()).map_or(u64::MAX, |kilobytes| kilobytes * 1024)
+}
+
+/// The bytes of statistics that a session keeps.
+pub fn cache_size() -> usize {
+    CACHE_SIZE.get() as usize * 1024
+}
+
+pub fn define() {
+    extern "C-unwind" fn mode_changes(new: i32, _: *mut std::ffi::c_void) {
+        if new != pgrx::guc::GucEnum::to_ordinal(&MODE.get()) {
+            pg::hooks::replan();
+        }
+    }
+    pg::hooks::define_planner_choice(
+        c"lpbound.mode",
+        c"Chooses what the planner takes as a join's row count.",
+        c"bound: the bound. scaled: at most the bound, with PostgreSQL's filter selectivities. \
+          clamp: at most the bound, else PostgreSQL's estimate. off: PostgreSQL's estimate.",
+        &MODE,
+        mode_changes,
+    );
+    GucRegistry::define_bool_guc(
+        c"lpbound.autocollect",
+        c"Collects statistics in the background after autovacuum analyzes a table.",
+        c"Needs lpbound in shared_preload_libraries.",
+        &AUTOCOLLECT,
+        GucContext::Sighup,
+        GucFlags::default(),
+    );
+    let kilobytes = |name, short, long, setting, range: std::ops::RangeInclusive<i32>| {
+        GucRegistry::define_int_guc(
+            name,
+            short,
+            long,
+            setting,
+            *range.start(),
+            *range.end(),
+            GucContext::Userset,
+            GucFlags::UNIT_KB,
+        );
+    };
+    kilobytes(
+        c"lpbound.table_budget",
+        c"Sets the space for one table's filter statistics.",
+        c"Applies when the table is next collected. The unfiltered norms are always stored.",
+        &TABLE_BUDGET,
+        0..=16 * 1024,
+    );
+    kilobytes(
+        c"lpbound.max_table_size",
+        c"Sets the size of the largest table that ANALYZE and the background worker scan.",
+        c"-1 means no limit. lpbound_analyze() collects a table of any size.",
+        &MAX_TABLE_SIZE,
+        -1..=i32::MAX,
+    );
+    kilobytes(
+        c"lpbound.cache_size",
+        c"Sets the memory for statistics that each session keeps.",
+        c"",
+        &CACHE_SIZE,
+        0..=i32::MAX,
+    );
+    pg::hooks::reserve_settings(c"lpbound");
+}

@@ -1,0 +1,77 @@
+//! When an expression is a column whose norms may be used.
+//!
+//! Norms count equal values by the default equality of the column's type and collation. They hold
+//! for a comparison only if that has the same equality, and for a cast only if it merges no values.
+
+use crate::pg::node::{Node, Ptr};
+use crate::pg::scalar::Scalar;
+use crate::pg::{Oid, lookup, sys};
+
+pub type Var = Ptr<sys::Var>;
+
+/// A column of a relation, seen through casts that keep values apart.
+#[derive(Clone, Copy)]
+pub struct Column {
+    pub var: Var,
+    pub scalar: Scalar,
+    /// A cast to another type that keeps the order too.
+    pub cast: Option<Oid>,
+    /// The operator family that has the column's equality, after any cast.
+    pub family: Oid,
+}
+
+/// Casts that never fail, and keep both equality and order.
+const FAITHFUL_CASTS: [u32; 10] = [
+    sys::F_INT4_INT2,
+    sys::F_INT8_INT2,
+    sys::F_INT8_INT4,
+    sys::F_NUMERIC_INT2,
+    sys::F_NUMERIC_INT4,
+    sys::F_NUMERIC_INT8,
+    sys::F_FLOAT4_INT2,
+    sys::F_FLOAT8_INT2,
+    sys::F_FLOAT8_INT4,
+    sys::F_FLOAT8_FLOAT4,
+];
+
+impl Column {
+    pub fn of(expression: Node) -> Option<Column> {
+        let expression = expression.unlabelled();
+        let call = expression.cast::<sys::FuncExpr>().filter(|call| FAITHFUL_CASTS.contains(&call.funcid.to_u32()));
+        let var: Var = call.map_or(Some(expression), |call| call.args().next())?.unlabelled().cast()?;
+        if var.varlevelsup != 0 || var.varattno <= 0 {
+            return None;
+        }
+        let scalar = Scalar::of(var.vartype, var.varcollid).filter(|scalar| !scalar.is_composite())?;
+        let Some(call) = call else { return Some(Column { var, scalar, cast: None, family: scalar.family }) };
+        // An oid relabelled as an integer has another order.
+        let numeric = scalar.family == sys::INTEGER_BTREE_FAM_OID || scalar.operand == sys::FLOAT4OID;
+        let family = Scalar::of(call.funcresulttype, Oid::INVALID)?.family;
+        numeric.then_some(Column { var, scalar, cast: Some(call.funcid), family })
+    }
+
+    /// The column, if it has the equality of one of these families under this collation.
+    pub fn compared(expression: Node, mut families: impl Iterator<Item = Oid>, collation: Oid) -> Option<Column> {
+        Column::of(expression).filter(|column| {
+            families.any(|family| family == column.family) && lookup::same_equality(column.scalar.collation, collation)
+        })
+    }
+
+    /// The column, if the expression's own type and collation give it the same equality.
+    pub fn as_output(expression: Node) -> Option<Column> {
+        let scalar = Scalar::of(expression.type_id(), expression.collation())?;
+        Column::compared(expression, std::iter::once(scalar.family), scalar.collation)
+    }
+
+    /// Whether comparing it with a `timestamptz` goes through the session's time zone, where a
+    /// clock change maps two local times to one instant.
+    pub fn is_local_time(&self) -> bool {
+        matches!(self.scalar.operand, sys::TIMESTAMPOID | sys::DATEOID)
+    }
+}
+
+/// Whether a GROUP BY or DISTINCT clause uses the default equality of its expression's type.
+pub fn has_default_equality(clause: Ptr<sys::SortGroupClause>, type_id: Oid) -> bool {
+    Scalar::of(type_id, Oid::INVALID)
+        .is_some_and(|scalar| lookup::strategy(clause.eqop, scalar.family) == sys::BTEqualStrategyNumber as i32)
+}

@@ -1,0 +1,254 @@
+//! The join of one level of a query: its relations, equalities and outer joins.
+
+use super::column::{Column, Var};
+use super::{Purpose, Translator};
+use crate::error::Error;
+use crate::pg::node::{Node, Ptr, Rel, Root};
+use crate::pg::{lookup, sys};
+use lpbound_core::model::{
+    Bound, ColumnRef, Condition, Join, JoinKind, Lookup, MAX_RELATIONS, OuterJoin, Relation, RelationSet, Shape,
+};
+use rustc_hash::FxHashSet;
+use std::rc::Rc;
+
+/// A level's base relations, and the columns that are wanted of each.
+pub(super) struct Inputs {
+    root: Root,
+    rels: Vec<Rel>,
+    /// Each relation's place among `rels`, by its index in the range table.
+    places: Vec<Option<usize>>,
+    wanted: Vec<Vec<Option<Var>>>,
+    /// Relations that may give other rows each time they are read. Only their size is of use.
+    unsteady: RelationSet,
+}
+
+impl Inputs {
+    pub fn new(root: Root) -> Result<Inputs, Error> {
+        let rels: Vec<Rel> = root.rels().filter(|rel| rel.reloptkind == sys::RelOptKind::RELOPT_BASEREL).collect();
+        if rels.len() > MAX_RELATIONS {
+            return Err(Error::TooManyRelations(rels.len()));
+        }
+        let mut places = vec![None; rels.last().map_or(0, |last| last.relid as usize + 1)];
+        rels.iter().enumerate().for_each(|(place, rel)| places[rel.relid as usize] = Some(place));
+        let is_unsteady = |rel: Rel| match root.entry(rel) {
+            entry if entry.rtekind == sys::RTEKind::RTE_RELATION => false,
+            entry if entry.rtekind == sys::RTEKind::RTE_CTE => false,
+            entry => {
+                rel.lateral_relids().next().is_some() || entry.subquery().is_none_or(|query| query.node().is_volatile())
+            }
+        };
+        let unsteady = (0..rels.len()).filter(|&place| rels.len() > 1 && is_unsteady(rels[place])).collect();
+        Ok(Inputs { root, wanted: vec![Vec::new(); rels.len()], rels, places, unsteady })
+    }
+
+    fn place(&self, index: usize) -> Option<usize> {
+        self.places.get(index).copied().flatten()
+    }
+
+    /// The place of a column's relation, if that has the same rows whenever it is read.
+    pub fn steady(&self, var: Var) -> Option<usize> {
+        self.place(var.varno as usize).filter(|&place| !self.unsteady.contains(place))
+    }
+
+    fn set(&self, indexes: impl Iterator<Item = usize>) -> RelationSet {
+        indexes.filter_map(|index| self.place(index)).collect()
+    }
+
+    fn want(&mut self, relation: usize, var: Option<Var>) -> ColumnRef {
+        let wanted = &mut self.wanted[relation];
+        let known = wanted.iter().position(|other| other.zip(var).is_some_and(|(a, b)| a.varattno == b.varattno));
+        let column = known.unwrap_or(wanted.len());
+        wanted.extend(known.is_none().then_some(var));
+        ColumnRef { relation, column }
+    }
+
+    pub fn column(&mut self, column: Column) -> Option<ColumnRef> {
+        Some(self.want(self.steady(column.var)?, Some(column.var)))
+    }
+
+    /// One side of an equality: a column, or else an expression that one relation's row determines.
+    fn operand(&mut self, expression: Node, column: Option<Column>, relations: RelationSet) -> Option<ColumnRef> {
+        match column {
+            Some(column) => self.column(column),
+            None => Some(self.want(
+                (relations - self.unsteady).only().filter(|_| relations.len() == 1 && !has_placeholder(expression))?,
+                None,
+            )),
+        }
+    }
+}
+
+/// A placeholder's value depends on which outer joins found a match, and on lateral references.
+fn has_placeholder(expression: Node) -> bool {
+    expression.descendants().into_iter().any(|node| node.cast::<sys::PlaceHolderVar>().is_some())
+}
+
+/// The model of one level of a query.
+pub struct Level {
+    pub(super) inputs: Inputs,
+    pub join: Join,
+    shape: Shape,
+    /// For planning: the tables that have no statistics to use.
+    declined: RelationSet,
+}
+
+impl Level {
+    /// The relations with these indexes in the range table, unless one has no statistics.
+    pub fn set(&self, indexes: impl Iterator<Item = usize>) -> Option<RelationSet> {
+        Some(self.inputs.set(indexes)).filter(|set| !set.is_empty() && !set.meets(self.declined))
+    }
+
+    pub fn rels(&self) -> &[Rel] {
+        &self.inputs.rels
+    }
+
+    pub(super) fn is_complete(&self) -> bool {
+        self.declined.is_empty()
+    }
+}
+
+impl Translator {
+    /// The model of the join that the planner is searching.
+    pub fn level(&mut self, root: Root) -> Result<Level, Error> {
+        self.level_with(Inputs::new(root)?)
+    }
+
+    pub(super) fn level_with(&mut self, mut inputs: Inputs) -> Result<Level, Error> {
+        let mut shape = Shape::default();
+        self.add_classes(&mut inputs, &mut shape);
+        self.add_outer_joins(&mut inputs, &mut shape);
+        let (mut relations, mut declined) = (Vec::with_capacity(inputs.rels.len()), RelationSet::EMPTY);
+        for (place, (&rel, wanted)) in inputs.rels.iter().zip(&inputs.wanted).enumerate() {
+            relations.push(Rc::new(match self.relation(inputs.root, rel, wanted) {
+                Err(_) if self.purpose == Purpose::Planning => {
+                    declined |= RelationSet::single(place);
+                    Relation::unknown(Bound::stated(f64::INFINITY, "no statistics"), wanted.len())
+                }
+                relation => relation?,
+            }));
+        }
+        let kept = if self.children.is_empty() { Shape::default() } else { shape.clone() };
+        Ok(Level { inputs, join: Join::new(relations, shape, self.options.clone()), shape: kept, declined })
+    }
+
+    /// A level's join with some partitioned tables replaced by one partition each, given by their indexes.
+    pub fn partition_join(&self, level: &Level, children: impl Iterator<Item = usize>) -> Option<Join> {
+        let (root, mut relations) = (level.inputs.root, level.join.relations().to_vec());
+        for child in children.filter(|&index| !root.is_outer_join(index)) {
+            let parent = level.inputs.set(root.rel(child)?.top_parent_relids()).only()?;
+            relations[parent] = self.children.get(&child)?.clone();
+        }
+        Some(Join::new(relations, level.shape.clone(), self.options.clone()))
+    }
+
+    fn add_classes(&mut self, inputs: &mut Inputs, shape: &mut Shape) {
+        let root = inputs.root;
+        for class in root.eq_classes().filter(|class| !class.ec_has_volatile) {
+            let varying = || class.ec_members().filter(|member| !member.em_is_const && !member.em_is_child);
+            if varying().nth(1).is_none() {
+                continue;
+            }
+            let zoned = class.ec_members().any(|member| member.em_datatype == sys::TIMESTAMPTZOID);
+            let (mut members, mut computed) = (Vec::new(), Vec::new());
+            for member in varying() {
+                let (expression, relations) = (member.em_expr(), inputs.set(member.em_relids()));
+                // Such a value is known, and compared, only above an outer join.
+                if member.em_relids().any(|index| root.is_outer_join(index)) {
+                    self.ignore(root, expression, "it is compared above an outer join");
+                    continue;
+                }
+                let column = Column::compared(expression, class.ec_opfamilies(), class.ec_collation)
+                    .filter(|column| !(zoned && column.is_local_time()));
+                if column.is_none() {
+                    self.ignore(
+                        root,
+                        expression,
+                        "this join key has no degree sequence, so only the other side's is used",
+                    );
+                }
+                match inputs.operand(expression, column, relations) {
+                    Some(at) => members.push(at),
+                    None if root.hasLateralRTEs && has_placeholder(expression) => {}
+                    None => computed.push(
+                        relations
+                            .iter()
+                            .fold(relations, |needs, place| needs | inputs.set(inputs.rels[place].lateral_relids())),
+                    ),
+                }
+            }
+            shape
+                .lookups
+                .extend(computed.iter().flat_map(|&needs| members.iter().map(move |&column| Lookup { column, needs })));
+            if members.len() > 1 {
+                shape.classes.push(members);
+            }
+        }
+    }
+
+    fn add_outer_joins(&mut self, inputs: &mut Inputs, shape: &mut Shape) {
+        let root = inputs.root;
+        if root.join_info_list().next().is_none() && !self.options.explain {
+            return;
+        }
+        for join in root.join_info_list() {
+            let kind = match join.jointype {
+                sys::JoinType::JOIN_FULL => JoinKind::Full,
+                sys::JoinType::JOIN_SEMI => JoinKind::Semi,
+                sys::JoinType::JOIN_ANTI => JoinKind::Anti,
+                _ => JoinKind::Left,
+            };
+            let (left, right) = (inputs.set(join.syn_lefthand()), inputs.set(join.syn_righthand()));
+            let needs = inputs.set(join.min_lefthand().chain(join.min_righthand()));
+            shape.outer_joins.push(OuterJoin { kind, left, right, needs, conditions: Vec::new() });
+        }
+        let mut seen = FxHashSet::default();
+        let clauses: Vec<_> = inputs
+            .rels
+            .iter()
+            .flat_map(|rel| rel.joininfo())
+            .filter(|clause| !clause.is_repeat() && seen.insert(clause.address()))
+            .collect();
+        for clause in clauses {
+            // An ON clause needs both sides of its own join, and nothing outside them.
+            let needed = inputs.set(clause.required_relids());
+            let owns = |join: &&mut OuterJoin| {
+                needed.is_within(join.left | join.right) && needed.meets(join.left) && needed.meets(join.right)
+            };
+            let owner = shape.outer_joins.iter_mut().find(owns).filter(|_| !clause.is_pushed_down);
+            let used = match owner {
+                Some(join) if join.kind == JoinKind::Anti => Err("an anti join is bounded by its left side"),
+                Some(join) => condition(inputs, clause, join)
+                    .map(|condition| join.conditions.push(condition))
+                    .ok_or("not an equality between the two sides"),
+                None => Err("not an equality that an inner join applies"),
+            };
+            if let (Err(reason), None) = (used, clause.clause().cast::<sys::Const>()) {
+                self.ignore(root, clause.clause(), reason);
+            }
+        }
+    }
+}
+
+fn condition(inputs: &mut Inputs, clause: Ptr<sys::RestrictInfo>, join: &OuterJoin) -> Option<Condition> {
+    let operation = clause
+        .clause()
+        .cast::<sys::OpExpr>()
+        .filter(|_| clause.can_join && clause.mergeopfamilies().next().is_some())?;
+    let mut sides: Vec<(Node, RelationSet)> =
+        operation.args().zip([inputs.set(clause.left_relids()), inputs.set(clause.right_relids())]).collect();
+    if sides.first()?.1.is_within(join.right) {
+        sides.reverse();
+    }
+    let [left, right] = sides[..] else { return None };
+    if !left.1.is_within(join.left) || !right.1.is_within(join.right) {
+        return None;
+    }
+    let types = lookup::operand_types(operation.opno);
+    let zoned = types.0 == sys::TIMESTAMPTZOID || types.1 == sys::TIMESTAMPTZOID;
+    let mut operand = |(expression, relations): (Node, RelationSet)| {
+        let column = Column::compared(expression, clause.mergeopfamilies(), operation.inputcollid)
+            .filter(|column| !(zoned && column.is_local_time()));
+        inputs.operand(expression, column, relations)
+    };
+    Some(Condition { left: operand(left), right: operand(right) })
+}
