@@ -17,7 +17,7 @@ EXTENSION_FLAGS = --locked --release --target-dir target -p lpbound --no-default
 STAGED = PG_CONFIG="$(PG_CONFIG)" scripts/staged
 BENCH = $(STAGED) $(CARGO) run --locked --quiet --release -p lpbound-bench --
 
-.PHONY: all install uninstall clean setup test lint demo bench fuzz
+.PHONY: all install uninstall clean setup package test test-server test-all test-upgrade test-install lint lint-extension demo bench fuzz soak
 
 all: $(LIBRARY)
 
@@ -40,13 +40,36 @@ clean:
 setup:
 	@PG_CONFIG="$(PG_CONFIG)" scripts/setup
 
+package: $(LIBRARY)
+	PG_CONFIG="$(PG_CONFIG)" scripts/package $(VERSION) $(MAJOR)
+
 test: setup
 	$(CARGO) test --locked -p lpbound-core
 	$(STAGED) $(CARGO) test --locked -p lpbound-tests
 
-lint:
-	$(CARGO) fmt --all --check
+# test-15 to test-18: the lints and server tests for one major version, fetched if need be.
+test-%: setup
+	pg_config=$$(scripts/pg-config $*) && $(MAKE) lint-extension test-server PG_CONFIG="$$pg_config"
+
+test-server:
+	$(STAGED) $(CARGO) test --locked -p lpbound-tests
+
+test-upgrade: setup
+	old=$$(scripts/pg-config 15) && new=$$(scripts/pg-config 18) && MAKEFLAGS= PG_CONFIG="$$old" scripts/staged \
+		env PG_CONFIG="$$new" scripts/staged $(CARGO) test --locked -p lpbound-tests pg_upgrade -- --ignored
+
+test-install: package
+	PG_CONFIG="$(PG_CONFIG)" scripts/check-install $(VERSION) $(MAJOR)
+
+test-all: setup
+	$(CARGO) test --locked -p lpbound-core
+	$(MAKE) -j1 test-15 test-16 test-17 test-18 test-upgrade
+
+lint-extension:
 	$(EXTENSION_CARGO) clippy $(EXTENSION_FLAGS) --all-targets -- -D warnings
+
+lint: lint-extension
+	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --exclude lpbound --all-targets -- -D warnings
 	shellcheck .ci/run scripts/*
 
@@ -59,3 +82,6 @@ bench: setup
 
 fuzz: setup
 	@$(BENCH) fuzz $(QUERIES)
+
+soak: setup
+	@$(BENCH) soak $(MINUTES)

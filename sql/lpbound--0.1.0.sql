@@ -49,6 +49,11 @@ CREATE FUNCTION lpbound_explain(query text, norms float8[] DEFAULT NULL) RETURNS
     AS 'MODULE_PATHNAME', 'lpbound_explain' LANGUAGE c;
 COMMENT ON FUNCTION lpbound_explain IS 'The bound of a query with its proof, the clauses ignored, and PostgreSQL''s own estimate.';
 
+CREATE FUNCTION lpbound_compare(query text, run boolean DEFAULT false)
+    RETURNS TABLE (relations text, native_rows float8, bound float8, actual_rows bigint)
+    AS 'MODULE_PATHNAME', 'lpbound_compare' LANGUAGE c ROWS 5;
+COMMENT ON FUNCTION lpbound_compare IS 'For each join of a query''s plan: PostgreSQL''s estimate, the bound, and with run the actual rows.';
+
 CREATE FUNCTION lpbound_analyze(rel regclass DEFAULT NULL) RETURNS void
     AS 'MODULE_PATHNAME', 'lpbound_analyze' LANGUAGE c;
 COMMENT ON FUNCTION lpbound_analyze IS 'Collects lpbound statistics now, for one table of any size or for all that you may analyze.';

@@ -7,6 +7,7 @@ use crate::pg::{Oid, sys};
 use lpbound_core::model::MAX_RELATIONS;
 use pgrx::PgSqlErrorCode as Code;
 
+#[derive(Clone)]
 pub enum Error {
     NotOneStatement(usize),
     NotAQuery,

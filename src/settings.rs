@@ -17,6 +17,7 @@ pub enum Mode {
 }
 
 pub static MODE: GucSetting<Mode> = GucSetting::<Mode>::new(Mode::Bound);
+pub static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static AUTOCOLLECT: GucSetting<bool> = GucSetting::<bool>::new(true);
 static TABLE_BUDGET: GucSetting<i32> = GucSetting::<i32>::new(1024);
 static MAX_TABLE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(1024 * 1024);
@@ -57,6 +58,14 @@ pub fn define() {
         c"Needs lpbound in shared_preload_libraries.",
         &AUTOCOLLECT,
         GucContext::Sighup,
+        GucFlags::default(),
+    );
+    GucRegistry::define_bool_guc(
+        c"lpbound.explain",
+        c"Makes EXPLAIN show PostgreSQL's own estimate and the bound for each join.",
+        c"",
+        &EXPLAIN,
+        GucContext::Userset,
         GucFlags::default(),
     );
     let kilobytes = |name, short, long, setting, range: std::ops::RangeInclusive<i32>| {

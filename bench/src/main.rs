@@ -33,6 +33,7 @@ fn main() {
     match arguments.first().map(String::as_str) {
         Some("demo") => demo::run(),
         Some("fuzz") => stress::fuzz(number(100_000)),
+        Some("soak") => stress::soak(number(10)),
         Some("run") => {
             // Make runs the solvers' benchmark itself.
             let chosen = &arguments[1..];
@@ -51,6 +52,6 @@ fn main() {
                 part(&mut bench);
             }
         }
-        _ => panic!("usage: lpbound-bench demo | fuzz [QUERIES] | run [PART...]"),
+        _ => panic!("usage: lpbound-bench demo | fuzz [QUERIES] | soak [MINUTES] | run [PART...]"),
     }
 }

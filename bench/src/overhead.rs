@@ -23,9 +23,13 @@ pub fn planning(bench: &mut Bench) {
     for (set, workload, rounds) in
         [("stats", "stats/queries", 51), ("job", "job/queries", 3), ("yeast", "yeast/patterns", 1)]
     {
-        let (mut session, queries) = (bench.open(set), queries(workload));
+        let (mut session, mut queries) = (bench.open(set), queries(workload));
         // EXPLAIN would also prepare the compiler, outside the time measured but not outside the wait.
         session.run("SET jit = off");
+        // PostgreSQL's own search takes up to minutes on the largest patterns.
+        session.run("SET lpbound.mode = off; SET statement_timeout = '1s'");
+        queries.retain(|query| session.try_rows(&format!("EXPLAIN {}", query.sql)).is_ok());
+        session.run("RESET statement_timeout");
         queries.iter().for_each(|query| _ = session.estimate(&query.sql));
         add(
             workload,
@@ -43,7 +47,15 @@ pub fn planning(bench: &mut Bench) {
     );
     table(
         "Planning time in all",
-        &["Workload", "Queries", "Native ms", "bound ms", "× native", "scaled ms", "× native"],
+        &[
+            "Workload",
+            "Queries planned natively within 1 s",
+            "Native ms",
+            "bound ms",
+            "× native",
+            "scaled ms",
+            "× native",
+        ],
         &rows,
     );
 }

@@ -1,10 +1,12 @@
 //! Checks that take too long for `make test`.
 
 use crate::data::Bench;
+use crate::report::{row, table};
 use fastrand::Rng;
 use lpbound_harness::check::Tally;
 use lpbound_harness::random_sql::Schema;
-use lpbound_harness::random_tables;
+use lpbound_harness::{random_tables, soak};
+use std::time::Duration;
 
 /// Random queries over random tables, and a fiftieth as many over `lahman` if it is at hand.
 pub fn fuzz(queries: usize) {
@@ -41,4 +43,15 @@ fn report(data: &str, tally: &Tally) -> bool {
         faults.len()
     );
     faults.is_empty()
+}
+
+/// Fails if a session's memory peaks more than a tenth, and a megabyte, higher in the second half.
+pub fn soak(minutes: usize) {
+    let outcomes = soak::run(Duration::from_secs(60 * minutes as u64));
+    let rows = outcomes.iter().map(|done| {
+        row(done.name, [done.statements as u64, done.memory[0] >> 10, done.memory[1] >> 10].map(|n| n as f64))
+    });
+    let header = ["Session", "Statements", "Peak kB, first half", "Peak kB, second half"];
+    table(&format!("{minutes} minutes without an error"), &header, &rows.collect::<Vec<_>>());
+    assert!(outcomes.iter().all(|done| done.memory[1] <= done.memory[0] / 10 * 11 + (1 << 20)), "memory grew");
 }

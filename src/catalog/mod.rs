@@ -7,7 +7,7 @@ mod store;
 
 pub use cache::{Statistics, invalidate, is_installed, is_own_table, lookup};
 pub use origin::{Changes, Origin};
-pub use store::{Catalog, Collected, forget};
+pub use store::{Catalog, Collected, before_truncation, forget};
 
 use crate::pg::Oid;
 

@@ -157,7 +157,18 @@ fn note(row: &Stored) -> Option<String> {
     row.bytes(NOTE).map(|note| text::decode(&note))
 }
 
-/// Deletes the statistics of a relation that is being dropped or truncated.
+/// Called before a table is truncated, perhaps before it is even locked. A table that gets a new
+/// file needs nothing. One whose file is of this transaction, and so is locked, is emptied in place.
+pub fn before_truncation(relation: Oid) {
+    let Some(table) = Table::open(relation, sys::AccessShareLock as i32, false) else { return };
+    let locked = table.is_locked(sys::AccessExclusiveLock as i32);
+    table.unlock(sys::AccessShareLock as i32);
+    if locked && !cache::is_own_table(relation) {
+        forget(relation);
+    }
+}
+
+/// Deletes the statistics of a relation, which the caller has locked.
 pub fn forget(relation: Oid) {
     let kinds = [sys::RELKIND_RELATION, sys::RELKIND_MATVIEW, sys::RELKIND_FOREIGN_TABLE];
     if !Class::of(relation).is_some_and(|class| kinds.contains(&class.kind())) {

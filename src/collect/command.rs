@@ -97,7 +97,8 @@ pub fn run(caller: Caller, mut targets: Vec<Target>, commits: bool) {
         // VACUUM's last transaction holds a lock that every other VACUUM needs.
         xact::commit_and_continue();
     }
-    let mut command = Command { caller, commits, collected: FxHashSet::default(), pages: 0 };
+    let mut command =
+        Command { caller, commits, in_block: xact::in_block(), collected: FxHashSet::default(), pages: 0 };
     for target in targets {
         if Class::of(target.table).is_some_and(|class| is_collectable(&class) && class.may_analyze()) {
             let outcome = command.step(target.table, |command| command.collect(&target));
@@ -118,6 +119,7 @@ pub fn run(caller: Caller, mut targets: Vec<Target>, commits: bool) {
 struct Command {
     caller: Caller,
     commits: bool,
+    in_block: bool,
     collected: FxHashSet<Oid>,
     /// The size of the collected tables.
     pages: u64,
@@ -208,7 +210,7 @@ impl Command {
             let Some(table) = Table::open(referenced.table, sys::AccessShareLock as i32, false) else { return };
             let allowed = table.pages() <= self.pages.max(SMALL)
                 && table.class().may_analyze()
-                && (!xact::in_block() || table.is_locked(ANALYZE_LOCK));
+                && (!self.in_block || table.is_locked(ANALYZE_LOCK));
             table.unlock(sys::AccessShareLock as i32);
             if !allowed {
                 return;

@@ -1,8 +1,10 @@
 //! `lpbound_estimate` and `lpbound_explain`.
 
 use super::request;
+use crate::catalog::Changes;
 use crate::error;
 use crate::pg::fmgr::{Call, Returned};
+use crate::pg::lookup::Class;
 use crate::pg::memory::Context;
 use crate::pg::node::Root;
 use crate::pg::query::Goal;
@@ -15,7 +17,7 @@ use serde_json::{Value, json};
 fn current(root: Root, norms: Option<Vec<f64>>, explain: bool) -> (Bound, Translator) {
     let mut translator = Translator::new(Purpose::Bound, norms, explain);
     let bound = translator.bound(root).unwrap_or_else(|error| error.raise());
-    warn_of_unknown_writes(&translator);
+    warn_of_unknown_writes(translator.tables.iter());
     if let Some(join) = &translator.aggregated {
         let rows = if join.rows.is_finite() {
             format!("has at most {} rows", join.rows)
@@ -27,8 +29,8 @@ fn current(root: Root, norms: Option<Vec<f64>>, explain: bool) -> (Bound, Transl
     (bound, translator)
 }
 
-pub fn warn_of_unknown_writes(translator: &Translator) {
-    let mut unknown = translator.tables.iter().filter(|(_, changes)| !changes.complete);
+pub fn warn_of_unknown_writes<'a>(tables: impl Iterator<Item = &'a (Class, Changes)>) {
+    let mut unknown = tables.filter(|(_, changes)| !changes.complete);
     if let Some((table, _)) = unknown.next() {
         let others = Some(unknown.count())
             .filter(|&count| count > 0)

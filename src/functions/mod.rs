@@ -1,6 +1,7 @@
 //! The SQL functions.
 
 mod bound;
+mod compare;
 mod request;
 mod views;
 
@@ -9,6 +10,7 @@ use crate::pg::fmgr::{Call, Returned};
 use crate::pg::xact;
 
 pub use bound::{estimate, explain};
+pub use compare::compare;
 pub use views::{table_stats, table_status};
 
 pub fn analyze(call: &Call) -> Returned {

@@ -31,6 +31,7 @@ macro_rules! sql_functions {
 
 sql_functions! {
     lpbound_analyze = functions::analyze;
+    lpbound_compare = functions::compare;
     lpbound_estimate = functions::estimate;
     lpbound_explain = functions::explain;
     lpbound_statistic_changed = functions::statistic_changed;
@@ -64,6 +65,10 @@ impl Call {
     pub fn text(&self, at: usize) -> Option<Vec<u8>> {
         // SAFETY: a text is a varlena.
         self.argument(at, &[sys::TEXTOID]).map(|datum| unsafe { with_payload(datum, <[u8]>::to_vec) })
+    }
+
+    pub fn boolean(&self, at: usize) -> Option<bool> {
+        self.argument(at, &[sys::BOOLOID]).map(|datum| datum.value() != 0)
     }
 
     pub fn oid(&self, at: usize) -> Option<Oid> {

@@ -33,6 +33,7 @@ extern "C-unwind" fn _PG_init() {
     unsafe {
         guard(crate::init);
         PREVIOUS.get_or_init(|| {
+            super::compat::define_explain_option();
             sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
             Previous {
                 utility: std::ptr::replace(&raw mut sys::ProcessUtility_hook, Some(utility)),
@@ -74,6 +75,9 @@ unsafe extern "C-unwind" fn utility(
     // SAFETY: the arguments are PostgreSQL's. The statement outlives VACUUM's own transactions.
     unsafe {
         let vacuum = Ptr::new((*statement).utilityStmt).and_then(Ptr::cast::<sys::VacuumStmt>);
+        if (*(*statement).utilityStmt).type_ == sys::NodeTag::T_ExplainStmt {
+            super::explain::before_explain();
+        }
         let run = previous().utility.unwrap_or(standard_ProcessUtility);
         run(statement, text, read_only_tree, context, parameters, environment, destination, completion);
         if let Some(vacuum) = vacuum {
@@ -162,7 +166,7 @@ unsafe extern "C-unwind" fn object_access(
             hook(access, class, object, part, argument);
         }
         if matches!(access, OAT_DROP | OAT_TRUNCATE) && class == sys::RelationRelationId && part == 0 {
-            guard(|| catalog::forget(object));
+            guard(|| if access == OAT_DROP { catalog::forget(object) } else { catalog::before_truncation(object) });
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Look-ups in the system catalogs.
 
 use super::{Datum, Oid, plain_functions, sys, text};
-use std::ffi::CStr;
+use std::ffi::{CStr, c_char};
 
 pub fn valid(id: Oid) -> Option<Oid> {
     (id != Oid::INVALID).then_some(id)
@@ -57,27 +57,39 @@ pub(super) unsafe fn with_row<Form, T>(
     }
 }
 
-/// A relation's row in `pg_class`.
+/// What we use of a relation's row in `pg_class`, under the names it has there.
 #[derive(Clone, Copy)]
-pub struct Class(pub(super) sys::FormData_pg_class);
-
-impl std::ops::Deref for Class {
-    type Target = sys::FormData_pg_class;
-    fn deref(&self) -> &sys::FormData_pg_class {
-        &self.0
-    }
+pub struct Class {
+    pub oid: Oid,
+    pub relowner: Oid,
+    pub relfilenode: Oid,
+    pub relpages: i32,
+    pub reltuples: f32,
+    pub relispartition: bool,
+    pub relispopulated: bool,
+    relname: sys::NameData,
+    relnamespace: Oid,
+    relkind: c_char,
+    relpersistence: c_char,
 }
 
 impl Class {
+    pub(super) fn new(form: &sys::FormData_pg_class) -> Class {
+        macro_rules! copy {
+            ($($field:ident)*) => { Class { $($field: form.$field),* } };
+        }
+        copy!(oid relowner relfilenode relpages reltuples relispartition relispopulated relname relnamespace relkind relpersistence)
+    }
+
     pub fn of(relation: Oid) -> Option<Class> {
         // SAFETY: the cache of pg_class by OID.
-        unsafe { with_row(sys::SysCacheIdentifier::RELOID, relation, |form: &sys::FormData_pg_class, _| Class(*form)) }
+        unsafe { with_row(sys::SysCacheIdentifier::RELOID, relation, |form, _| Class::new(form)) }
     }
 
     /// Every relation of the database.
     pub fn all() -> Vec<Class> {
         // SAFETY: the catalog's row type.
-        unsafe { super::rows::system_rows(sys::RelationRelationId, |form: &sys::FormData_pg_class| Class(*form)) }
+        unsafe { super::rows::system_rows(sys::RelationRelationId, Class::new) }
     }
 
     pub fn name(&self) -> String {

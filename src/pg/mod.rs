@@ -6,6 +6,7 @@
 pub mod activity;
 pub mod compat;
 pub mod error;
+mod explain;
 pub mod expr;
 pub mod fmgr;
 pub mod hooks;
@@ -13,6 +14,7 @@ pub mod lookup;
 pub mod memory;
 pub mod node;
 pub mod paths;
+pub mod plan;
 pub mod query;
 pub mod rows;
 pub mod scalar;

@@ -29,6 +29,27 @@ unsafe fn paths(list: *mut sys::List) -> impl Iterator<Item = *mut sys::Path> {
 }
 
 impl JoinCall {
+    /// PostgreSQL's own estimate for the join, if its two sides had these rows.
+    pub fn estimate_from(self, outer_rows: f64, inner_rows: f64) -> f64 {
+        let (rel, outer, inner) = (self.rel.raw(), self.outer.raw(), self.inner.raw());
+        // SAFETY: the arguments are those of the call, and the three estimates are put back.
+        unsafe {
+            let saved = ((*rel).rows, (*outer).rows, (*inner).rows);
+            ((*outer).rows, (*inner).rows) = (outer_rows, inner_rows);
+            sys::set_joinrel_size_estimates(
+                self.root.raw(),
+                rel,
+                outer,
+                inner,
+                self.extra.sjinfo,
+                self.extra.restrictlist,
+            );
+            let rows = (*rel).rows;
+            ((*rel).rows, (*outer).rows, (*inner).rows) = saved;
+            rows
+        }
+    }
+
     /// Gives the join a row estimate, and builds this call's paths again with it, since their
     /// costs depend on it. That calls every join hook again.
     pub fn redo(self, rows: f64) {

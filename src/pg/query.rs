@@ -73,7 +73,12 @@ impl Query {
     /// Raises the error that running this level would, if a privilege is missing; and also if the
     /// current user may read its tables only through a view.
     pub fn check_privileges(self) {
-        compat::check_privileges(self);
+        compat::check_privileges(self, true);
+    }
+
+    /// Whether [`Self::check_privileges`] would pass at every level.
+    pub fn has_privileges(self) -> bool {
+        self.levels().all(|level| compat::check_privileges(level, false))
     }
 
     /// Plans a copy with PostgreSQL's own estimates, up to the choice of paths.

@@ -81,8 +81,8 @@ impl Table {
             values[column] = match field {
                 Field::Null => continue,
                 Field::Word(word) if forms[column].attbyval => Datum::from(word),
-                // SAFETY: copies that many bytes into a new varlena.
                 Field::Bytes(bytes) if forms[column].attlen == -1 => {
+                    // SAFETY: copies that many bytes into a new varlena.
                     unsafe { sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as i32) }.into()
                 }
                 _ => panic!("column {column} has another type"),

@@ -204,14 +204,14 @@ impl Comparator {
 
     pub fn images(&mut self, a: &[u8], b: &[u8]) -> Ordering {
         let b = self.scalar.datum(b, &mut self.buffers[1]);
-        self.to_datum(a, b)
+        self.with_datum(a, b)
     }
 
-    pub fn to_constant(&mut self, image: &[u8], constant: Constant) -> Ordering {
-        self.to_datum(image, constant.datum)
+    pub fn with_constant(&mut self, image: &[u8], constant: Constant) -> Ordering {
+        self.with_datum(image, constant.datum)
     }
 
-    fn to_datum(&mut self, image: &[u8], other: Datum) -> Ordering {
+    fn with_datum(&mut self, image: &[u8], other: Datum) -> Ordering {
         let Some(compare) = &mut self.compare else { return word(image).cmp(&(other.value() as i64)) };
         let mut datum = self.scalar.datum(image, &mut self.buffers[0]);
         // SAFETY: the functions were looked up for the types of the image and of the other side.

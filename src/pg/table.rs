@@ -64,18 +64,16 @@ impl Table {
 
     pub fn class(&self) -> Class {
         // SAFETY: an open relation has its row.
-        Class(unsafe { *(*self.0).rd_rel })
+        Class::new(unsafe { &*(*self.0).rd_rel })
     }
 
     /// The size of a table that has storage.
     pub fn pages(&self) -> u64 {
-        let stored = matches!(self.class().kind(), sys::RELKIND_RELATION | sys::RELKIND_MATVIEW);
-        // SAFETY: an open relation with storage.
-        if stored {
-            unsafe { sys::RelationGetNumberOfBlocksInFork(self.0, sys::ForkNumber::MAIN_FORKNUM) }.into()
-        } else {
-            0
+        if !matches!(self.class().kind(), sys::RELKIND_RELATION | sys::RELKIND_MATVIEW) {
+            return 0;
         }
+        // SAFETY: an open relation with storage.
+        unsafe { sys::RelationGetNumberOfBlocksInFork(self.0, sys::ForkNumber::MAIN_FORKNUM) }.into()
     }
 
     pub(super) fn forms(&self) -> impl Iterator<Item = sys::FormData_pg_attribute> {

@@ -37,6 +37,20 @@ pub fn commit_and_continue() {
 
 /// Runs `work` in a subtransaction with a snapshot, and rolls that back if it fails.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
+    subtransaction(true, work)
+}
+
+/// Runs `work` where it may not write, and undoes what it did all the same, as to a temporary table.
+pub fn read_only<T>(work: impl FnOnce() -> T) -> T {
+    let outcome = subtransaction(false, || {
+        // SAFETY: sets a variable of this process, which the subtransaction's end restores.
+        unsafe { sys::XactReadOnly = true };
+        work()
+    });
+    outcome.unwrap_or_else(|report| report.raise())
+}
+
+fn subtransaction<T>(commits: bool, work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
     // SAFETY: the sequence that PL/pgSQL follows for a block with exceptions.
     unsafe {
         let (context, owner) = (sys::CurrentMemoryContext, sys::CurrentResourceOwner);
@@ -48,11 +62,13 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
             sys::PushActiveSnapshot(sys::GetTransactionSnapshot());
             let result = super::memory::Context::new().run(work);
             sys::PopActiveSnapshot();
-            sys::ReleaseCurrentSubTransaction();
+            if commits {
+                sys::ReleaseCurrentSubTransaction();
+            }
             result
         });
         sys::CurrentMemoryContext = context;
-        if outcome.is_err() {
+        if outcome.is_err() || !commits {
             sys::RollbackAndReleaseCurrentSubTransaction();
         }
         (sys::CurrentMemoryContext, sys::CurrentResourceOwner) = (context, owner);

@@ -4,8 +4,8 @@ use crate::catalog;
 use crate::pg::node::{Rel, Root};
 use crate::pg::sys;
 use crate::settings::Mode;
-use crate::translate::{Level, Purpose, Translator};
-use lpbound_core::model::{Join, RelationSet};
+use crate::translate::{Model, Purpose, Translator};
+use lpbound_core::model::RelationSet;
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -15,32 +15,15 @@ thread_local! {
     static ESTIMATORS: RefCell<FxHashMap<usize, Option<Rc<Estimator>>>> = RefCell::default();
 }
 
-/// A level's model, with the translator that knows its partitions.
-struct Model {
-    translator: Translator,
-    level: Level,
-}
-
-impl Model {
-    fn new(mut translator: Translator, root: Root) -> Option<Model> {
-        Some(Model { level: translator.level(root).ok()?, translator })
-    }
-
-    /// Calls `read` with the join that a planner's relation is a part of.
-    fn with_join<T>(&self, rel: Rel, read: impl FnOnce(&Join) -> T) -> Option<T> {
-        if rel.reloptkind == sys::RelOptKind::RELOPT_JOINREL {
-            return Some(read(&self.level.join));
-        }
-        Some(read(&self.translator.partition_join(&self.level, rel.relids())?))
-    }
-}
+/// The relations of a join, and the indexes of the partitions that stand for them, if any do.
+type Joined = (RelationSet, Vec<usize>);
 
 pub struct Estimator {
     root: Root,
     filtered: Model,
     scaling: Option<Scaling>,
     /// By the relations joined, never by the planner's node, which the genetic optimizer frees.
-    estimates: RefCell<FxHashMap<(RelationSet, Vec<usize>), Option<f64>>>,
+    estimates: RefCell<FxHashMap<Joined, Option<f64>>>,
     redoing: Cell<bool>,
 }
 
@@ -55,8 +38,8 @@ impl Estimator {
         // Entered first as having none, so that a failure is not repeated for every join.
         root.on_end(forget);
         ESTIMATORS.with_borrow_mut(|estimators| estimators.insert(root.address(), None));
-        let filtered = Model::new(Translator::new(Purpose::Planning, None, false), root)?;
-        let scaling = (mode == Mode::Scaled).then(|| Scaling::new(root, &filtered.level)).flatten();
+        let filtered = Translator::new(Purpose::Planning, None, false).model(root).ok()?;
+        let scaling = (mode == Mode::Scaled).then(|| Scaling::new(root, &filtered)).flatten();
         let estimator =
             Rc::new(Estimator { root, filtered, scaling, estimates: RefCell::default(), redoing: Cell::new(false) });
         ESTIMATORS.with_borrow_mut(|estimators| estimators.insert(root.address(), Some(estimator.clone())));
@@ -83,18 +66,23 @@ impl Estimator {
         if let Some(&known) = self.estimates.borrow().get(&key) {
             return known;
         }
-        let rows = self.estimate(rel, key.0);
+        let rows = self.estimate(key.0, &key.1);
         self.estimates.borrow_mut().insert(key, rows);
         rows
     }
 
-    fn estimate(&self, rel: Rel, set: RelationSet) -> Option<f64> {
-        let bound = self.filtered.with_join(rel, |join| join.bound(set).rows)?;
+    fn estimate(&self, set: RelationSet, partitions: &[usize]) -> Option<f64> {
+        let bound = self.filtered.with_join(partitions, |join| join.bound(set).rows)?;
         // Keys that have arrived since collection may well match.
         if bound.is_infinite() || (bound == 0.0 && self.has_changed(set)) {
             return None;
         }
-        Some(self.scaling.as_ref().and_then(|scaling| scaling.rows(rel, set)).map_or(bound, |scaled| scaled.min(bound)))
+        Some(
+            self.scaling
+                .as_ref()
+                .and_then(|scaling| scaling.rows(set, partitions))
+                .map_or(bound, |scaled| scaled.min(bound)),
+        )
     }
 
     fn has_changed(&self, set: RelationSet) -> bool {
@@ -118,17 +106,19 @@ struct Scaling {
 
 impl Scaling {
     /// `None` if there is no filter to scale by.
-    fn new(root: Root, level: &Level) -> Option<Scaling> {
+    fn new(root: Root, Model { level, translator }: &Model) -> Option<Scaling> {
         let is_filtered =
             |rel: &Rel| rel.rtekind == sys::RTEKind::RTE_RELATION && rel.baserestrictinfo().next().is_some();
         if !level.rels().iter().any(is_filtered) {
             return None;
         }
-        let unfiltered = Model::new(Translator::unfiltered(), root)?;
-        let share = |(rel, whole): (&Rel, &Rc<lpbound_core::model::Relation>)| {
-            if is_filtered(rel) { (rel.rows / whole.rows()).min(1.0) } else { 1.0 }
+        let unfiltered = Translator::unfiltered().model(root).ok()?;
+        let share = |(place, rel): (usize, &Rel)| {
+            let guessed = translator.guessed.contains(&(rel.relid as usize));
+            let rows = if guessed { level.join.relations()[place].rows() } else { rel.rows };
+            if is_filtered(rel) { (rows / unfiltered.level.join.relations()[place].rows()).min(1.0) } else { 1.0 }
         };
-        let shares = level.rels().iter().zip(unfiltered.level.join.relations()).map(share).collect();
+        let shares = level.rels().iter().enumerate().map(share).collect();
         let fixed = |member: crate::pg::node::Ptr<sys::EquivalenceMember>| {
             let place = level.set(member.em_relids()).filter(|_| !member.em_is_child)?.only()?;
             let mut clauses = Some(level.rels()[place]).filter(is_filtered)?.baserestrictinfo();
@@ -142,8 +132,9 @@ impl Scaling {
         })
     }
 
-    fn rows(&self, rel: Rel, set: RelationSet) -> Option<f64> {
-        let (mut rows, hidden) = self.unfiltered.with_join(rel, |join| (join.bound(set).rows, join.hidden(set)))?;
+    fn rows(&self, set: RelationSet, partitions: &[usize]) -> Option<f64> {
+        let (mut rows, hidden) =
+            self.unfiltered.with_join(partitions, |join| (join.bound(set).rows, join.hidden(set)))?;
         // A filter on the nullable side of an outer join removes no row of it.
         let scaled = set - hidden;
         rows *= scaled.iter().map(|place| self.shares[place]).product::<f64>();

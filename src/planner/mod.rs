@@ -1,6 +1,9 @@
 //! Puts bounds in the place of the planner's row estimates.
 
 mod estimator;
+mod trace;
+
+pub use trace::{JoinFacts, joins};
 
 use crate::catalog;
 use crate::pg::error::catch;
@@ -12,7 +15,9 @@ use crate::translate::{Purpose, Stage, Translator};
 use estimator::Estimator;
 
 fn mode(root: Root) -> Option<Mode> {
-    Some(MODE.get()).filter(|&mode| mode != Mode::Off && root.goal().is_none() && catalog::is_installed())
+    Some(MODE.get()).filter(|&mode| {
+        mode != Mode::Off && root.goal().is_none() && !trace::ignores_bounds(root) && catalog::is_installed()
+    })
 }
 
 /// Runs our part of planning. A bug of ours leaves PostgreSQL's estimate, with a warning.
@@ -31,6 +36,7 @@ fn safely<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
 /// A join that already has its estimate is left alone. That needs no record of the joins seen, so
 /// it holds when the genetic optimizer builds a join again.
 pub fn estimate_join(call: JoinCall) -> bool {
+    trace::observe(call);
     let Some(mode) = mode(call.root) else { return false };
     let Some(estimator) = safely(|| Estimator::of(call.root, mode)).filter(|estimator| !estimator.is_redoing()) else {
         return false;

@@ -255,7 +255,7 @@ impl<'a> Filters<'a> {
             // The cells before `first` lie wholly below the constant, and those from `end` on above it.
             let mut first = |strict: bool| {
                 histogram.partition_point(|cell| {
-                    (comparator.to_constant(histogram.high(cell), early) as i8) < i8::from(strict)
+                    (comparator.with_constant(histogram.high(cell), early) as i8) < i8::from(strict)
                 })
             };
             let first = match comparison.test {
@@ -264,7 +264,7 @@ impl<'a> Filters<'a> {
             };
             let mut end = |strict: bool| {
                 histogram.partition_point(|cell| {
-                    (comparator.to_constant(histogram.low(cell), late) as i8) <= -i8::from(strict)
+                    (comparator.with_constant(histogram.low(cell), late) as i8) <= -i8::from(strict)
                 })
             };
             let end = match comparison.test {

@@ -107,10 +107,33 @@ impl Level {
     }
 }
 
+/// A level, with the translator that knows its partitions.
+pub struct Model {
+    pub translator: Translator,
+    pub level: Level,
+}
+
+impl Model {
+    /// Calls `read` with the level's join, in which these partitions, given by their indexes, stand
+    /// for their tables.
+    pub fn with_join<T>(&self, partitions: &[usize], read: impl FnOnce(&Join) -> T) -> Option<T> {
+        let Model { translator, level } = self;
+        if partitions.is_empty() {
+            return Some(read(&level.join));
+        }
+        let (root, mut relations) = (level.inputs.root, level.join.relations().to_vec());
+        for &child in partitions.iter().filter(|&&index| !root.is_outer_join(index)) {
+            let parent = level.inputs.set(root.rel(child)?.top_parent_relids()).only()?;
+            relations[parent] = translator.children.get(&child)?.clone();
+        }
+        Some(read(&Join::new(relations, level.shape.clone(), translator.options.clone())))
+    }
+}
+
 impl Translator {
-    /// The model of the join that the planner is searching.
-    pub fn level(&mut self, root: Root) -> Result<Level, Error> {
-        self.level_with(Inputs::new(root)?)
+    /// The model of the join that the planner searches at one level.
+    pub fn model(mut self, root: Root) -> Result<Model, Error> {
+        Ok(Model { level: self.level_with(Inputs::new(root)?)?, translator: self })
     }
 
     pub(super) fn level_with(&mut self, mut inputs: Inputs) -> Result<Level, Error> {
@@ -129,16 +152,6 @@ impl Translator {
         }
         let kept = if self.children.is_empty() { Shape::default() } else { shape.clone() };
         Ok(Level { inputs, join: Join::new(relations, shape, self.options.clone()), shape: kept, declined })
-    }
-
-    /// A level's join with some partitioned tables replaced by one partition each, given by their indexes.
-    pub fn partition_join(&self, level: &Level, children: impl Iterator<Item = usize>) -> Option<Join> {
-        let (root, mut relations) = (level.inputs.root, level.join.relations().to_vec());
-        for child in children.filter(|&index| !root.is_outer_join(index)) {
-            let parent = level.inputs.set(root.rel(child)?.top_parent_relids()).only()?;
-            relations[parent] = self.children.get(&child)?.clone();
-        }
-        Some(Join::new(relations, level.shape.clone(), self.options.clone()))
     }
 
     fn add_classes(&mut self, inputs: &mut Inputs, shape: &mut Shape) {

@@ -11,7 +11,7 @@ mod query;
 mod relation;
 mod table;
 
-pub use level::Level;
+pub use level::Model;
 pub use query::Stage;
 
 use crate::catalog::Changes;
@@ -53,6 +53,9 @@ pub struct Translator {
     pub tables: Vec<(Class, Changes)>,
     /// The bound on the input of the top level's aggregate, if that has no GROUP BY.
     pub aggregated: Option<Bound>,
+    /// For planning: the indexes of the first level's relations whose filters may ask for rows newer
+    /// than any statistics, PostgreSQL's own included.
+    pub guessed: Vec<usize>,
     /// For a join of partitions: each child relation of the first level, by its index.
     children: FxHashMap<usize, Rc<Relation>>,
     /// A CTE is translated once for each list of columns, however often it is named.
@@ -69,6 +72,7 @@ impl Translator {
             ignored: Vec::new(),
             tables: Vec::new(),
             aggregated: None,
+            guessed: Vec::new(),
             children: FxHashMap::default(),
             ctes: FxHashMap::default(),
             depth: 0,

@@ -136,7 +136,7 @@ impl Translator {
         let level = self.level_with(inputs)?;
         let unknown = |bound: Bound| Relation::unknown(bound, targets.entries.len());
         let (join, all, sets) = (&level.join, level.join.all(), query.grouping_sets());
-        let aggregates = query.hasAggs || root.hasHavingQual || !sets.is_empty();
+        let one_row = (query.hasAggs || root.hasHavingQual) && grouped.is_empty() && sets.is_empty();
         if let Some(having) = query.havingQual().and_then(|having| having.descendants().into_iter().nth(1)) {
             self.ignore(root, having, "HAVING can only remove groups");
         }
@@ -147,7 +147,7 @@ impl Translator {
             ),
             false => unknown(join.bound(all)),
         };
-        let mut relation = if !level.is_complete() && !(aggregates && grouped.is_empty()) {
+        let mut relation = if !level.is_complete() && !one_row {
             unknown(Bound::stated(f64::INFINITY, "no statistics"))
         } else if query.hasTargetSRFs {
             self.note(|| "select list".into(), "a set-returning function has no bound");
@@ -160,7 +160,7 @@ impl Translator {
             unknown(Bound::sum(sets.iter().map(of_set).collect()))
         } else if !grouped.is_empty() {
             deduplicated(rows().limited(groups(&level, grouped.iter())), &grouped)
-        } else if aggregates {
+        } else if one_row {
             if self.depth == 0 {
                 self.aggregated = Some(join.bound(all));
             }
@@ -169,7 +169,7 @@ impl Translator {
             rows()
         };
         if !distinct.is_empty() && level.is_complete() {
-            if !query.hasTargetSRFs && sets.is_empty() && !(aggregates && grouped.is_empty()) {
+            if !query.hasTargetSRFs && sets.is_empty() && !one_row {
                 relation = relation.limited(groups(&level, distinct.iter()));
             }
             relation = deduplicated(relation, &distinct);

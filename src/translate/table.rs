@@ -74,8 +74,13 @@ impl Translator {
         let grouped = root.parse().groupClause().chain(root.parse().distinctClause()).next().is_some();
         let table = model::Table { summary: &statistics.summary, detail, unique: &unique, drift, grouped, name };
         let relation = table.relation(&filter, &ids);
-        if self.purpose == Purpose::Planning && relation.is_void() {
-            return Ok(unseen(rel, &statistics, &table, &filter, &ids).unwrap_or(relation));
+        if self.purpose == Purpose::Planning
+            && relation.is_void()
+            && let Some(guess) = unseen(rel, &statistics, &table, &filter, &ids)
+        {
+            self.guessed
+                .extend((self.depth == 0).then(|| rel.top_parent_relids().next().unwrap_or(rel.relid as usize)));
+            return Ok(guess);
         }
         Ok(relation)
     }

@@ -1,1 +1,77 @@
+//! Tests against real servers. Each test starts its own, from the files that `scripts/staged` provides.
 
+mod background;
+mod bounds;
+mod collection;
+mod comparison;
+mod durability;
+mod filters;
+mod forms;
+mod loading;
+mod planner;
+mod privileges;
+mod random;
+mod regress;
+mod release;
+mod scale;
+mod shards;
+mod writes;
+
+use lpbound_harness::{Server, Session, check};
+
+/// Users, of whom the first few own most posts and badges.
+const FORUM: &str = "
+    CREATE TABLE users (id int PRIMARY KEY, rank int, name text);
+    CREATE TABLE posts (id int PRIMARY KEY, owneruserid int, score int);
+    CREATE TABLE badges (id int PRIMARY KEY, userid int);
+    INSERT INTO users SELECT g, g / 10, 'user ' || g FROM generate_series(1, 6000) g;
+    INSERT INTO posts SELECT row_number() OVER (), u, n % 10 FROM generate_series(1, 3000) u, generate_series(1, 1 + 1000 / u) n;
+    INSERT INTO badges SELECT row_number() OVER (), u FROM generate_series(1, 2000) u, generate_series(1, 1 + 100 / u) n;
+    CREATE INDEX ON posts (owneruserid);
+    CREATE INDEX ON badges (userid);";
+
+const BADGES_WITH_POSTS: &str = "SELECT * FROM badges b JOIN posts p ON p.owneruserid = b.userid";
+
+/// A server, and a session in a database `test` in which `sql` has been run and analyzed.
+fn start(sql: &str) -> (Server, Session) {
+    start_with(&[], sql)
+}
+
+fn start_with(settings: &[&str], sql: &str) -> (Server, Session) {
+    let server = Server::start(settings);
+    let mut session = server.database("test");
+    session.run(sql);
+    // Other sessions must not see these writes counted only after the collection.
+    session.run("SELECT pg_stat_force_next_flush()");
+    session.run("ANALYZE");
+    session.notices();
+    (server, session)
+}
+
+/// Checks that a query's bound is proved, at least its count, and at most `slack` times that.
+#[track_caller]
+fn assert_bound(session: &mut Session, query: &str, slack: f64) {
+    let (count, bound, explained) = (session.count(query), session.estimate(query), session.explain(query));
+    assert!(bound >= count, "{bound} is below {count}: {query}\n{explained}");
+    assert!(slack.is_infinite() || bound <= slack * count, "{bound} is over {slack} × {count}: {query}\n{explained}");
+    assert!(check::is_proved(&explained), "{query}\n{explained}");
+}
+
+#[track_caller]
+fn assert_exact(session: &mut Session, query: &str) {
+    assert_bound(session, query, 1.0);
+}
+
+#[track_caller]
+fn assert_valid(session: &mut Session, query: &str) {
+    assert_bound(session, query, f64::INFINITY);
+}
+
+/// PostgreSQL's own estimate of a query's rows.
+fn native_rows(session: &mut Session, query: &str) -> f64 {
+    let mode = session.text("SHOW lpbound.mode");
+    session.set_mode("off");
+    let rows = session.planned_rows(query);
+    session.set_mode(&mode);
+    rows
+}

@@ -5,6 +5,7 @@ pub mod random_sql;
 pub mod random_tables;
 mod server;
 mod session;
+pub mod soak;
 
 pub use server::{Server, eventually};
 pub use session::{Session, nodes};

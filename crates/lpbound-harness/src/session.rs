@@ -119,7 +119,8 @@ impl Session {
     /// The planner's estimate of a query's rows.
     #[track_caller]
     pub fn planned_rows(&mut self, query: &str) -> f64 {
-        self.plan(query)["Plan Rows"].as_f64().expect("a row estimate")
+        let top = self.rows(&format!("EXPLAIN {query}")).swap_remove(0).concat();
+        top.split("rows=").nth(1).and_then(|rest| rest.split(' ').next()?.parse().ok()).expect("a row estimate")
     }
 
     #[track_caller]

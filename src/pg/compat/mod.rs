@@ -1,5 +1,9 @@
 //! All differences between PostgreSQL 15, 16, 17 and 18.
 
+mod explain;
+
+pub(super) use explain::*;
+
 use super::node::{Ptr, Root};
 use super::query::Query;
 use super::{Oid, lookup, sys};
@@ -58,27 +62,26 @@ pub(super) fn may_analyze(table: Oid) -> bool {
 }
 
 /// Checks a level's privileges as the executor does, and then its tables' for the current user.
-pub(super) fn check_privileges(query: Query) {
+pub(super) fn check_privileges(query: Query, raises: bool) -> bool {
     let is_table = |id: Oid| lookup::Class::of(id).is_some_and(|class| class.kind() != sys::RELKIND_VIEW);
     // SAFETY: valid nodes, of which only copies are changed.
     unsafe {
         cfg_select! {
             feature = "pg15" => {
-                sys::ExecCheckRTPerms(query.rtable, true);
-                for entry in query.rtable().filter(|entry| entry.rtekind == sys::RTEKind::RTE_RELATION && is_table(entry.relid)) {
+                let mut tables = query.rtable().filter(|entry| entry.rtekind == sys::RTEKind::RTE_RELATION && is_table(entry.relid));
+                sys::ExecCheckRTPerms(query.rtable, raises) && tables.all(|entry| {
                     let mut own = sys::RangeTblEntry { checkAsUser: Oid::INVALID, ..*entry };
-                    sys::ExecCheckRTPerms(sys::lappend(null_mut(), (&raw mut own).cast()), true);
-                }
+                    sys::ExecCheckRTPerms(sys::lappend(null_mut(), (&raw mut own).cast()), raises)
+                })
             }
             _ => {
-                sys::ExecCheckPermissions(query.rtable, query.rteperminfos, true);
                 let own = sys::copyObjectImpl(query.rteperminfos.cast()).cast::<sys::List>();
                 for info in super::node::cells(own).iter().map(|cell| cell.ptr_value.cast::<sys::RTEPermissionInfo>()) {
                     if is_table((*info).relid) {
                         (*info).checkAsUser = Oid::INVALID;
                     }
                 }
-                sys::ExecCheckPermissions(query.rtable, own, true);
+                [query.rteperminfos, own].into_iter().all(|infos| sys::ExecCheckPermissions(query.rtable, infos, raises))
             }
         }
     }
@@ -152,6 +155,18 @@ pub(super) unsafe fn on_signal(signal: u32, handler: unsafe extern "C-unwind" fn
         cfg_select! {
             feature = "pg18" => { sys::pqsignal_be(signal as c_int, Some(handler)); }
             _ => { sys::pqsignal(signal as c_int, Some(handler)); }
+        }
+    }
+}
+
+/// # Safety
+/// The executor has been started on this query.
+pub(super) unsafe fn run_to_end(query: *mut sys::QueryDesc) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => { sys::ExecutorRun(query, sys::ScanDirection::ForwardScanDirection, 0) }
+            _ => { sys::ExecutorRun(query, sys::ScanDirection::ForwardScanDirection, 0, true) }
         }
     }
 }

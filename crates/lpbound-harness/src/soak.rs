@@ -1,0 +1,113 @@
+//! Writers, DDL, ANALYZE and joins at once, on one server.
+
+use crate::Server;
+use fastrand::Rng;
+use std::time::{Duration, Instant};
+
+const SCHEMA: &str = "
+    CREATE TABLE users (id int PRIMARY KEY, rank int, name text);
+    CREATE TABLE posts (id serial, userid int, topic text) PARTITION BY HASH (userid);
+    CREATE TABLE posts_0 PARTITION OF posts FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+    CREATE TABLE posts_1 PARTITION OF posts FOR VALUES WITH (MODULUS 2, REMAINDER 1);
+    CREATE TABLE badges (userid int, kind int);
+    CREATE TABLE scratch (userid int, kind int);
+    INSERT INTO users SELECT g, g % 100, md5(g::text) FROM generate_series(1, 5000) g;
+    INSERT INTO posts (userid, topic) SELECT 5000 * random() ^ 2, md5((g % 300)::text) FROM generate_series(1, 5000) g;
+    INSERT INTO badges SELECT 5000 * random() ^ 2, g % 10 FROM generate_series(1, 3000) g;
+    ANALYZE";
+
+/// What each session does, in random order, with a number below 100 for `#`. No statement waits
+/// for a second table while it holds a strong lock, so PostgreSQL alone would not deadlock.
+const CLIENTS: [(&str, &[&str]); 6] = [
+    (
+        "writer",
+        &[
+            "INSERT INTO posts (userid, topic) SELECT 5000 * random() ^ 2, 'new #' FROM generate_series(1, 20); DELETE FROM posts WHERE id < currval('posts_id_seq') - 5000",
+            "UPDATE users SET rank = # WHERE id % 500 = #",
+            "BEGIN; INSERT INTO badges SELECT #, 1 FROM generate_series(1, 50); ROLLBACK",
+            "UPDATE badges SET userid = 5000 * random() ^ 2 WHERE userid % 100 = #",
+        ],
+    ),
+    (
+        "ddl",
+        &[
+            "TRUNCATE scratch; INSERT INTO scratch SELECT g % #9, 1 FROM generate_series(1, 300) g",
+            "ALTER TABLE scratch ALTER kind TYPE bigint; ALTER TABLE scratch ALTER kind TYPE int",
+            "CREATE TABLE IF NOT EXISTS passing AS SELECT g AS userid FROM generate_series(0, #) g",
+            "DROP TABLE IF EXISTS passing",
+            "CREATE INDEX passing_index ON badges (userid, kind); DROP INDEX passing_index",
+            "VACUUM FULL scratch",
+        ],
+    ),
+    ("analyzer", &["ANALYZE users, badges", "ANALYZE posts", "ANALYZE scratch", "VACUUM ANALYZE badges", "ANALYZE"]),
+    (
+        "collector",
+        &[
+            "SELECT lpbound_analyze('users')",
+            "SELECT lpbound_analyze('badges')",
+            "ANALYZE posts_1 (userid)",
+            "TABLE lpbound_status",
+            "TABLE lpbound_stats",
+        ],
+    ),
+    (
+        "planner",
+        &[
+            "SELECT count(*) FROM users u JOIN posts p ON p.userid = u.id JOIN badges b ON b.userid = u.id WHERE u.rank = #",
+            "SELECT s.kind, count(*) FROM scratch s LEFT JOIN badges b USING (userid) GROUP BY 1",
+            "SET lpbound.mode = scaled",
+            "SET lpbound.mode = bound",
+        ],
+    ),
+    (
+        "estimator",
+        &[
+            "SELECT lpbound_explain('SELECT DISTINCT topic FROM users u JOIN posts p ON p.userid = u.id JOIN badges USING (userid) WHERE rank < #')",
+        ],
+    ),
+];
+
+/// What one session did.
+pub struct Outcome {
+    pub name: &'static str,
+    pub statements: usize,
+    /// The peak of its private memory in each half of the run.
+    pub memory: [u64; 2],
+}
+
+/// Fails on any error, warning or crash.
+pub fn run(duration: Duration) -> Vec<Outcome> {
+    let server = Server::start(&["autovacuum = on", "autovacuum_naptime = 1", "lpbound.autocollect = on"]);
+    server.database("soak").run(SCHEMA);
+    let start = Instant::now();
+    let client = |(seed, (name, statements)): (u64, (&'static str, &[&str]))| {
+        let (mut session, mut rng) = (server.connect_to("soak"), Rng::with_seed(seed));
+        let mut outcome = Outcome { name, statements: 0, memory: [0; 2] };
+        while start.elapsed() < duration {
+            session.run(&statements[rng.usize(..statements.len())].replace('#', &rng.usize(..100).to_string()));
+            outcome.statements += 1;
+            let peak = &mut outcome.memory[usize::from(start.elapsed() > duration / 2)];
+            *peak = session.memory("RssAnon").max(*peak);
+            session.notices();
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        outcome
+    };
+    let outcomes = std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..).zip(CLIENTS).map(|work| scope.spawn(move || client(work))).collect();
+        threads.into_iter().map(|thread| thread.join().expect("a session without errors")).collect()
+    });
+    // PostgreSQL itself cancels an autovacuum that is in the way, and skips a table that is gone.
+    let expected =
+        |line: &str| line.contains("canceling autovacuum task") || line.contains("relation no longer exists");
+    let log = server.log();
+    let trouble: Vec<&str> = log
+        .lines()
+        .filter(|line| {
+            ["WARNING", "ERROR", "FATAL", "PANIC", "terminated"].iter().any(|word| line.contains(word))
+                && !expected(line)
+        })
+        .collect();
+    assert!(trouble.is_empty(), "{trouble:#?}");
+    outcomes
+}

@@ -1,0 +1,159 @@
+//! For each join of a finished plan, PostgreSQL's own estimate and the bound.
+//!
+//! A plan does not say which relations each node joins. So the planning is watched, and each join
+//! node is matched to the smallest join seen that has all that the node scans.
+
+use crate::catalog::Changes;
+use crate::error::Error;
+use crate::pg::lookup::Class;
+use crate::pg::node::{Rel, Root};
+use crate::pg::paths::JoinCall;
+use crate::pg::plan::{Plan, Planning, Statement};
+use crate::pg::query::Query;
+use crate::pg::{memory, sys};
+use crate::settings::{MODE, Mode};
+use crate::translate::{Model, Purpose, Translator};
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::cell::RefCell;
+
+/// One join of a plan.
+pub struct JoinFacts {
+    pub node: Plan,
+    pub relations: Vec<String>,
+    pub native: f64,
+    pub bound: Result<f64, Option<Error>>,
+    /// The tables behind the bound.
+    pub tables: Vec<(Class, Changes)>,
+}
+
+/// A join that the planner considered.
+struct Seen {
+    level: usize,
+    indexes: Vec<usize>,
+    /// For a join of partitions, the indexes of their tables.
+    parents: Option<Vec<usize>>,
+}
+
+#[derive(Default)]
+struct Trace {
+    /// The memory context of the planning watched. Plannings inside functions have another.
+    context: usize,
+    ignores_bounds: bool,
+    /// The levels of the query, in an order that is the same in every mode.
+    levels: Vec<Root>,
+    seen: Vec<Seen>,
+    known: FxHashSet<(usize, Vec<usize>)>,
+    native: FxHashMap<(usize, Vec<usize>), f64>,
+}
+
+thread_local!(static TRACE: RefCell<Option<Trace>> = const { RefCell::new(None) });
+
+/// Notes a join if its planning is being watched.
+pub fn observe(call: JoinCall) {
+    let Some(mut trace) =
+        TRACE.with_borrow_mut(|trace| trace.take_if(|trace| trace.context == call.root.planner_cxt.addr()))
+    else {
+        return;
+    };
+    let level = trace.levels.iter().position(|&root| root == call.root).unwrap_or(trace.levels.len());
+    trace.levels.extend((level == trace.levels.len()).then_some(call.root));
+    let key = |rel: Rel| (level, rel.relids().filter(|&index| !call.root.is_outer_join(index)).collect::<Vec<_>>());
+    if trace.known.insert(key(call.rel)) {
+        let [outer, inner] = [call.outer, call.inner].map(|rel| *trace.native.entry(key(rel)).or_insert(rel.rows));
+        // The genetic optimizer may come upon a join that the native planning did not.
+        trace.native.entry(key(call.rel)).or_insert_with(|| call.estimate_from(outer, inner));
+        let parents =
+            (call.rel.reloptkind != sys::RelOptKind::RELOPT_JOINREL).then(|| call.rel.top_parent_relids().collect());
+        trace.seen.push(Seen { level, indexes: key(call.rel).1, parents });
+    }
+    TRACE.set(Some(trace));
+}
+
+/// Whether this is a watched planning that ignores bounds.
+pub fn ignores_bounds(root: Root) -> bool {
+    TRACE.with_borrow(|trace| {
+        trace.as_ref().is_some_and(|trace| trace.ignores_bounds && trace.context == root.planner_cxt.addr())
+    })
+}
+
+fn watch(trace: Trace, query: Query, planning: Planning) -> (Statement, Trace) {
+    struct Restore(Option<Trace>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            TRACE.set(self.0.take());
+        }
+    }
+    let _restore = Restore(TRACE.replace(Some(Trace { context: memory::current(), ..trace })));
+    (planning.plan(query), TRACE.take().unwrap_or_default())
+}
+
+/// The aliases of all that a relation may scan: itself, its partitions, and its subquery's inputs.
+fn aliases(root: Root, rel: Rel) -> FxHashSet<usize> {
+    let (mut found, mut waiting) = (FxHashSet::default(), vec![(root, rel)]);
+    while let Some((root, rel)) = waiting.pop() {
+        found.insert(root.entry(rel).eref().address());
+        let children = root.append_rel_list().filter(|append| append.parent_relid == rel.relid);
+        waiting.extend(children.filter_map(|append| Some((root, root.rel(append.child_relid as usize)?))));
+        let inner = rel.subroot().into_iter().flat_map(|inner| inner.rels().map(move |rel| (inner, rel)));
+        waiting.extend(inner.filter(|(_, rel)| rel.reloptkind == sys::RelOptKind::RELOPT_BASEREL));
+    }
+    found
+}
+
+/// Plans a query in the current mode, and describes its joins, parents first. Without
+/// `may_see_bounds` there are none.
+pub fn joins(query: Query, planning: Planning, may_see_bounds: bool) -> (Statement, Vec<JoinFacts>) {
+    let native = match MODE.get() {
+        Mode::Off => FxHashMap::default(),
+        _ => watch(Trace { ignores_bounds: true, ..Trace::default() }, query, planning).1.native,
+    };
+    let (statement, trace) = watch(Trace { native, ..Trace::default() }, query, planning);
+    let mut below: FxHashMap<(usize, usize), FxHashSet<usize>> = FxHashMap::default();
+    for (level, index) in trace.seen.iter().flat_map(|seen| seen.indexes.iter().map(|&index| (seen.level, index))) {
+        let root = trace.levels[level];
+        below
+            .entry((level, index))
+            .or_insert_with(|| root.rel(index).map(|rel| aliases(root, rel)).unwrap_or_default());
+    }
+    let mut models: FxHashMap<usize, Result<Model, Option<Error>>> = FxHashMap::default();
+    let mut describe = |node: Plan| {
+        let sides: Vec<Vec<usize>> = node.children().into_iter().map(|side| statement.aliases_below(side)).collect();
+        let parts = |seen: &'_ Seen| seen.indexes.iter().map(|&index| &below[&(seen.level, index)]).collect::<Vec<_>>();
+        let fits = |seen: &&Seen| {
+            let parts = parts(seen);
+            sides.iter().flatten().all(|alias| parts.iter().any(|part| part.contains(alias)))
+                && parts
+                    .iter()
+                    .all(|part| sides.iter().filter(|side| side.iter().any(|alias| part.contains(alias))).count() < 2)
+        };
+        let seen = trace
+            .seen
+            .iter()
+            .filter(fits)
+            .min_by_key(|seen| parts(seen).iter().map(|part| part.len()).sum::<usize>())?;
+        let root = trace.levels[seen.level];
+        let model = models.entry(seen.level).or_insert_with(|| match may_see_bounds {
+            true => Translator::new(Purpose::Bound, None, false).model(root).map_err(Some),
+            false => Err(None),
+        });
+        let bound = model.as_ref().map_err(Option::clone).and_then(|model| {
+            let set = model.level.set(seen.parents.as_ref().unwrap_or(&seen.indexes).iter().copied()).ok_or(None)?;
+            model
+                .with_join(if seen.parents.is_some() { &seen.indexes } else { &[] }, |join| join.bound(set).rows)
+                .ok_or(None)
+        });
+        Some(JoinFacts {
+            node,
+            relations: seen
+                .indexes
+                .iter()
+                .filter_map(|&index| Some(root.entry(root.rel(index)?).eref().aliasname()))
+                .collect(),
+            native: trace.native[&(seen.level, seen.indexes.clone())],
+            bound,
+            tables: model.as_ref().map_or(Vec::new(), |model| model.translator.tables.clone()),
+        })
+    };
+    let nodes = statement.plans().into_iter().flat_map(Plan::descendants).filter(|node| node.is_join());
+    (statement, nodes.filter_map(&mut describe).collect())
+}

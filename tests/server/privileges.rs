@@ -1,0 +1,106 @@
+//! Statistics reveal data, so they are shown to those who could see the data.
+
+use crate::*;
+
+const SECRETS: &str = "
+    CREATE ROLE owner; CREATE ROLE reader; GRANT CREATE ON SCHEMA public TO owner; SET ROLE owner;
+    CREATE TABLE t AS SELECT g % 10 AS a, (g % 4)::numeric AS b, g < 900 AS secret FROM generate_series(1, 1000) g;
+    CREATE TABLE u AS SELECT 1 AS a FROM generate_series(1, 50); GRANT SELECT ON u TO reader; RESET ROLE;";
+
+#[track_caller]
+fn assert_denied(db: &mut Session, query: &str) {
+    for function in ["lpbound_estimate", "lpbound_explain"] {
+        assert_eq!(db.error(&format!("SELECT {function}('{query}')")).code().code(), "42501", "{query}");
+    }
+}
+
+fn shown(db: &mut Session) -> String {
+    db.text("SELECT (SELECT string_agg(tablename || '.' || attname, ' ' ORDER BY tablename, attname) FROM lpbound_stats), (SELECT string_agg(tablename, ' ' ORDER BY tablename) FROM lpbound_status)")
+}
+
+#[test]
+fn table_and_column_privileges_apply() {
+    let (_server, mut db) = start(&format!(
+        "{SECRETS} CREATE STATISTICS s ON a, secret FROM t; SET ROLE owner; CREATE VIEW v AS TABLE t; GRANT SELECT ON v TO reader; RESET ROLE"
+    ));
+    db.run("SET ROLE reader");
+    assert_eq!(shown(&mut db), "u.a|u");
+    for query in ["SELECT 1 FROM t", "TABLE v", "SELECT (SELECT max(a) FROM t) FROM u", "WITH w AS (TABLE t) TABLE u"] {
+        assert_denied(&mut db, query);
+    }
+    db.run("RESET ROLE; GRANT SELECT (a, b) ON t TO reader; SET ROLE reader");
+    assert_eq!((shown(&mut db).as_str(), db.count("TABLE lpbound_stats")), ("t.a t.b u.a|u", 3.0));
+    assert_exact(&mut db, "SELECT 1 FROM t JOIN u USING (a)");
+    assert_denied(&mut db, "SELECT a FROM t WHERE secret");
+}
+
+#[test]
+fn a_stored_value_reaches_a_leaky_function_only_for_those_who_may_read_the_table() {
+    let (_server, mut db) = start(&format!("{SECRETS} GRANT SELECT (a, b) ON t TO reader"));
+    let query = "SELECT a FROM t WHERE b < 1";
+    assert_exact(&mut db, query);
+    db.run("SET ROLE reader");
+    assert!(db.explain(query)["ignored"][0]["reason"].as_str().unwrap().contains("not leakproof"));
+    assert_exact(&mut db, "SELECT a FROM t WHERE a < 1");
+}
+
+#[test]
+fn row_level_security_hides_statistics_also_through_views_and_partitions() {
+    let (_server, mut db) = start(&format!(
+        "{SECRETS} SET ROLE owner; CREATE TABLE p (LIKE t) PARTITION BY LIST (secret); CREATE TABLE part PARTITION OF p DEFAULT; INSERT INTO p TABLE t;
+         CREATE VIEW plain AS TABLE t; CREATE VIEW invoker WITH (security_invoker) AS TABLE t; GRANT SELECT ON t, p, plain, invoker TO reader;
+         ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY open ON t USING (NOT secret);
+         ALTER TABLE p ENABLE ROW LEVEL SECURITY; CREATE POLICY open ON p USING (NOT secret); RESET ROLE"
+    ));
+    db.run("SET ROLE reader");
+    assert_eq!(shown(&mut db), "u.a|u");
+    for table in ["t", "p", "invoker", "plain"] {
+        assert_denied(&mut db, &format!("TABLE {table}"));
+    }
+    for query in ["t", "p", "invoker"].map(|table| format!("SELECT * FROM {table} JOIN u USING (a) WHERE b = 1")) {
+        assert_eq!(db.planned_rows(&query), native_rows(&mut db, &query));
+    }
+    db.run("SET ROLE owner; ALTER TABLE t FORCE ROW LEVEL SECURITY; ANALYZE t; RESET ROLE");
+    assert_eq!(db.estimate("TABLE t"), 1000.0);
+}
+
+#[test]
+fn a_security_barrier_view_keeps_native_estimates_for_those_outside_it() {
+    let (_server, mut db) = start(&format!(
+        "{SECRETS} CREATE VIEW barrier WITH (security_barrier) AS SELECT t.a FROM t JOIN t other ON other.a = t.b WHERE NOT t.secret; GRANT SELECT ON barrier TO reader"
+    ));
+    let query = "SELECT * FROM barrier WHERE a = 3";
+    assert_eq!(db.planned_rows(query), db.estimate(query));
+    db.run("SET ROLE reader");
+    assert_eq!(db.planned_rows(query), native_rows(&mut db, query));
+    assert_denied(&mut db, query);
+}
+
+#[test]
+fn only_those_who_may_analyze_collect_and_default_privileges_do_not_open_the_catalog() {
+    let server = Server::start(&[]);
+    let mut db = server.connect();
+    db.run(&format!("{SECRETS} ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO reader, PUBLIC; CREATE EXTENSION lpbound; SET ROLE reader"));
+    db.run("ANALYZE; ANALYZE t; SELECT lpbound_analyze()");
+    assert_eq!(db.error("TABLE lpbound_statistic").code().code(), "42501");
+    assert_eq!(db.text("RESET ROLE; SELECT count(*) FROM lpbound_statistic"), "0");
+    assert_eq!(db.text("SET ROLE owner; ANALYZE t; RESET ROLE; SELECT relid::regclass FROM lpbound_statistic"), "t");
+}
+
+#[test]
+fn collection_runs_as_the_owner_restricted_with_a_safe_search_path() {
+    let (_server, mut db) = start(&format!(
+        "{SECRETS} CREATE TYPE pair AS (n int); CREATE FUNCTION watch(a pair, b pair) RETURNS int LANGUAGE plpgsql AS $$BEGIN
+             RAISE NOTICE '% %', current_user, current_setting('search_path'); RETURN a.n - b.n; END$$;
+         CREATE FUNCTION less(a pair, b pair) RETURNS bool RETURN a.n < b.n; CREATE FUNCTION same(a pair, b pair) RETURNS bool RETURN a.n = b.n;
+         CREATE OPERATOR < (FUNCTION = less, LEFTARG = pair, RIGHTARG = pair); CREATE OPERATOR = (FUNCTION = same, LEFTARG = pair, RIGHTARG = pair);
+         CREATE OPERATOR CLASS watched DEFAULT FOR TYPE pair USING btree AS OPERATOR 1 <, OPERATOR 3 =, FUNCTION 1 watch(pair, pair);
+         CREATE TABLE w (p pair); INSERT INTO w VALUES (ROW(1)), (ROW(2)); ALTER TABLE w OWNER TO owner"
+    ));
+    db.run("SELECT lpbound_analyze('w')");
+    let notices = db.notices();
+    assert!(!notices.is_empty() && notices.iter().all(|notice| notice.message() == "owner pg_catalog, pg_temp"));
+    db.run("CREATE OR REPLACE FUNCTION watch(a pair, b pair) RETURNS int LANGUAGE plpgsql AS 'BEGIN SET ROLE postgres; RETURN 0; END'");
+    assert!(db.error("SELECT lpbound_analyze('w')").message().contains("security"));
+    assert_eq!(db.text("SELECT current_user"), "postgres");
+}

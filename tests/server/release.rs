@@ -1,0 +1,98 @@
+//! What a release promises: its stored statistics stay readable, and its documents stay true.
+
+use crate::*;
+use lpbound_core::summary::Summary;
+use std::path::PathBuf;
+
+/// The tables whose rows of `lpbound_statistic` are kept in `format1.txt`. Neither file may change.
+const SAMPLED: &str = include_str!("format1.sql");
+
+#[test]
+fn statistics_of_format_1_are_read() {
+    let (_server, mut db) = start(SAMPLED);
+    let queries = [
+        "SELECT * FROM sample_users u JOIN sample_posts p ON p.author = u.name WHERE u.joined > '2020-01-05' AND p.score < 2",
+        "SELECT * FROM sample_posts a JOIN sample_posts b USING (author, score)",
+        "SELECT * FROM sample_posts WHERE author LIKE 'user 1%' AND score = 1",
+        "SELECT DISTINCT score FROM sample_posts WHERE author = 'user 20'",
+    ];
+    // One table at a time, so that old fingerprints meet new ones.
+    for line in include_str!("format1.txt").lines() {
+        let [table, summary, roles, detail, witnesses] = line.split('|').collect::<Vec<_>>()[..] else {
+            panic!("{line}")
+        };
+        let stored = |db: &mut Session, value: &str| {
+            Summary::decode(db.client.query_one(&format!("SELECT {value}"), &[]).unwrap().get(0)).unwrap()
+        };
+        // The sample came from a table with another OID and file.
+        let origin =
+            stored(&mut db, &format!("summary FROM lpbound_statistic WHERE relid = '{table}'::regclass")).origin;
+        let old = stored(&mut db, &format!("'{summary}'::bytea"));
+        let summary = Summary { origin: [&origin[..2], &old.origin[2..]].concat(), ..old }.encode();
+        let columns = format!(
+            "format = 1, summary = $1, roles = '{roles}', detail = '{detail}', witnesses = nullif('{witnesses}', ''::bytea)"
+        );
+        db.client
+            .execute(&format!("UPDATE lpbound_statistic SET {columns} WHERE relid = '{table}'::regclass"), &[&summary])
+            .unwrap();
+        assert_eq!(
+            queries.map(|query| db.explain(query)["bound_as_collected"].as_f64().unwrap()),
+            queries.map(|query| db.count(query)),
+            "{table}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs two major versions: make test-upgrade"]
+fn pg_upgrade_keeps_the_statistics() {
+    let old_bindir = PathBuf::from(std::env::var_os("LPBOUND_OUTER_BINDIR").unwrap());
+    let (mut old, mut new) = (Server::empty(Some(&old_bindir)), Server::empty(None));
+    old.init();
+    new.init();
+    old.launch();
+    let query = format!("{BADGES_WITH_POSTS} JOIN users u ON u.id = b.userid WHERE u.name > 'user 5'");
+    let mut db = old.database("test");
+    db.run(&format!("{FORUM} ANALYZE"));
+    let (bound, version) = (db.estimate(&query), db.major_version());
+    drop(db);
+    old.stop("fast");
+    new.tool(
+        "pg_upgrade",
+        &[
+            "--no-sync",
+            "-b",
+            old_bindir.to_str().unwrap(),
+            "-d",
+            old.data().to_str().unwrap(),
+            "-D",
+            new.data().to_str().unwrap(),
+        ],
+    );
+    new.launch();
+    let mut db = new.connect_to("test");
+    assert!(db.major_version() > version);
+    assert_eq!((db.planned_rows(&query), db.explain(&query)["bound_as_collected"].as_f64()), (bound, Some(bound)));
+    db.run("ANALYZE");
+    assert_eq!(db.estimate(&query), bound);
+}
+
+#[test]
+fn the_readmes_example_prints_what_the_readme_shows() {
+    let block = |language: &str| {
+        include_str!("../../README.md").split(&format!("```{language}\n")).nth(1).unwrap().split("```").next().unwrap()
+    };
+    let server = Server::start(&[]);
+    std::fs::write(server.directory().join("example.sql"), block("sql")).unwrap();
+    let output =
+        server.tool("psql", &["-X", "--quiet", "--set=ON_ERROR_STOP=1", "--file=example.sql", "client_encoding=UTF8"]);
+    let lines = |text: &str| text.trim_end().lines().map(|line| line.trim_end().to_owned()).collect::<Vec<_>>();
+    assert_eq!(lines(&output), lines(block("text")), "{output}");
+}
+
+#[test]
+fn the_version_is_the_same_everywhere() {
+    let meta: serde_json::Value = include_str!("../../META.json").parse().unwrap();
+    let installed = start("").1.text("SELECT extversion FROM pg_extension WHERE extname = 'lpbound'");
+    assert_eq!([&meta["version"], &meta["provides"]["lpbound"]["version"]], [&installed, env!("CARGO_PKG_VERSION")]);
+}

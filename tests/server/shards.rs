@@ -1,0 +1,90 @@
+//! Partitions, foreign servers, standbys and parallel workers.
+
+use crate::*;
+use lpbound_harness::eventually;
+
+const PARTITIONED: &str = "
+    CREATE TABLE p (k int, v int) PARTITION BY RANGE (k);
+    CREATE TABLE p1 PARTITION OF p FOR VALUES FROM (0) TO (10);
+    CREATE TABLE p2 PARTITION OF p FOR VALUES FROM (10) TO (50);
+    INSERT INTO p SELECT k, n % 4 FROM generate_series(0, 49) k, generate_series(0, k) n;";
+
+#[test]
+fn partitions_combine_after_pruning_and_exactly_on_their_key() {
+    let (_server, mut db) = start(PARTITIONED);
+    assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (k)");
+    assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (v) WHERE x.k < 10 AND y.k < 10");
+    assert_bound(&mut db, "SELECT * FROM p x JOIN p y USING (v)", 1.01);
+
+    let unchanged = "SELECT collected_at, pg_stat_get_numscans('p2'::regclass) + pg_stat_get_xact_numscans('p2'::regclass) FROM lpbound_status WHERE tablename = 'p2'";
+    let before = db.text(unchanged);
+    db.run("INSERT INTO p SELECT 1, 1 FROM generate_series(1, 99); ANALYZE p1");
+    assert_eq!(db.text(unchanged), before);
+    assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (k)");
+}
+
+#[test]
+fn an_attached_partition_counts_or_is_asked_for() {
+    let (_server, mut db) = start(PARTITIONED);
+    db.run("CREATE TABLE future PARTITION OF p FOR VALUES FROM (100) TO (200)");
+    assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (k)");
+    db.run("CREATE TABLE p3 AS SELECT 1 AS v, 60 AS k FROM generate_series(1, 500); ALTER TABLE p ATTACH PARTITION p3 FOR VALUES FROM (50) TO (100)");
+    assert!(db.error("SELECT lpbound_estimate('TABLE p')").message().contains("\"p3\""));
+    db.run("ANALYZE p3");
+    assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (k)");
+    db.run("ALTER TABLE p DETACH PARTITION p2");
+    assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (k)");
+}
+
+#[test]
+fn a_shard_counts_its_own_degrees() {
+    let shard = Server::start(&["shared_preload_libraries = ''", "log_statement = all"]);
+    shard.connect().run(r#"CREATE TABLE "odd ""name" AS SELECT 50 + g % 9 * (g % 5) AS k, nullif(g, 3) AS v FROM generate_series(1, 900) g"#);
+    let (_server, mut db) = start(&format!(
+        r#"{PARTITIONED} CREATE EXTENSION postgres_fdw;
+           CREATE SERVER shard FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '{}', dbname 'postgres'); CREATE USER MAPPING FOR postgres SERVER shard;
+           CREATE FOREIGN TABLE "far; away" PARTITION OF p FOR VALUES FROM (50) TO (100) SERVER shard OPTIONS (table_name 'odd "name');"#,
+        shard.directory().display()
+    ));
+    let known = shard.log().len();
+    db.run("SELECT lpbound_analyze('p')");
+    let reads: Vec<String> =
+        shard.log()[known..].lines().filter(|line| line.contains("SELECT")).map(String::from).collect();
+    assert!(!reads.is_empty() && reads.iter().all(|query| query.contains("SELECT count(*)")), "{reads:#?}");
+    assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (k)");
+    assert_eq!(
+        db.text("SELECT n_nulls, n_distinct FROM lpbound_stats WHERE tablename = 'far; away' AND attname = 'v'"),
+        "1|899"
+    );
+    assert!(db.explain("TABLE p")["fresh"].is_null());
+}
+
+#[test]
+fn a_standby_plans_with_the_primarys_statistics() {
+    let (primary, mut db) = start(FORUM);
+    let standby = primary.standby();
+    let mut reader = standby.connect_to("test");
+    assert_eq!(reader.planned_rows(BADGES_WITH_POSTS), db.estimate(BADGES_WITH_POSTS));
+    db.run("DELETE FROM badges WHERE userid = 1; ANALYZE badges");
+    let bound = db.estimate(BADGES_WITH_POSTS);
+    eventually("the new statistics arrive", || reader.planned_rows(BADGES_WITH_POSTS) == bound);
+    assert_eq!(
+        (reader.estimate(BADGES_WITH_POSTS), reader.explain(BADGES_WITH_POSTS)["fresh"].is_null()),
+        (bound, true)
+    );
+    assert_eq!(reader.error("SELECT lpbound_analyze()").code().code(), "25006");
+}
+
+#[test]
+fn read_only_transactions_and_parallel_workers() {
+    let (server, _) = start(&format!(
+        "{FORUM} CREATE FUNCTION planned() RETURNS float8 PARALLEL SAFE STABLE LANGUAGE plpgsql AS $$BEGIN
+             PERFORM FROM badges b JOIN posts p ON p.owneruserid = b.userid LIMIT 1; RETURN lpbound_estimate('{BADGES_WITH_POSTS}'); END$$"
+    ));
+    let mut db = server.connect_to("test");
+    let force = if db.major_version() < 16 { "force_parallel_mode" } else { "debug_parallel_query" };
+    db.run(&format!("BEGIN READ ONLY; SET LOCAL {force} = on"));
+    assert_eq!(db.plan("SELECT planned()")["Node Type"], "Gather");
+    assert_eq!(db.value::<f64>("SELECT planned()"), db.estimate(BADGES_WITH_POSTS));
+    assert_eq!((db.text("SELECT pg_current_xact_id_if_assigned()"), db.messages()), (String::new(), String::new()));
+}
