@@ -9,6 +9,7 @@ mod catalog;
 mod collect;
 mod error;
 mod functions;
+mod join;
 #[allow(unsafe_code)]
 mod pg;
 mod planner;

@@ -17,6 +17,7 @@ pub enum Mode {
 }
 
 pub static MODE: GucSetting<Mode> = GucSetting::<Mode>::new(Mode::Bound);
+pub static ENABLE_JOIN: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static AUTOCOLLECT: GucSetting<bool> = GucSetting::<bool>::new(true);
 static TABLE_BUDGET: GucSetting<i32> = GucSetting::<i32>::new(1024);
@@ -59,6 +60,14 @@ pub fn define() {
         &AUTOCOLLECT,
         GucContext::Sighup,
         GucFlags::default(),
+    );
+    GucRegistry::define_bool_guc(
+        c"lpbound.enable_join",
+        c"Enables the planner's use of the multiway join.",
+        c"",
+        &ENABLE_JOIN,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
     );
     GucRegistry::define_bool_guc(
         c"lpbound.explain",

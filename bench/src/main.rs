@@ -4,6 +4,7 @@ mod accuracy;
 mod collection;
 mod data;
 mod demo;
+mod multiway;
 mod overhead;
 mod plans;
 mod plot;
@@ -22,6 +23,7 @@ const PARTS: &[Part] = &[
     ("scale", collection::scale),
     ("plans", plans::heavy),
     ("selective", plans::selective),
+    ("join", multiway::run),
     ("planning", overhead::planning),
     ("pgbench", overhead::pgbench),
     ("memory", overhead::memory),

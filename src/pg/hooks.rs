@@ -34,6 +34,7 @@ extern "C-unwind" fn _PG_init() {
         guard(crate::init);
         PREVIOUS.get_or_init(|| {
             super::compat::define_explain_option();
+            super::multiway::register();
             sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
             Previous {
                 utility: std::ptr::replace(&raw mut sys::ProcessUtility_hook, Some(utility)),
@@ -61,7 +62,6 @@ unsafe extern "C-unwind" {
     fn ResetPlanCache();
 }
 
-#[expect(clippy::too_many_arguments, reason = "PostgreSQL's signature")]
 unsafe extern "C-unwind" fn utility(
     statement: *mut sys::PlannedStmt,
     text: *const c_char,

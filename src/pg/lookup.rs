@@ -160,15 +160,8 @@ pub fn family_of(relation: Oid) -> Vec<Oid> {
 pub fn may_read(relation: Oid) -> bool {
     let mut missing = false;
     // SAFETY: writes only `missing`.
-    unsafe {
-        sys::pg_class_aclmask_ext(
-            relation,
-            current_user(),
-            sys::ACL_SELECT as _,
-            sys::AclMaskHow::ACLMASK_ANY,
-            &mut missing,
-        ) != 0
-    }
+    let result = unsafe { sys::pg_class_aclcheck_ext(relation, current_user(), sys::ACL_SELECT as _, &mut missing) };
+    result == sys::AclResult::ACLCHECK_OK
 }
 
 /// Whether the current user may read this column.

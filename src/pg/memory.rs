@@ -88,3 +88,9 @@ pub fn maintenance_bytes() -> usize {
     // SAFETY: reads a setting of this process.
     unsafe { sys::maintenance_work_mem as usize * 1024 }
 }
+
+/// `work_mem` times `hash_mem_multiplier`, in bytes.
+pub fn hash_bytes() -> usize {
+    // SAFETY: reads settings of this process.
+    unsafe { sys::get_hash_memory_limit() }
+}

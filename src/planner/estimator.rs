@@ -18,12 +18,20 @@ thread_local! {
 /// The relations of a join, and the indexes of the partitions that stand for them, if any do.
 type Joined = (RelationSet, Vec<usize>);
 
+#[derive(Clone, Copy)]
+pub struct Estimate {
+    pub rows: f64,
+    pub bound: f64,
+    /// Whether it has been asked for before.
+    pub repeated: bool,
+}
+
 pub struct Estimator {
     root: Root,
     filtered: Model,
     scaling: Option<Scaling>,
     /// By the relations joined, never by the planner's node, which the genetic optimizer frees.
-    estimates: RefCell<FxHashMap<Joined, Option<f64>>>,
+    estimates: RefCell<FxHashMap<Joined, Option<Estimate>>>,
     redoing: Cell<bool>,
 }
 
@@ -58,31 +66,27 @@ impl Estimator {
     }
 
     /// The estimate for a join, or `None` to keep PostgreSQL's.
-    pub fn rows(&self, rel: Rel) -> Option<f64> {
+    pub fn estimate(&self, rel: Rel) -> Option<Estimate> {
         let key = match rel.reloptkind {
             sys::RelOptKind::RELOPT_JOINREL => (self.filtered.level.set(rel.relids())?, Vec::new()),
             _ => (self.filtered.level.set(rel.top_parent_relids())?, rel.relids().collect()),
         };
         if let Some(&known) = self.estimates.borrow().get(&key) {
-            return known;
+            return known.map(|known| Estimate { repeated: true, ..known });
         }
-        let rows = self.estimate(key.0, &key.1);
-        self.estimates.borrow_mut().insert(key, rows);
-        rows
+        let estimate = self.compute(key.0, &key.1);
+        self.estimates.borrow_mut().insert(key, estimate);
+        estimate
     }
 
-    fn estimate(&self, set: RelationSet, partitions: &[usize]) -> Option<f64> {
+    fn compute(&self, set: RelationSet, partitions: &[usize]) -> Option<Estimate> {
         let bound = self.filtered.with_join(partitions, |join| join.bound(set).rows)?;
         // Keys that have arrived since collection may well match.
         if bound.is_infinite() || (bound == 0.0 && self.has_changed(set)) {
             return None;
         }
-        Some(
-            self.scaling
-                .as_ref()
-                .and_then(|scaling| scaling.rows(set, partitions))
-                .map_or(bound, |scaled| scaled.min(bound)),
-        )
+        let scaled = self.scaling.as_ref().and_then(|scaling| scaling.rows(set, partitions));
+        Some(Estimate { rows: scaled.map_or(bound, |scaled| scaled.min(bound)), bound, repeated: false })
     }
 
     fn has_changed(&self, set: RelationSet) -> bool {

@@ -5,13 +5,13 @@ mod trace;
 
 pub use trace::{JoinFacts, joins};
 
-use crate::catalog;
 use crate::pg::error::catch;
 use crate::pg::node::{Rel, Root};
 use crate::pg::paths::{self, JoinCall};
 use crate::pg::sys;
-use crate::settings::{MODE, Mode};
+use crate::settings::{ENABLE_JOIN, MODE, Mode};
 use crate::translate::{Purpose, Stage, Translator};
+use crate::{catalog, join};
 use estimator::Estimator;
 
 fn mode(root: Root) -> Option<Mode> {
@@ -41,10 +41,18 @@ pub fn estimate_join(call: JoinCall) -> bool {
     let Some(estimator) = safely(|| Estimator::of(call.root, mode)).filter(|estimator| !estimator.is_redoing()) else {
         return false;
     };
-    let Some(rows) = safely(|| estimator.rows(call.rel)).map(paths::as_estimate) else { return false };
+    let Some(estimate) = safely(|| estimator.estimate(call.rel)) else { return false };
+    let rows = paths::as_estimate(estimate.rows);
     let changes = if mode == Mode::Clamp { rows < call.rel.rows } else { rows != call.rel.rows };
     if changes {
         estimator.redoing(|| call.redo(rows));
+    }
+    if ENABLE_JOIN.get() {
+        // The offer does not depend on the pair of inputs, so once is enough. A join gets its
+        // estimate with its first pair, unless PostgreSQL's was the same.
+        let offer =
+            safely(|| (changes || !estimate.repeated).then(|| join::offer(call.root, call.rel, estimate.bound))?);
+        offer.inspect(|offer| call.rel.add_multiway_path(call.root, offer));
     }
     changes
 }

@@ -41,6 +41,11 @@ struct Trace {
     ignores_bounds: bool,
     /// The levels of the query, in an order that is the same in every mode.
     levels: Vec<Root>,
+    may_see_bounds: bool,
+    /// For each level, read while it is planned: finishing a plan changes the planner's state.
+    models: Vec<Result<Model, Option<Error>>>,
+    /// For each level and relation, the aliases of all that it may scan.
+    below: FxHashMap<(usize, usize), FxHashSet<usize>>,
     seen: Vec<Seen>,
     known: FxHashSet<(usize, Vec<usize>)>,
     native: FxHashMap<(usize, Vec<usize>), f64>,
@@ -56,7 +61,13 @@ pub fn observe(call: JoinCall) {
         return;
     };
     let level = trace.levels.iter().position(|&root| root == call.root).unwrap_or(trace.levels.len());
-    trace.levels.extend((level == trace.levels.len()).then_some(call.root));
+    if level == trace.levels.len() {
+        let root = call.root;
+        trace.levels.push(root);
+        trace.below.extend(root.rels().map(|rel| ((level, rel.relid as usize), aliases(root, rel))));
+        let model = || Translator::new(Purpose::Bound, None, false).model(root).map_err(Some);
+        trace.models.push(if trace.may_see_bounds { model() } else { Err(None) });
+    }
     let key = |rel: Rel| (level, rel.relids().filter(|&index| !call.root.is_outer_join(index)).collect::<Vec<_>>());
     if trace.known.insert(key(call.rel)) {
         let [outer, inner] = [call.outer, call.inner].map(|rel| *trace.native.entry(key(rel)).or_insert(rel.rows));
@@ -107,18 +118,11 @@ pub fn joins(query: Query, planning: Planning, may_see_bounds: bool) -> (Stateme
         Mode::Off => FxHashMap::default(),
         _ => watch(Trace { ignores_bounds: true, ..Trace::default() }, query, planning).1.native,
     };
-    let (statement, trace) = watch(Trace { native, ..Trace::default() }, query, planning);
-    let mut below: FxHashMap<(usize, usize), FxHashSet<usize>> = FxHashMap::default();
-    for (level, index) in trace.seen.iter().flat_map(|seen| seen.indexes.iter().map(|&index| (seen.level, index))) {
-        let root = trace.levels[level];
-        below
-            .entry((level, index))
-            .or_insert_with(|| root.rel(index).map(|rel| aliases(root, rel)).unwrap_or_default());
-    }
-    let mut models: FxHashMap<usize, Result<Model, Option<Error>>> = FxHashMap::default();
-    let mut describe = |node: Plan| {
+    let (statement, trace) = watch(Trace { native, may_see_bounds, ..Trace::default() }, query, planning);
+    let describe = |node: Plan| {
         let sides: Vec<Vec<usize>> = node.children().into_iter().map(|side| statement.aliases_below(side)).collect();
-        let parts = |seen: &'_ Seen| seen.indexes.iter().map(|&index| &below[&(seen.level, index)]).collect::<Vec<_>>();
+        let parts =
+            |seen: &'_ Seen| seen.indexes.iter().map(|&index| &trace.below[&(seen.level, index)]).collect::<Vec<_>>();
         let fits = |seen: &&Seen| {
             let parts = parts(seen);
             sides.iter().flatten().all(|alias| parts.iter().any(|part| part.contains(alias)))
@@ -132,10 +136,7 @@ pub fn joins(query: Query, planning: Planning, may_see_bounds: bool) -> (Stateme
             .filter(fits)
             .min_by_key(|seen| parts(seen).iter().map(|part| part.len()).sum::<usize>())?;
         let root = trace.levels[seen.level];
-        let model = models.entry(seen.level).or_insert_with(|| match may_see_bounds {
-            true => Translator::new(Purpose::Bound, None, false).model(root).map_err(Some),
-            false => Err(None),
-        });
+        let model = &trace.models[seen.level];
         let bound = model.as_ref().map_err(Option::clone).and_then(|model| {
             let set = model.level.set(seen.parents.as_ref().unwrap_or(&seen.indexes).iter().copied()).ok_or(None)?;
             model
@@ -155,5 +156,5 @@ pub fn joins(query: Query, planning: Planning, may_see_bounds: bool) -> (Stateme
         })
     };
     let nodes = statement.plans().into_iter().flat_map(Plan::descendants).filter(|node| node.is_join());
-    (statement, nodes.filter_map(&mut describe).collect())
+    (statement, nodes.filter_map(describe).collect())
 }

@@ -50,6 +50,16 @@ fn joins_in_subqueries_and_of_partitions_are_told_apart() {
 }
 
 #[test]
+fn a_partitioned_table_in_a_subquery_is_bounded_whole() {
+    let (_server, mut db) = start(
+        "CREATE TABLE t (k int) PARTITION BY LIST (k); CREATE TABLE one PARTITION OF t FOR VALUES IN (1);
+         CREATE TABLE rest PARTITION OF t DEFAULT; INSERT INTO t VALUES (1), (1), (2)",
+    );
+    let rows = compare(&mut db, "SELECT * FROM t, (SELECT 1 FROM t a JOIN t b USING (k) OFFSET 0) s", true);
+    assert_eq!(rows.iter().map(|row| row[2..].join(" ")).collect::<Vec<_>>(), ["15 15", "5 5"]);
+}
+
+#[test]
 fn a_join_of_many_long_names_fits_100_columns() {
     let (server, _) = start(FORUM);
     let joins: String = (0..13).map(|at| format!(" JOIN users a_rather_long_name_{at} USING (id)")).collect();

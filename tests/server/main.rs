@@ -8,6 +8,7 @@ mod durability;
 mod filters;
 mod forms;
 mod loading;
+mod multiway;
 mod planner;
 mod privileges;
 mod random;

@@ -145,6 +145,13 @@ fn the_planner_follows_growth_but_not_updates() {
 }
 
 #[test]
+fn a_small_table_that_grows_gains_keys() {
+    let (_server, mut db) = start(TABLE);
+    db.run("INSERT INTO t SELECT g, g FROM generate_series(101, 20000) g");
+    assert!(db.planned_rows(SELF_JOIN) >= 0.9 * db.planned_rows("TABLE t"));
+}
+
+#[test]
 fn rows_of_a_new_tenant_or_day_are_not_planned_as_an_empty_join() {
     let (_server, mut db) = start(
         "CREATE TABLE orders AS SELECT g % 5 AS tenant, g AS id, date '2020-01-01' + g % 50 AS day FROM generate_series(1, 5000) g;

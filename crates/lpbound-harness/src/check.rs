@@ -5,6 +5,10 @@ use crate::{Session, random_tables};
 use fastrand::Rng;
 use serde_json::Value;
 
+/// Leaves the planner no other kind of join where it can use the multiway join.
+pub const FORCE_MULTIWAY: &str =
+    "SET lpbound.enable_join = on; SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_nestloop = off";
+
 /// How random queries fared.
 #[derive(Debug, Default)]
 pub struct Tally {
@@ -80,7 +84,12 @@ impl Tally {
         };
         let Ok(truth) = count("off") else { return self.skipped += 1 };
         let mut faults = Vec::new();
-        let mode = ["bound", "scaled", "clamp"][rng.usize(..3)];
+        let multiway = format!(
+            "bound; {}; SET LOCAL work_mem = {}",
+            FORCE_MULTIWAY.replace("SET", "SET LOCAL"),
+            [64, 4096][rng.usize(..2)]
+        );
+        let mode = ["bound", "scaled", "clamp", &multiway, &multiway][rng.usize(..5)];
         match count(mode) {
             Ok(count) if repeatable && count != truth => {
                 faults.push(format!("{count} rows in mode {mode}, not {truth}"))

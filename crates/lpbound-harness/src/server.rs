@@ -68,7 +68,7 @@ impl Server {
             "jit = off",
             "timezone = 'UTC'",
         ]);
-        self.configure(&["shared_preload_libraries = 'lpbound'"]);
+        self.configure(&["shared_preload_libraries = 'lpbound'", "statement_timeout = '5min'"]);
     }
 
     /// A running standby that streams from this server.

@@ -4,7 +4,7 @@ mod explain;
 
 pub(super) use explain::*;
 
-use super::node::{Ptr, Root};
+use super::node::{Ptr, Rel, Root};
 use super::query::Query;
 use super::{Oid, lookup, sys};
 use std::ffi::c_int;
@@ -168,5 +168,32 @@ pub(super) unsafe fn run_to_end(query: *mut sys::QueryDesc) {
             feature = "pg18" => { sys::ExecutorRun(query, sys::ScanDirection::ForwardScanDirection, 0) }
             _ => { sys::ExecutorRun(query, sys::ScanDirection::ForwardScanDirection, 0, true) }
         }
+    }
+}
+
+/// The equalities that joining `inner` to the relations `outer` applies, if all are inner joins.
+///
+/// # Safety
+/// `all` is the valid set of those relations together.
+pub(super) unsafe fn implied_equalities(
+    root: Root,
+    all: sys::Relids,
+    outer: sys::Relids,
+    inner: Rel,
+) -> *mut sys::List {
+    // SAFETY: the caller's promise.
+    unsafe {
+        cfg_select! {
+            feature = "pg15" => { sys::generate_join_implied_equalities(root.raw(), all, outer, inner.raw()) }
+            _ => { sys::generate_join_implied_equalities(root.raw(), all, outer, inner.raw(), null_mut()) }
+        }
+    }
+}
+
+/// From 18 on, a path counts its disabled nodes apart from its cost.
+pub(super) fn inherit_disabling(path: &mut sys::Path, child: &sys::Path) {
+    cfg_select! {
+        feature = "pg18" => { path.disabled_nodes += child.disabled_nodes; }
+        _ => { let _ = (path, child); }
     }
 }

@@ -33,11 +33,17 @@ pub(crate) struct Keys {
 }
 
 impl Keys {
+    /// For a table that is `factor` times its former size: a unique column has gained keys, and in
+    /// any other each key has gained rows.
     pub fn grow(&mut self, factor: f64) {
         if self.witnesses.is_none() {
             self.degrees.iter_mut().for_each(|degree| *degree *= factor);
             (self.tail, self.rest) = (self.tail.scaled(factor), self.rest.scaled(factor));
+            return;
         }
+        let gained = Norms::singles(self.tail.rows() * (factor - 1.0));
+        (self.tail, self.rest) = (self.tail.beside(&gained), self.rest.beside(&gained));
+        self.degrees.last_mut().into_iter().for_each(|unlisted| *unlisted = 1.0);
     }
 }
 

@@ -1,0 +1,265 @@
+//! The rows of a join's inputs: in memory while they fit, and else in a temporary file, from which
+//! they come back in batches that do.
+
+use super::shares::{Shares, Size};
+use crate::pg::check_interrupts;
+use crate::pg::file::{Extent, TempFile};
+use lpbound_core::evaluate::Input;
+
+/// The records of an input. Each is a word for each variable, and then, if the input has columns
+/// to give, their length in words and those words.
+#[derive(Clone)]
+pub struct Layout {
+    pub variables: Vec<usize>,
+    pub has_columns: bool,
+}
+
+impl Layout {
+    /// The records in a block, each with its offset.
+    pub fn records<'a>(&self, block: &'a Block) -> impl Iterator<Item = (usize, &'a [u64])> + use<'a> {
+        let (keys, has_columns, mut start) = (self.variables.len(), self.has_columns, 0);
+        (0..block.rows).map(move |_| {
+            let length = keys + if has_columns { 1 + block.words[start + keys] as usize } else { 0 };
+            start += length;
+            (start - length, &block.words[start - length..start])
+        })
+    }
+
+    /// The memory that joining some records takes: they, their index, and the evaluator's share.
+    pub fn bytes(&self, rows: usize, words: usize) -> usize {
+        8 * words + rows * (Input::bytes_per_row(self.variables.len()) + if self.has_columns { 8 } else { 0 })
+    }
+}
+
+#[derive(Default)]
+pub struct Block {
+    pub rows: usize,
+    pub words: Vec<u64>,
+}
+
+/// A block in the file.
+#[derive(Clone, Copy)]
+struct Stored {
+    rows: usize,
+    extent: Extent,
+}
+
+/// Gathers records into blocks of one size.
+struct Packer {
+    block: Block,
+    most_bytes: usize,
+}
+
+impl Packer {
+    /// Adds a record, and returns the block before it if that was full.
+    fn add(&mut self, layout: &Layout, record: &[u64]) -> Option<Block> {
+        let full = self.block.rows > 0
+            && layout.bytes(self.block.rows + 1, self.block.words.len() + record.len()) > self.most_bytes;
+        let done = full.then(|| self.take()).flatten();
+        self.block.rows += 1;
+        self.block.words.extend(record);
+        done
+    }
+
+    fn take(&mut self) -> Option<Block> {
+        self.block.words.shrink_to_fit();
+        Some(std::mem::take(&mut self.block)).filter(|block| block.rows > 0)
+    }
+}
+
+/// Takes the inputs' records, one input after another.
+pub struct Store {
+    layouts: Vec<Layout>,
+    memory: usize,
+    packer: Packer,
+    /// The memory that joining each input would take.
+    bytes: Vec<usize>,
+    held: Vec<Vec<Block>>,
+    stored: Vec<Vec<Stored>>,
+    file: TempFile,
+}
+
+impl Store {
+    pub fn new(layouts: Vec<Layout>, memory: usize) -> Store {
+        let count = layouts.len();
+        let packer = Packer { block: Block::default(), most_bytes: (memory / (8 * count)).min(1 << 18) };
+        let held = layouts.iter().map(|_| Vec::new()).collect();
+        Store {
+            layouts,
+            memory,
+            packer,
+            bytes: vec![0; count],
+            held,
+            stored: vec![Vec::new(); count],
+            file: TempFile::default(),
+        }
+    }
+
+    #[inline]
+    pub fn add(&mut self, input: usize, record: &[u64]) {
+        if let Some(block) = self.packer.add(&self.layouts[input], record) {
+            self.keep(input, block);
+        }
+    }
+
+    /// Ends an input, and says whether it had any record.
+    pub fn end(&mut self, input: usize) -> bool {
+        if let Some(block) = self.packer.take() {
+            self.keep(input, block);
+        }
+        self.bytes[input] > 0
+    }
+
+    fn fits(&self) -> bool {
+        self.bytes.iter().sum::<usize>() <= self.memory
+    }
+
+    fn keep(&mut self, input: usize, block: Block) {
+        self.bytes[input] += self.layouts[input].bytes(block.rows, block.words.len());
+        self.held[input].push(block);
+        if !self.fits() {
+            for (held, stored) in self.held.iter_mut().zip(&mut self.stored) {
+                stored.extend(
+                    held.drain(..).map(|block| Stored { rows: block.rows, extent: self.file.append(&block.words) }),
+                );
+            }
+        }
+    }
+
+    /// The batches of the inputs that were ended. If one was empty there are none.
+    pub fn finish(mut self) -> Batches {
+        let mut batches = Batches { layouts: self.layouts.clone(), whole: None, spilled: None };
+        if self.bytes.contains(&0) {
+            self.file.close();
+            return batches;
+        } else if self.fits() {
+            return Batches { whole: Some(self.held), ..batches };
+        }
+        let size =
+            |(layout, &bytes): (&Layout, &usize)| Size { variables: layout.variables.clone(), bytes: bytes as f64 };
+        let sizes: Vec<Size> = self.layouts.iter().zip(&self.bytes).map(size).collect();
+        let (shares, mut file) = (Shares::choose(&sizes, self.memory), TempFile::default());
+        let mut cut = |(layout, blocks): (&Layout, &Vec<Stored>)| {
+            let count = shares.cells(&layout.variables);
+            let most_bytes = self.packer.most_bytes.min(self.memory / 2 / count);
+            let mut cells: Vec<(Packer, Vec<Stored>)> =
+                (0..count).map(|_| (Packer { block: Block::default(), most_bytes }, Vec::new())).collect();
+            let mut write = |block: Block| Stored { rows: block.rows, extent: file.append(&block.words) };
+            for block in blocks.iter().map(|stored| stored.read(&mut self.file)) {
+                for (_, record) in layout.records(&block) {
+                    let (packer, stored) = &mut cells[shares.cell_of_row(&layout.variables, record)];
+                    stored.extend(packer.add(layout, record).map(&mut write));
+                }
+            }
+            cells
+                .into_iter()
+                .map(|(mut packer, stored)| stored.into_iter().chain(packer.take().map(&mut write)).collect())
+                .collect()
+        };
+        let cells = self.layouts.iter().zip(&self.stored).map(&mut cut).collect();
+        self.file.close();
+        batches.spilled = Some(Spilled {
+            file,
+            shares,
+            cells,
+            memory: self.memory,
+            next: 0,
+            chunks: Vec::new(),
+            position: Vec::new(),
+        });
+        batches
+    }
+}
+
+impl Stored {
+    fn read(&self, file: &mut TempFile) -> Block {
+        check_interrupts();
+        Block { rows: self.rows, words: file.read(self.extent) }
+    }
+}
+
+struct Spilled {
+    file: TempFile,
+    shares: Shares,
+    /// For each input, the blocks of each cell.
+    cells: Vec<Vec<Vec<Stored>>>,
+    memory: usize,
+    /// The next combination of cells.
+    next: usize,
+    /// A heavy key can make a cell too large by itself. So each input's current cell is cut into
+    /// chunks, and every choice of one chunk for each input is a batch.
+    chunks: Vec<Vec<Vec<Stored>>>,
+    position: Vec<usize>,
+}
+
+impl Spilled {
+    fn advance(&mut self, layouts: &[Layout]) -> Option<()> {
+        for (at, chunks) in self.position.iter_mut().zip(&self.chunks) {
+            *at = (*at + 1) % chunks.len();
+            if *at > 0 {
+                return Some(());
+            }
+        }
+        self.position.clear();
+        let cells = loop {
+            check_interrupts();
+            let combination = Some(self.next).filter(|&next| next < self.shares.combinations())?;
+            self.next += 1;
+            let cells: Vec<&Vec<Stored>> = layouts
+                .iter()
+                .zip(&self.cells)
+                .map(|(layout, cells)| &cells[self.shares.cell_in(&layout.variables, combination)])
+                .collect();
+            if cells.iter().all(|cell| !cell.is_empty()) {
+                break cells;
+            }
+        };
+        let bytes = |input: usize, block: &Stored| layouts[input].bytes(block.rows, block.extent.words);
+        let mut sizes: Vec<(usize, usize)> = cells
+            .iter()
+            .enumerate()
+            .map(|(input, cell)| (cell.iter().map(|block| bytes(input, block)).sum(), input))
+            .collect();
+        sizes.sort_unstable();
+        // Small cells are taken whole, and the large ones share what is left.
+        let mut left = self.memory;
+        self.chunks = vec![Vec::new(); cells.len()];
+        for (done, &(size, input)) in sizes.iter().enumerate() {
+            let (room, mut used) = (size.min(left / (cells.len() - done)), usize::MAX);
+            left -= room;
+            for block in cells[input] {
+                used = used.saturating_add(bytes(input, block));
+                if used > room {
+                    self.chunks[input].push(Vec::new());
+                    used = bytes(input, block);
+                }
+                self.chunks[input].last_mut().expect("a chunk").push(*block);
+            }
+        }
+        self.position = vec![0; cells.len()];
+        Some(())
+    }
+}
+
+/// Subsets of the inputs, whose joins together are the whole join.
+pub struct Batches {
+    pub layouts: Vec<Layout>,
+    whole: Option<Vec<Vec<Block>>>,
+    spilled: Option<Spilled>,
+}
+
+impl Batches {
+    /// The blocks of each input in the next batch.
+    pub fn next(&mut self) -> Option<Vec<Vec<Block>>> {
+        let Some(spilled) = &mut self.spilled else { return self.whole.take() };
+        spilled.advance(&self.layouts)?;
+        let read = |(chunks, &at): (&Vec<Vec<Stored>>, &usize)| {
+            chunks[at].iter().map(|block| block.read(&mut spilled.file)).collect()
+        };
+        Some(spilled.chunks.iter().zip(&spilled.position).map(read).collect())
+    }
+
+    pub fn close(self) {
+        self.spilled.into_iter().for_each(|spilled| spilled.file.close());
+    }
+}

@@ -1,0 +1,53 @@
+//! Temporary files, which count against `temp_file_limit` and go away after an error.
+
+use super::sys;
+
+/// Where some words are in a file.
+#[derive(Clone, Copy, Default)]
+pub struct Extent {
+    segment: i32,
+    offset: i64,
+    pub words: usize,
+}
+
+/// Made at its first write, in the current memory context. Dropping it leaves it to PostgreSQL's
+/// cleanup, which is right only after an error.
+#[derive(Default)]
+pub struct TempFile {
+    file: Option<*mut sys::BufFile>,
+    end: Extent,
+}
+
+impl TempFile {
+    fn at(&mut self, place: Extent) -> *mut sys::BufFile {
+        // SAFETY: the file is ours until it is closed.
+        unsafe {
+            let file = *self.file.get_or_insert_with(|| sys::BufFileCreateTemp(false));
+            assert_eq!(sys::BufFileSeek(file, place.segment, place.offset, 0), 0, "a seek within the file");
+            file
+        }
+    }
+
+    pub fn append(&mut self, words: &[u64]) -> Extent {
+        let (extent, file) = (Extent { words: words.len(), ..self.end }, self.at(self.end));
+        // SAFETY: reads the slice, and writes the two outputs.
+        unsafe {
+            sys::BufFileWrite(file, words.as_ptr() as _, size_of_val(words));
+            sys::BufFileTell(file, &mut self.end.segment, &mut self.end.offset);
+        }
+        extent
+    }
+
+    pub fn read(&mut self, extent: Extent) -> Vec<u64> {
+        let mut words = vec![0u64; extent.words];
+        // SAFETY: writes at most the vector's bytes.
+        let read = unsafe { sys::BufFileRead(self.at(extent), words.as_mut_ptr().cast(), size_of_val(&words[..])) };
+        assert_eq!(read, size_of_val(&words[..]), "a whole block");
+        words
+    }
+
+    pub fn close(self) {
+        // SAFETY: it is not used again.
+        self.file.into_iter().for_each(|file| unsafe { sys::BufFileClose(file) });
+    }
+}

@@ -1,0 +1,175 @@
+//! The multiway join returns exactly PostgreSQL's rows.
+
+use crate::*;
+use fastrand::Rng;
+use lpbound_harness::{nodes, random_tables};
+use serde_json::Value;
+
+/// A hub with 3,000 neighbours each way, so that every binary plan for a triangle has nine million rows.
+const HUB: &str = "
+    CREATE TABLE e AS SELECT src, dst, md5(g::text) AS label FROM generate_series(1, 3000) g, LATERAL (VALUES (0, g), (g, 0), (g, g % 100)) v (src, dst);
+    ALTER TABLE e ADD n serial";
+const TRIANGLES: &str = "FROM e a JOIN e b ON b.src = a.dst JOIN e c ON c.src = b.dst AND c.dst = a.src";
+
+fn node(plan: &Value) -> Option<&Value> {
+    nodes(plan).into_iter().find(|node| node["Custom Plan Provider"] == "LpBoundJoin")
+}
+
+/// Checks a query's rows against a native plan's, and says whether the multiway join gave them.
+#[track_caller]
+fn same_rows(db: &mut Session, query: &str) -> bool {
+    let digest = format!("SELECT count(*), sum(hashtextextended(q::text COLLATE \"C\", 0)) FROM ({query}) q");
+    let native = db.text(&format!("SET LOCAL lpbound.mode = off; {digest}"));
+    db.run(&format!("BEGIN; {}", check::FORCE_MULTIWAY));
+    assert_eq!(db.text(&digest), native, "{query}");
+    let used = node(&db.plan(&digest)).is_some();
+    db.run("ROLLBACK");
+    used
+}
+
+#[test]
+fn it_is_chosen_for_a_triangle_only_when_enabled_and_explains_its_work() {
+    let (_server, mut db) = start(HUB);
+    let query = format!("SELECT count(*) {TRIANGLES}");
+    assert!(node(&db.plan(&query)).is_none());
+    db.run("SET lpbound.enable_join = on");
+    let explained: Value = db.value(&format!("EXPLAIN (ANALYZE, FORMAT JSON) {query}"));
+    let [bound, parts, steps, batches] =
+        ["Bound", "Parts", "Steps", "Batches"].map(|key| node(&explained[0]["Plan"]).unwrap()[key].as_f64().unwrap());
+    assert!(bound <= 9000f64.powf(1.5) && parts >= 1.0 && steps < 1e6 && batches == 1.0, "{explained}");
+    assert!(db.text(&format!("EXPLAIN (VERBOSE) {query}")).contains("Custom Scan (LpBoundJoin)"));
+    assert_eq!(
+        db.text(&format!("SELECT relations, actual_rows FROM lpbound_compare('{query}', true)")),
+        format!("a, b, c|{}", db.text(&query))
+    );
+    db.set_mode("off");
+    assert!(node(&db.plan(&query)).is_none());
+}
+
+#[test]
+fn random_joins_over_every_type_give_the_native_rows() {
+    let (_server, mut db) = start("");
+    random_tables::prepare(&mut db);
+    // In UTC, so that PostgreSQL's own plans agree on joins of local times with instants.
+    db.run("SET timezone = 'UTC'");
+    let (mut rng, mut used) = (Rng::with_seed(7), 0);
+    for round in 0..12 {
+        random_tables::create(&mut db, &mut rng, 25);
+        db.run(&format!("SET work_mem = {}", [64, 4096][round % 2]));
+        let columns = db.rows("SELECT attrelid::regclass, attname, typcategory::text || (CASE WHEN typcategory IN ('N', 'D') THEN 0 ELSE atttypid::int8 + attcollation::int8 END)
+             FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attnum > 0 AND attrelid::regclass::text ~ '^t\\d$' ORDER BY attrelid, attnum");
+        for _ in 0..30 {
+            let tables: Vec<String> = (0..rng.usize(2..5)).map(|_| format!("t{}", rng.usize(..5))).collect();
+            let mut condition = |a: usize, b: usize, operator: &str| {
+                let of = |at: usize| columns.iter().filter(|column| column[0] == tables[at]).collect::<Vec<_>>();
+                let pairs: Vec<_> = of(a)
+                    .into_iter()
+                    .flat_map(|x| of(b).into_iter().map(move |y| (x, y)))
+                    .filter(|(x, y)| x[2] == y[2])
+                    .collect();
+                let (x, y) = pairs[rng.usize(..pairs.len()).max(rng.usize(..pairs.len()))];
+                format!("r{a}.{} {operator} r{b}.{}", x[1], y[1])
+            };
+            let mut conditions: Vec<String> = (1..tables.len()).map(|at| condition(at - 1, at, "=")).collect();
+            conditions.push(condition(0, tables.len() - 1, ["=", "<=", "<>"][round % 3]));
+            let from: Vec<String> = tables.iter().enumerate().map(|(at, table)| format!("{table} r{at}")).collect();
+            let query = format!("SELECT r0.*, r1 FROM {} WHERE {}", from.join(", "), conditions.join(" AND "));
+            used += usize::from(same_rows(&mut db, &query));
+        }
+    }
+    assert!(used > 250, "{used}");
+}
+
+#[test]
+fn expressions_long_values_rescans_and_limits() {
+    let (_server, mut db) = start(&format!(
+        "{FORUM} CREATE TABLE docs AS SELECT g % 3 AS k, repeat(md5(g::text), 9000) AS body, ARRAY[g % 2] AS tags, (g % 2)::money AS price FROM generate_series(1, 5) g"
+    ));
+    let queries = [
+        "SELECT b.id + p.id FROM badges b JOIN posts p ON p.id = b.userid + 1 AND p.score < b.id % 7",
+        "SELECT x.body, y.k FROM docs x JOIN docs y ON x.tags = y.tags AND x.price = y.price JOIN docs z ON z.body = y.body",
+        "SELECT u.id, (SELECT count(*) FROM badges b JOIN posts p ON p.owneruserid = b.userid + u.id WHERE p.score = u.id) FROM users u WHERE u.id < 9",
+        "SELECT u.id, s.* FROM users u, LATERAL (SELECT b.id AS b, p.id AS p FROM badges b JOIN posts p ON p.id = b.userid WHERE b.id < u.id OFFSET 0) s WHERE u.id < 9",
+        "SELECT u.id FROM users u WHERE u.id < 9 AND EXISTS (SELECT FROM badges b JOIN posts p ON p.id = b.userid WHERE p.score > u.id OFFSET 0)",
+        "SELECT count(*) FROM (SELECT 1 FROM badges b JOIN posts p ON p.owneruserid = b.userid LIMIT 7) s",
+        "SELECT u.name, p.id FROM users u LEFT JOIN (badges b JOIN posts p ON p.id = b.id) ON b.userid = u.id WHERE u.id < 20",
+        "SELECT b.id, p.id AS p FROM badges b JOIN posts p ON p.id = b.userid AND (SELECT rank FROM users WHERE id = b.id + p.score) % 2 = 0",
+    ];
+    for query in queries {
+        assert!(same_rows(&mut db, query), "{query}");
+    }
+    db.run(&format!(
+        "{}; BEGIN; DECLARE c SCROLL CURSOR FOR SELECT u.name FROM users u JOIN badges b ON b.id = u.id",
+        check::FORCE_MULTIWAY
+    ));
+    let forward = db.rows("FETCH 3 FROM c");
+    assert_eq!(db.rows("FETCH BACKWARD 1 FROM c"), forward[1..2]);
+}
+
+#[test]
+fn stale_statistics_lose_no_row_and_large_inputs_spill_within_their_memory() {
+    let (server, mut db) = start_with(
+        &["log_temp_files = 0"],
+        "CREATE TABLE e (src int, dst int, label text); INSERT INTO e VALUES (1, 1, 'x')",
+    );
+    db.run("INSERT INTO e SELECT g, (g * 7 + 1) % 100000, md5(g::text) FROM generate_series(1, 100000) g UNION ALL SELECT g % 2, g % 3, 'heavy' FROM generate_series(1, 99) g");
+    db.run("SET work_mem = '1MB'; SET hash_mem_multiplier = 2");
+    let query = format!("SELECT a.label, c.label AS other {TRIANGLES}");
+    assert!(same_rows(&mut db, &query));
+    let mut fresh = server.connect_to("test");
+    fresh.run(&format!("SET work_mem = '1MB'; {}; SELECT count(*) FROM e; EXPLAIN {query}", check::FORCE_MULTIWAY));
+    let before = fresh.memory("RssAnon");
+    let explained: Value = fresh.value(&format!("EXPLAIN (ANALYZE, FORMAT JSON) {query}"));
+    let peak = fresh.memory("VmHWM") - fresh.memory("RssShmem") - fresh.memory("RssFile");
+    assert!(
+        node(&explained[0]["Plan"]).unwrap()["Batches"].as_f64().unwrap() > 8.0 && peak < before + (3 << 20),
+        "{before} {peak} {explained}"
+    );
+    assert_eq!(fresh.count("SELECT pg_ls_tmpdir()"), 0.0);
+
+    // One key that is too heavy for memory by itself.
+    db.run("TRUNCATE e; INSERT INTO e SELECT 1, g, repeat('x', 300) || g FROM generate_series(1, 700) g; ANALYZE e; SET work_mem = 64");
+    assert!(same_rows(&mut db, "SELECT right(a.label, 4), right(b.label, 4) AS other FROM e a JOIN e b USING (src)"));
+}
+
+#[test]
+fn it_can_be_cancelled_and_passes_errors_on_whole() {
+    let (_server, mut db) = start(HUB);
+    db.run(&format!("{}; SET work_mem = 64; SET statement_timeout = 300", check::FORCE_MULTIWAY));
+    let endless = "SELECT count(*) FROM e a JOIN e b USING (src) JOIN e c USING (src) JOIN e d USING (src) WHERE a.n + b.n + c.n + d.n = 0";
+    assert_eq!(db.error(endless).code().code(), "57014");
+    db.run("RESET statement_timeout; CREATE DOMAIN small AS int CONSTRAINT below CHECK (VALUE < 5000)");
+    assert_eq!(db.error(&format!("SELECT 1 {TRIANGLES} WHERE c.n::small > 0")).constraint(), Some("below"));
+    assert_eq!((db.count("SELECT pg_ls_tmpdir()"), db.messages()), (0.0, String::new()));
+}
+
+#[test]
+fn it_is_not_offered_where_it_would_be_wrong() {
+    let (_server, mut db) = start(&format!("{FORUM} {}", check::FORCE_MULTIWAY));
+    let statements = [
+        "SELECT * FROM badges b JOIN posts p ON p.id = b.id FOR UPDATE",
+        "UPDATE posts p SET score = 1 FROM badges b WHERE p.id = b.id",
+        "DELETE FROM posts p USING badges b WHERE p.id = b.id",
+        "SELECT * FROM badges b LEFT JOIN posts p ON p.id = b.id",
+        "SELECT * FROM badges b WHERE b.userid IN (SELECT owneruserid FROM posts)",
+        "SELECT * FROM badges b JOIN posts p ON p.id = b.id AND random() < p.score + b.userid",
+        "SELECT * FROM badges b JOIN posts p ON p.id = b.id WHERE now() < '2000-01-01'",
+    ];
+    for statement in statements {
+        assert!(node(&db.plan(statement)).is_none(), "{statement}");
+    }
+}
+
+#[test]
+fn row_level_security_and_snapshots_hold_in_its_inputs() {
+    let (server, mut db) = start(&format!(
+        "{FORUM} CREATE ROLE reader; GRANT SELECT ON posts, badges TO reader;
+         ALTER TABLE posts ENABLE ROW LEVEL SECURITY; CREATE POLICY even ON posts USING (id % 2 = 0)"
+    ));
+    db.run("SET ROLE reader");
+    assert!(same_rows(&mut db, "SELECT p.id FROM (TABLE posts OFFSET 0) p JOIN badges b ON b.id = p.id"));
+    db.run(&format!("RESET ROLE; {}; BEGIN ISOLATION LEVEL REPEATABLE READ", check::FORCE_MULTIWAY));
+    let before = db.count(BADGES_WITH_POSTS);
+    server.connect_to("test").run("DELETE FROM badges");
+    assert_eq!(db.count(BADGES_WITH_POSTS), before);
+}
