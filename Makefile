@@ -69,9 +69,14 @@ lint-extension:
 	$(EXTENSION_CARGO) clippy $(EXTENSION_FLAGS) --all-targets -- -D warnings
 
 lint: lint-extension
+	@scripts/setup shellcheck && { python3 -m pip --version >/dev/null 2>&1 || scripts/setup python3-pip; }
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --exclude lpbound --all-targets -- -D warnings
 	shellcheck .ci/run scripts/*
+	test -d target/linters/ruff || python3 -m pip install --quiet --target target/linters ruff==0.14.0 mypy==1.18.2
+	target/linters/bin/ruff check --no-cache bench
+	target/linters/bin/ruff format --no-cache --check bench
+	PYTHONPATH=target/linters python3 -m mypy --strict --cache-dir target/mypy bench/time_duckdb.py
 
 demo: setup
 	@$(BENCH) demo

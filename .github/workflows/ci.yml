@@ -17,5 +17,5 @@ jobs:
       - uses: actions/checkout@v4
       - run: git config --global --add safe.directory '*'
       - run: rustup component add clippy rustfmt
-      - run: scripts/setup shellcheck
+      - run: make setup
       - run: make ${{ matrix.targets }}

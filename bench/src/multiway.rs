@@ -11,9 +11,8 @@ const PACKAGES: &str = "target/bench/python";
 /// The median seconds that single-threaded DuckDB takes for each counting query.
 fn duckdb(queries: &[Query]) -> Vec<f64> {
     if !std::path::Path::new(PACKAGES).join("duckdb").exists() {
-        let status = Command::new("python3")
-            .args(["-m", "pip", "install", "--quiet", "--root-user-action=ignore", "--target", PACKAGES, DUCKDB])
-            .status();
+        let status =
+            Command::new("python3").args(["-m", "pip", "install", "--quiet", "--target", PACKAGES, DUCKDB]).status();
         assert!(status.expect("python3 with pip").success());
     }
     let mut command = Command::new("python3");

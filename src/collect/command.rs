@@ -98,7 +98,7 @@ pub fn run(caller: Caller, mut targets: Vec<Target>, commits: bool) {
         xact::commit_and_continue();
     }
     let mut command =
-        Command { caller, commits, in_block: xact::in_block(), collected: FxHashSet::default(), pages: 0 };
+        Command { caller, commits, in_block: xact::in_block(), collected: FxHashSet::default(), pages: None };
     for target in targets {
         if Class::of(target.table).is_some_and(|class| is_collectable(&class) && class.may_analyze()) {
             let outcome = command.step(target.table, |command| command.collect(&target));
@@ -120,9 +120,10 @@ struct Command {
     caller: Caller,
     commits: bool,
     in_block: bool,
+    /// The collected tables that can refer to others, or be referred to.
     collected: FxHashSet<Oid>,
-    /// The size of the collected tables.
-    pages: u64,
+    /// The size of the collected tables that are not temporary. Only those are worth scanning others for.
+    pages: Option<u64>,
 }
 
 impl Command {
@@ -193,8 +194,10 @@ impl Command {
         });
         let Some(catalog) = self.catalog() else { return };
         catalog.put_collected(class.oid, &collected);
-        self.collected.insert(class.oid);
-        self.pages += pages;
+        self.collected.extend(collected.roles.as_ref().map(|_| class.oid));
+        if !class.is_temporary() {
+            self.pages = Some(self.pages.unwrap_or(0) + pages);
+        }
         let (summary, time) = (&collected.summary, start.elapsed().as_secs_f64());
         let counts =
             format!("{} rows, {} columns, {} column groups", summary.rows, summary.columns.len(), summary.groups.len());
@@ -208,7 +211,7 @@ impl Command {
         if !named {
             // A further lock that lasts through a transaction block could deadlock where ANALYZE does not.
             let Some(table) = Table::open(referenced.table, sys::AccessShareLock as i32, false) else { return };
-            let allowed = table.pages() <= self.pages.max(SMALL)
+            let allowed = self.pages.is_some_and(|pages| table.pages() <= pages.max(SMALL))
                 && table.class().may_analyze()
                 && (!self.in_block || table.is_locked(ANALYZE_LOCK));
             table.unlock(sys::AccessShareLock as i32);

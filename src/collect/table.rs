@@ -106,7 +106,8 @@ pub fn collect(table: &Table, named: Option<&[String]>, monitor: &Monitor) -> Co
     let choice = choice::choose(&columns, &counted, rows, budget, &mut sections);
     slices::count_slices(table, &snapshot, (&columns, &counted), &choice, &mut sections, monitor);
     Collected {
-        roles: Some(choice::roles(class.name(), &columns, &counted, &choice.joins)),
+        // Partitions are combined without their keys, and may be too many to link at every ANALYZE.
+        roles: (!class.relispartition).then(|| choice::roles(class.name(), &columns, &counted, &choice.joins)),
         summary: summary(rows, counted.into_iter().map(|counted| counted.summary).collect(), norms),
         detail: Some(sections.finish()),
     }

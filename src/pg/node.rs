@@ -158,7 +158,7 @@ macro_rules! fields {
     (@list $field:ident $target:ident) => {
         pub fn $field(self) -> impl Iterator<Item = Ptr<sys::$target>> + Clone {
             // SAFETY: see the macro.
-            unsafe { nodes(self.$field) }
+            unsafe { nodes(self.$field.cast()) }
         }
     };
     (@oids $field:ident) => {
@@ -200,7 +200,7 @@ fields! {
     Query {
         rtable: list RangeTblEntry, targetList: list TargetEntry, groupClause: list SortGroupClause,
         distinctClause: list SortGroupClause, cteList: list CommonTableExpr, setOperations: one Node,
-        limitCount: one Node, limitOffset: one Node, havingQual: one Node
+        limitCount: one Node, limitOffset: one Node, havingQual: list Node
     }
     RangeTblEntry { eref: always Alias, subquery: one Query, functions: list RangeTblFunction, values_lists: list Node, ctename: text }
     RangeTblFunction { funcexpr: always Node }

@@ -61,8 +61,12 @@ pub fn estimate_join(call: JoinCall) -> bool {
 /// they group, but the steps above them, and an outer query, see the new count.
 pub fn estimate_groups(root: Root, rel: Rel, distinct: bool) {
     let query = root.parse();
+    // The hook is also called for each partition that is grouped by itself.
+    let whole = rel.reloptkind == sys::RelOptKind::RELOPT_UPPER_REL;
     let bare = !distinct && query.groupClause().next().is_none();
-    let Some(mode) = mode(root).filter(|_| !bare && query.setOperations().is_none() && !rel.is_empty()) else { return };
+    let Some(mode) = mode(root).filter(|_| whole && !bare && query.setOperations().is_none() && !rel.is_empty()) else {
+        return;
+    };
     let stage = if distinct { Stage::Distinct } else { Stage::Grouping };
     let bound = safely(|| Translator::new(Purpose::Planning, None, false).groups(root, stage).ok());
     if let Some(bound) = bound.filter(|bound| bound.is_finite() && *bound > 0.0) {

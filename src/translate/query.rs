@@ -137,9 +137,7 @@ impl Translator {
         let unknown = |bound: Bound| Relation::unknown(bound, targets.entries.len());
         let (join, all, sets) = (&level.join, level.join.all(), query.grouping_sets());
         let one_row = (query.hasAggs || root.hasHavingQual) && grouped.is_empty() && sets.is_empty();
-        if let Some(having) = query.havingQual().and_then(|having| having.descendants().into_iter().nth(1)) {
-            self.ignore(root, having, "HAVING can only remove groups");
-        }
+        query.havingQual().for_each(|having| self.ignore(root, having, "HAVING can only remove groups"));
 
         let rows = || match targets.entries.iter().any(|(_, column)| column.is_some()) {
             true => join.result(all).project(

@@ -191,6 +191,17 @@ fn group_counts_use_the_bound() {
 }
 
 #[test]
+fn a_partition_that_is_grouped_by_itself_does_not_get_the_whole_bound() {
+    let (_server, mut db) = start(
+        "SET enable_partitionwise_aggregate = on; CREATE TABLE t (k int) PARTITION BY RANGE (k);
+         CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (10); CREATE TABLE high PARTITION OF t DEFAULT;
+         INSERT INTO t SELECT g % 30 FROM generate_series(1, 9000) g",
+    );
+    let plan = db.plan("SELECT k, count(*) FROM t GROUP BY k");
+    assert_eq!([&plan, &plan["Plans"][0], &plan["Plans"][1]].map(rows), [30.0, 10.0, 20.0]);
+}
+
+#[test]
 fn other_extensions_hooks_run_in_either_load_order() {
     for libraries in [
         "lpbound, pg_stat_statements, auto_explain, postgres_fdw",

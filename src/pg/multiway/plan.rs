@@ -115,6 +115,7 @@ impl Rel {
                 sys::palloc(size_of::<sys::CustomPath>()).cast::<sys::CustomPath>(),
                 sys::CUSTOMPATH_SUPPORT_PROJECTION,
             );
+            #[allow(clippy::needless_update, reason = "later versions have more fields")]
             custom.write(sys::CustomPath {
                 path,
                 flags,
