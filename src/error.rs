@@ -17,7 +17,9 @@ pub enum Error {
     TooManyRelations(usize),
     TooDeep,
     NoStatistics(Class, Missing),
-    /// Row-level security or missing privileges hide some of a table from the caller.
+    /// The caller may not read a table that the query reads.
+    Denied,
+    /// Row-level security or a barrier view hides some of a table from the caller.
     Hidden(Class),
     NoSuchTable(Oid),
     NotOwner(Class),
@@ -67,6 +69,9 @@ impl Error {
                 Report::new(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, &message)
                     .with_detail(&detail)
                     .with_hint(&hint)
+            }
+            Error::Denied => {
+                Report::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, "permission denied for a table that the query reads")
             }
             Error::Hidden(table) => {
                 let message = format!("permission denied for the statistics of table {}", table.name());

@@ -39,15 +39,15 @@ impl Origin {
     /// Must be read before the scan's snapshot is taken, so that every write that the scan misses
     /// is counted later.
     pub fn now(table: &Table) -> Origin {
-        let class = table.class();
+        let (class, (lost_writes, lost_deletes)) = (table.class(), activity::superseded(table));
         Origin {
             table: class.oid,
             file: class.relfilenode.to_u32().into(),
             time: xact::now(),
             pages: table.pages(),
             epoch: activity::epoch().filter(|_| class.kind() != sys::RELKIND_FOREIGN_TABLE).unwrap_or_default(),
-            writes: activity::writes(class.oid),
-            deletes: activity::deletes(class.oid),
+            writes: activity::writes(class.oid).saturating_sub(lost_writes),
+            deletes: activity::deletes(class.oid).saturating_sub(lost_deletes),
         }
     }
 

@@ -1,5 +1,6 @@
 //! What the cumulative statistics system knows, and what we report to it.
 
+use super::table::Table;
 use super::{Datum, Oid, compat, sys, xact};
 
 /// Calls one of the `pg_stat_get_*` functions, whose meaning is the same in every version. NULL gives 0.
@@ -35,6 +36,21 @@ pub fn writes(table: Oid) -> u64 {
 /// The rows ever deleted from a table, with this session's unreported ones.
 pub fn deletes(table: Oid) -> u64 {
     (counter(sys::F_PG_STAT_GET_TUPLES_DELETED, table) + counter(sys::F_PG_STAT_GET_XACT_TUPLES_DELETED, table)) as u64
+}
+
+/// The writes and deletes among this session's counts that will drop out of them. A subtransaction
+/// that has truncated a table replaces, when it commits, the counts of those around it.
+pub fn superseded(table: &Table) -> (u64, u64) {
+    // SAFETY: an open relation has null or a valid chain of counts, innermost first.
+    let levels = unsafe {
+        std::iter::successors((*table.0).pgstat_info.as_ref().and_then(|counts| counts.trans.as_ref()), |level| {
+            level.upper.as_ref()
+        })
+    };
+    let lost = levels.skip_while(|level| !level.truncdropped).skip(1);
+    lost.fold((0, 0), |sum, level| {
+        (sum.0 + (level.tuples_inserted + level.tuples_updated) as u64, sum.1 + level.tuples_deleted as u64)
+    })
 }
 
 /// When PostgreSQL last analyzed a table, or 0.

@@ -33,7 +33,7 @@ pub(super) fn before_explain() {
 }
 
 fn notes(query: Ptr<sys::Query>, planning: Planning) -> *mut Notes {
-    let joins = planner::joins(query, planning, query.has_privileges()).1;
+    let joins = planner::joins(query, planning, query.levels().all(Ptr::is_permitted)).1;
     // SAFETY: allocates room for each note, and for their list.
     unsafe {
         let first = sys::palloc(joins.len() * size_of::<Note>()).cast::<Note>();

@@ -100,7 +100,12 @@ impl Node {
 impl Ptr<sys::Const> {
     /// `None` for NULL.
     pub fn value(self) -> Option<Constant> {
-        (!self.constisnull).then_some(Constant { datum: self.constvalue, type_id: self.consttype })
+        let datum = if self.constbyval {
+            super::scalar::extended(self.constvalue, self.constlen as i16)
+        } else {
+            self.constvalue
+        };
+        (!self.constisnull).then_some(Constant { datum, type_id: self.consttype })
     }
 
     /// The elements of an array, with `None` for NULL. A NULL array has none.

@@ -15,6 +15,7 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 #[derive(Clone, Copy)]
 struct Previous {
     utility: sys::ProcessUtility_hook_type,
+    planner: sys::planner_hook_type,
     scan: sys::set_rel_pathlist_hook_type,
     join: sys::set_join_pathlist_hook_type,
     upper: sys::create_upper_paths_hook_type,
@@ -24,7 +25,14 @@ struct Previous {
 static PREVIOUS: once_cell::sync::OnceCell<Previous> = once_cell::sync::OnceCell::new();
 
 fn previous() -> &'static Previous {
-    PREVIOUS.get().unwrap_or(&Previous { utility: None, scan: None, join: None, upper: None, object: None })
+    PREVIOUS.get().unwrap_or(&Previous {
+        utility: None,
+        planner: None,
+        scan: None,
+        join: None,
+        upper: None,
+        object: None,
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -38,6 +46,7 @@ extern "C-unwind" fn _PG_init() {
             sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
             Previous {
                 utility: std::ptr::replace(&raw mut sys::ProcessUtility_hook, Some(utility)),
+                planner: std::ptr::replace(&raw mut sys::planner_hook, Some(plan)),
                 scan: std::ptr::replace(&raw mut sys::set_rel_pathlist_hook, Some(scan_paths)),
                 join: std::ptr::replace(&raw mut sys::set_join_pathlist_hook, Some(join_paths)),
                 upper: std::ptr::replace(&raw mut sys::create_upper_paths_hook, Some(upper_paths)),
@@ -59,6 +68,12 @@ unsafe extern "C-unwind" {
         destination: *mut sys::DestReceiver,
         completion: *mut sys::QueryCompletion,
     );
+    fn standard_planner(
+        query: *mut sys::Query,
+        text: *const c_char,
+        options: c_int,
+        parameters: sys::ParamListInfo,
+    ) -> *mut sys::PlannedStmt;
     fn ResetPlanCache();
 }
 
@@ -83,6 +98,23 @@ unsafe extern "C-unwind" fn utility(
         if let Some(vacuum) = vacuum {
             guard(|| collect::after_vacuum(vacuum));
         }
+    }
+}
+
+unsafe extern "C-unwind" fn plan(
+    query: *mut sys::Query,
+    text: *const c_char,
+    options: c_int,
+    parameters: sys::ParamListInfo,
+) -> *mut sys::PlannedStmt {
+    // SAFETY: the arguments are PostgreSQL's, and the result is a finished plan.
+    unsafe {
+        let raised = planner::raised_estimates();
+        let statement = previous().planner.unwrap_or(standard_planner)(query, text, options, parameters);
+        if let Some(statement) = Ptr::new(statement).filter(|_| planner::raised_estimates() != raised) {
+            guard(|| planner::limit_hash_batches(statement));
+        }
+        statement
     }
 }
 

@@ -16,8 +16,16 @@ plain_functions! {
     fn strategy(operator: Oid, family: Oid) -> i32 = get_op_opfamily_strategy;
     fn family_function(family: Oid, left: Oid, right: Oid, number: i16) -> Oid = get_opfamily_proc;
     fn base_type(type_id: Oid) -> Oid = getBaseType;
-    fn element_type(type_id: Oid) -> Oid = get_base_element_type;
-    fn is_row_type(type_id: Oid) -> bool = type_is_rowtype;
+}
+
+/// Whether a type is a row type, or is built on one by domains, arrays and ranges.
+pub fn holds_row_type(type_id: Oid) -> bool {
+    // SAFETY: these take and return plain values.
+    unsafe {
+        let base = sys::getBaseType(type_id);
+        let inner = [sys::get_element_type(base), sys::get_range_subtype(base), sys::get_multirange_range(base)];
+        sys::type_is_rowtype(base) || inner.into_iter().filter_map(valid).any(holds_row_type)
+    }
 }
 
 /// Whether only identical strings are equal under this collation, if it is one.

@@ -91,6 +91,17 @@ impl Plan {
         }
     }
 
+    /// Lowers the rows for which a Hash node first lays out its batches.
+    pub fn limit_hashed_rows(self, most: f64) {
+        // SAFETY: the node is cast only to what its tag says, and a Hash has an input.
+        unsafe {
+            if let Some(hash) = self.raw().cast::<sys::Hash>().as_mut().filter(|_| self.type_ == sys::NodeTag::T_Hash) {
+                hash.rows_total = hash.rows_total.min(most);
+                (*hash.plan.lefttree).plan_rows = (*hash.plan.lefttree).plan_rows.min(most);
+            }
+        }
+    }
+
     /// This node and all below it, parents first.
     pub fn descendants(self) -> Vec<Plan> {
         let (mut found, mut waiting) = (Vec::new(), vec![self]);

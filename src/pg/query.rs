@@ -76,9 +76,9 @@ impl Query {
         compat::check_privileges(self, true);
     }
 
-    /// Whether [`Self::check_privileges`] would pass at every level.
-    pub fn has_privileges(self) -> bool {
-        self.levels().all(|level| compat::check_privileges(level, false))
+    /// Whether [`Self::check_privileges`] would pass.
+    pub fn is_permitted(self) -> bool {
+        compat::check_privileges(self, false)
     }
 
     /// Plans a copy with PostgreSQL's own estimates, up to the choice of paths.

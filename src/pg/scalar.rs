@@ -48,6 +48,14 @@ pub(super) unsafe fn with_payload<T>(datum: Datum, read: impl FnOnce(&[u8]) -> T
     }
 }
 
+/// A datum that is passed by value, with the sign extended from its own length as it is in a row
+/// that has been read. A function may leave anything in the bits above its type's.
+#[inline]
+pub(super) fn extended(datum: Datum, length: i16) -> Datum {
+    let unused = 64 - 8 * u32::from(length.clamp(1, 8) as u16);
+    Datum::from((datum.value() as i64) << unused >> unused)
+}
+
 /// A column's type and collation, with the default equality and order that belong to them.
 #[derive(Clone, Copy, Debug)]
 pub struct Scalar {
@@ -117,8 +125,7 @@ impl Scalar {
 
     /// Whether the type is or holds a row type, whose equality ALTER TYPE can change unnoticed.
     pub fn is_composite(&self) -> bool {
-        self.operand == sys::RECORDOID
-            || (self.operand == sys::ANYARRAYOID && lookup::is_row_type(lookup::element_type(self.type_id)))
+        !self.by_value && self.operand != sys::TEXTOID && lookup::holds_row_type(self.type_id)
     }
 
     /// Whether values of this type may be stored in a histogram and compared later.
@@ -138,7 +145,7 @@ impl Scalar {
         // SAFETY: the caller's promise.
         unsafe {
             match (self.by_value, self.length) {
-                (true, _) => read(&(datum.value() as u64).to_le_bytes()),
+                (true, length) => read(&(extended(datum, length).value() as u64).to_le_bytes()),
                 (false, -1) => with_payload(datum, read),
                 (false, length) => read(std::slice::from_raw_parts(datum.cast_mut_ptr(), length as usize)),
             }

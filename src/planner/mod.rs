@@ -8,11 +8,15 @@ pub use trace::{JoinFacts, joins};
 use crate::pg::error::catch;
 use crate::pg::node::{Rel, Root};
 use crate::pg::paths::{self, JoinCall};
-use crate::pg::sys;
+use crate::pg::plan::{Plan, Statement};
+use crate::pg::{memory, sys};
 use crate::settings::{ENABLE_JOIN, MODE, Mode};
 use crate::translate::{Purpose, Stage, Translator};
 use crate::{catalog, join};
 use estimator::Estimator;
+use std::cell::Cell;
+
+thread_local!(static RAISED: Cell<u64> = const { Cell::new(0) });
 
 fn mode(root: Root) -> Option<Mode> {
     Some(MODE.get()).filter(|&mode| {
@@ -45,6 +49,7 @@ pub fn estimate_join(call: JoinCall) -> bool {
     let rows = paths::as_estimate(estimate.rows);
     let changes = if mode == Mode::Clamp { rows < call.rel.rows } else { rows != call.rel.rows };
     if changes {
+        RAISED.set(RAISED.get() + u64::from(rows > call.rel.rows && rows > most_hashed_rows(call.rel.width())));
         estimator.redoing(|| call.redo(rows));
     }
     if ENABLE_JOIN.get() {
@@ -71,5 +76,30 @@ pub fn estimate_groups(root: Root, rel: Rel, distinct: bool) {
     let bound = safely(|| Translator::new(Purpose::Planning, None, false).groups(root, stage).ok());
     if let Some(bound) = bound.filter(|bound| bound.is_finite() && *bound > 0.0) {
         rel.set_path_rows(|rows| if mode == Mode::Bound { bound } else { rows.min(bound) });
+    }
+}
+
+/// The rows of this width that fill about a thousand batches of a hash join.
+fn most_hashed_rows(width: usize) -> f64 {
+    /// What the hash table needs for a row, beside its columns.
+    const OVERHEAD: usize = 48;
+    (1024.0 * memory::hash_bytes() as f64 / (width + OVERHEAD) as f64).floor()
+}
+
+/// How often this session has raised an estimate above [`most_hashed_rows`].
+pub fn raised_estimates() -> u64 {
+    RAISED.get()
+}
+
+/// A hash join opens a temporary file, with a buffer outside `work_mem`, for each batch that its
+/// estimate calls for. A loose bound could call for a million. So it starts with at most about a
+/// thousand, and adds more by itself if the rows do come.
+pub fn limit_hash_batches(statement: Statement) {
+    let nodes = statement.plans().into_iter().flat_map(Plan::descendants);
+    for hash in nodes.filter(|node| node.type_ == sys::NodeTag::T_Hash) {
+        // The estimate for a table is PostgreSQL's own.
+        if hash.descendants().into_iter().any(|node| node.is_join() || node.type_ == sys::NodeTag::T_CteScan) {
+            hash.limit_hashed_rows(most_hashed_rows(hash.plan_width.max(0) as usize));
+        }
     }
 }

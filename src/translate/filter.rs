@@ -41,6 +41,8 @@ struct Comparison<'a> {
 
 pub struct Filters<'a> {
     pub root: Root,
+    /// The table's index in the range table. A clause may also have lateral references to others.
+    pub index: u32,
     pub statistics: &'a Statistics,
     pub detail: Option<&'a Detail>,
     /// The table through which the query reads this one.
@@ -98,7 +100,8 @@ impl<'a> Filters<'a> {
     }
 
     fn column(&self, expression: Node) -> Result<(Column, &'a ColumnSummary), Reason> {
-        let column = Column::of(expression).ok_or(UNSUPPORTED)?;
+        let column =
+            Column::of(expression).filter(|column| column.var.varno as u32 == self.index).ok_or(UNSUPPORTED)?;
         let summary = self.statistics.column(column.var.varattno, column.var.vartype, column.var.varcollid);
         Ok((column, summary.ok_or("the column has no statistics")?))
     }

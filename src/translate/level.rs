@@ -137,6 +137,10 @@ impl Translator {
     }
 
     pub(super) fn level_with(&mut self, mut inputs: Inputs) -> Result<Level, Error> {
+        // Planning may have merged in tables that were not there to be checked, as from a function.
+        if self.purpose != Purpose::Planning && !inputs.root.parse().is_permitted() {
+            return Err(Error::Denied);
+        }
         let mut shape = Shape::default();
         self.add_classes(&mut inputs, &mut shape);
         self.add_outer_joins(&mut inputs, &mut shape);

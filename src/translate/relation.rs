@@ -79,7 +79,7 @@ impl Translator {
 
     /// The table of an entry, if a bound on it reveals nothing that is hidden from the current user.
     ///
-    /// The SQL functions have checked privileges already. The planner, like PostgreSQL's own, relies
+    /// For the SQL functions, the level's privileges have been checked. The planner, like PostgreSQL's own, relies
     /// on the executor's check, except below a view that is meant as a barrier.
     fn visible(&self, root: Root, entry: Ptr<sys::RangeTblEntry>) -> Result<Oid, Error> {
         let mut above = std::iter::successors(root.parent_root(), |level| level.parent_root());
@@ -114,8 +114,10 @@ impl Translator {
             let Some(child) = root.rel(append.child_relid as usize).filter(|child| !child.is_empty()) else { continue };
             crate::pg::check_interrupts();
             let translated = |var: &Option<Var>| {
-                let column = Column::as_output(append.translated(var.as_ref()?.varattno)?)?;
-                Some(column.var).filter(|var| var.varno as u32 == child.relid)
+                // An arm of a UNION ALL may have another collation, or a lateral reference.
+                let (var, own) =
+                    var.and_then(|var| Some((var, Column::as_output(append.translated(var.varattno)?)?.var)))?;
+                (own.varno as u32 == child.relid && lookup::same_equality(var.varcollid, own.varcollid)).then_some(own)
             };
             let part = self.member(root, child, &wanted.iter().map(translated).collect::<Vec<_>>(), through)?;
             if self.depth == 0 && rel.consider_partitionwise_join {

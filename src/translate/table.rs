@@ -48,6 +48,7 @@ impl Translator {
         if filtered {
             let mut filters = Filters {
                 root,
+                index: rel.relid,
                 statistics: &statistics,
                 detail,
                 through,

@@ -144,3 +144,28 @@ fn the_query_is_not_run() {
     assert_eq!(db.estimate("SELECT 1 / a, nextval('s') FROM t WHERE a < nextval('s')"), 1.0);
     assert_eq!(db.text("SELECT is_called FROM s"), "f");
 }
+
+#[test]
+fn a_negative_integer_from_a_function_is_the_one_in_the_table() {
+    // hashtext leaves the upper half of its datum zero, where a stored value has its sign.
+    let (_server, mut db) =
+        start("CREATE TABLE t AS SELECT g::text AS s, hashtext(g::text) AS h FROM generate_series(1, 20) g");
+    for at in 1..=20 {
+        assert_exact(&mut db, &format!("SELECT * FROM t WHERE h <= hashtext('{at}')"));
+    }
+    db.run(check::FORCE_MULTIWAY);
+    assert_eq!(db.count("SELECT 1 FROM t a JOIN t b ON hashtext(a.s) = b.h"), 20.0);
+}
+
+#[test]
+fn a_row_type_may_change_its_equality_at_any_depth() {
+    let (_server, mut db) = start(
+        "CREATE TYPE pair AS (a int, b int); CREATE TYPE span AS RANGE (subtype = pair); CREATE DOMAIN pairs AS pair[];
+         CREATE TABLE t AS SELECT p, span(p, NULL) AS r, ARRAY[ARRAY[p]::pairs] AS d
+             FROM (SELECT ROW(1, g)::pair AS p FROM generate_series(1, 50) g) s",
+    );
+    db.run("ALTER TYPE pair DROP ATTRIBUTE b");
+    for column in ["p", "r", "d"] {
+        assert_exact(&mut db, &format!("SELECT 1 FROM t x JOIN t y USING ({column})"));
+    }
+}

@@ -62,7 +62,9 @@ fn a_partitioned_table_in_a_subquery_is_bounded_whole() {
 #[test]
 fn a_join_of_many_long_names_fits_100_columns() {
     let (server, _) = start(FORUM);
-    let joins: String = (0..13).map(|at| format!(" JOIN users a_rather_long_name_{at} USING (id)")).collect();
+    let joins: String = (0..13)
+        .map(|at| format!(" JOIN users a_rather_long_name_{at} ON a_rather_long_name_{at}.id = users.id + {at} + 1"))
+        .collect();
     let output = server.tool(
         "psql",
         &["-X", "test", "-c", &format!("SELECT * FROM lpbound_compare('SELECT 1 FROM users {joins}', true)")],

@@ -119,3 +119,30 @@ fn what_has_no_bound_gives_infinity_with_the_reason() {
     assert_exact(&mut db, "SELECT * FROM users WHERE id IN (SELECT generate_series(1, 9000))");
     assert_exact(&mut db, "SELECT * FROM users, lower(name)");
 }
+
+#[test]
+fn a_cte_that_doubles_at_each_level_costs_no_more_than_its_levels() {
+    let (_server, mut db) =
+        start("CREATE TABLE t AS SELECT 5 AS a FROM generate_series(1, 10); SET statement_timeout = '20s'");
+    let levels: String = (0..30).map(|at| format!(", c{} AS (TABLE c{at} UNION ALL TABLE c{at})", at + 1)).collect();
+    let query = format!("WITH c0 AS MATERIALIZED (TABLE t) {levels} SELECT * FROM c30 JOIN t USING (a)");
+    let (explained, rows) = (db.explain(&query), 100.0 * 2f64.powi(30));
+    assert!((rows..rows * 1.000001).contains(&check::number(&explained["bound"])) && check::is_proved(&explained));
+    assert_eq!(db.text(&format!("{query} LIMIT 1")), "5");
+}
+
+#[test]
+fn an_arm_of_union_all_may_have_a_lateral_reference_or_another_collation() {
+    let (_server, mut db) = start("");
+    lpbound_harness::random_tables::prepare(&mut db);
+    db.run(
+        "CREATE TABLE t AS SELECT 5 AS a; CREATE TABLE u AS SELECT generate_series(101, 200) AS b;
+         CREATE TABLE cased (s text); INSERT INTO cased VALUES ('ab'), ('Ab'), ('aB'), ('AB');
+         CREATE TABLE uncased (s text COLLATE caseless); INSERT INTO uncased VALUES ('ab'); ANALYZE",
+    );
+    assert_exact(
+        &mut db,
+        "SELECT * FROM t, LATERAL (SELECT t.a AS x FROM u UNION ALL SELECT b FROM u) arms WHERE x = 5",
+    );
+    assert_valid(&mut db, "SELECT * FROM (TABLE cased UNION ALL TABLE uncased) arms JOIN uncased USING (s)");
+}

@@ -253,3 +253,16 @@ fn a_cache_too_small_for_any_table_changes_no_estimate() {
     db.run("SET lpbound.cache_size = 0");
     assert!((0..100).all(|_| db.planned_rows(BADGES_WITH_POSTS) == bound));
 }
+
+#[test]
+fn a_loose_bound_does_not_open_a_million_hash_batches() {
+    let (_server, mut db) = start(
+        "CREATE TABLE t AS SELECT g AS id, 1 AS k FROM generate_series(1, 20000) g;
+         SET enable_mergejoin = off; SET enable_nestloop = off; SET join_collapse_limit = 1; SET work_mem = '1MB'",
+    );
+    let side = "(SELECT a.id FROM t a JOIN t b USING (k) JOIN t c USING (k) WHERE a.id % 9999 = 0 AND b.id % 9999 = 0 AND c.id % 9999 = 0)";
+    let explained: Value =
+        db.value(&format!("EXPLAIN (ANALYZE, FORMAT JSON) SELECT 1 FROM {side} x JOIN {side} y USING (id)"));
+    let batches = nodes(&explained[0]["Plan"]).into_iter().filter_map(|node| node["Hash Batches"].as_u64()).max();
+    assert!((512..=2048).contains(&batches.unwrap()), "{batches:?}");
+}

@@ -28,6 +28,12 @@ fn table_and_column_privileges_apply() {
     for query in ["SELECT 1 FROM t", "TABLE v", "SELECT (SELECT max(a) FROM t) FROM u", "WITH w AS (TABLE t) TABLE u"] {
         assert_denied(&mut db, query);
     }
+    db.run("CREATE FUNCTION pg_temp.inlined() RETURNS SETOF int STABLE LANGUAGE sql AS 'SELECT a FROM t'");
+    assert_denied(&mut db, "SELECT * FROM pg_temp.inlined()");
+    assert_eq!(
+        db.error("SELECT lpbound_compare('SELECT * FROM pg_temp.inlined() a JOIN u USING (a)')").code().code(),
+        "42501"
+    );
     db.run("RESET ROLE; GRANT SELECT (a, b) ON t TO reader; SET ROLE reader");
     assert_eq!((shown(&mut db).as_str(), db.count("TABLE lpbound_stats")), ("t.a t.b u.a|u", 3.0));
     assert_exact(&mut db, "SELECT 1 FROM t JOIN u USING (a)");

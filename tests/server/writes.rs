@@ -170,3 +170,13 @@ fn rows_of_a_new_tenant_or_day_are_not_planned_as_an_empty_join() {
         }
     }
 }
+
+#[test]
+fn a_truncation_in_a_savepoint_hides_no_later_write() {
+    let (_server, mut db) = start(TABLE);
+    let insert = "INSERT INTO t SELECT generate_series(1, 100)";
+    db.run(&format!("BEGIN; {insert}; SAVEPOINT s; TRUNCATE t; ANALYZE t; RELEASE s; {insert}"));
+    assert_exact(&mut db, "TABLE t");
+    db.run("COMMIT");
+    assert_exact(&mut db, "TABLE t");
+}

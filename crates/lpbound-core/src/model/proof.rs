@@ -28,9 +28,26 @@ pub enum Source {
     /// An ℓp-norm; for p = 0, the distinct count.
     Norm { subject: Rc<Subject>, p: f64 },
     /// The sum of other bounds.
-    Sum(Vec<Bound>),
+    Sum(Rc<[Bound]>),
     /// A number that the query itself gives, such as a limit.
     Stated(&'static str),
+}
+
+impl Source {
+    /// A query that names a CTE twice at each level has a proof that doubles at each level. So a
+    /// large sum keeps only its value.
+    fn sum(terms: Vec<Bound>) -> Source {
+        const MOST_FACTORS: usize = 4096;
+        fn factors(bounds: &[Bound]) -> usize {
+            let below = |factor: &Factor| if let Source::Sum(terms) = &factor.source { factors(terms) } else { 0 };
+            bounds.iter().map(|bound| 1 + bound.proof.iter().map(|factor| 1 + below(factor)).sum::<usize>()).sum()
+        }
+        if factors(&terms) > MOST_FACTORS {
+            Source::Stated("a sum too long to show")
+        } else {
+            Source::Sum(terms.into())
+        }
+    }
 }
 
 /// `value` to the power `weight`.
@@ -67,7 +84,7 @@ impl Bound {
     }
 
     pub fn sum(terms: Vec<Bound>) -> Bound {
-        Bound::from_source(terms.iter().fold(0.0, |sum, term| sum + term.rows), Source::Sum(terms))
+        Bound::from_source(terms.iter().fold(0.0, |sum, term| sum + term.rows), Source::sum(terms))
     }
 
     /// The smaller bound; on a tie, this one.
@@ -85,7 +102,7 @@ impl Bound {
         match &self.proof[..] {
             [] => None,
             [only] if only.weight == 1.0 && only.value == self.rows => Some(Factor { weight, ..only.clone() }),
-            _ => Some(Factor { value: self.rows, weight, source: Source::Sum(vec![self.clone()]) }),
+            _ => Some(Factor { value: self.rows, weight, source: Source::sum(vec![self.clone()]) }),
         }
     }
 
