@@ -2,6 +2,14 @@
 # The other targets install what they lack, and run throwaway servers of their own.
 
 PG_CONFIG ?= pg_config
+# sudo resets PATH and HOME, and with them the way to its caller's Rust.
+ifneq ($(SUDO_USER),)
+ifeq ($(shell command -v cargo),)
+SUDO_HOME := $(shell getent passwd "$(SUDO_USER)" | cut -d: -f6)
+export PATH := $(PATH):$(SUDO_HOME)/.cargo/bin
+export RUSTUP_HOME ?= $(SUDO_HOME)/.rustup
+endif
+endif
 CARGO ?= cargo
 
 VERSION := $(shell sed -n "s/^default_version = '\(.*\)'/\1/p" lpbound.control)

@@ -18,7 +18,7 @@ pub fn launcher() {
             worker::nap(left + Duration::from_millis(1));
         }
         for database in worker::transaction(worker::databases) {
-            worker::reload_settings();
+            worker::obey_signals();
             if AUTOCOLLECT.get() && !worker::transaction(|| worker::is_database_wanted(Some(database))) {
                 worker::run_in(database);
             }

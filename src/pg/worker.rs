@@ -8,6 +8,7 @@ use std::time::Duration;
 // Signal handlers, declared again so that they can be passed as C functions.
 unsafe extern "C-unwind" {
     fn die(signal: c_int);
+    fn SignalHandlerForShutdownRequest(signal: c_int);
     fn SignalHandlerForConfigReload(signal: c_int);
 }
 
@@ -60,10 +61,14 @@ pub fn run_in(database: Oid) {
 /// # Safety
 /// Called once, as the first act of a worker's main function.
 unsafe fn start(database: Oid, main: fn()) {
-    // SAFETY: the usual start of a worker. With `die`, a shutdown ends any scan or lock wait.
+    // SAFETY: the usual start of a worker. With `die`, a shutdown ends any scan or lock wait. The
+    // launcher has neither, and leaves without an error in the log.
     unsafe {
         guard(|| {
-            compat::on_signal(sys::SIGTERM, die);
+            compat::on_signal(
+                sys::SIGTERM,
+                if database == Oid::INVALID { SignalHandlerForShutdownRequest } else { die },
+            );
             compat::on_signal(sys::SIGHUP, SignalHandlerForConfigReload);
             sys::BackgroundWorkerUnblockSignals();
             sys::BackgroundWorkerInitializeConnectionByOid(database, Oid::INVALID, 0);
@@ -95,7 +100,7 @@ pub fn transaction<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
-/// Waits for this long or until a signal, and reloads the settings if asked to.
+/// Waits for this long, or until a signal.
 pub fn nap(time: Duration) {
     // SAFETY: the usual wait on this process's own latch.
     unsafe {
@@ -103,13 +108,18 @@ pub fn nap(time: Duration) {
         sys::WaitLatch(sys::MyLatch, events as i32, time.as_millis().min(60_000) as _, sys::PG_WAIT_EXTENSION);
         sys::ResetLatch(sys::MyLatch);
     }
-    reload_settings();
+    obey_signals();
 }
 
-pub fn reload_settings() {
+/// Exits or reloads the settings, if a signal has asked for that.
+pub fn obey_signals() {
     super::check_interrupts();
-    // SAFETY: the flag is set by the signal handler, and read here as volatile.
+    // SAFETY: the flags are set by the signal handlers, and read here as volatile.
     unsafe {
+        if (&raw const sys::ShutdownRequestPending).read_volatile() != 0 {
+            // With this status it is started again, unless the server is stopping.
+            sys::proc_exit(1);
+        }
         if (&raw const sys::ConfigReloadPending).read_volatile() != 0 {
             sys::ConfigReloadPending = 0;
             sys::ProcessConfigFile(sys::GucContext::PGC_SIGHUP);

@@ -59,7 +59,10 @@ impl Server {
 
     /// Makes the data directory.
     pub fn init(&self) {
-        self.tool("initdb", &["--no-sync", "--locale=C", "--encoding=UTF8", "--username=postgres", "--auth=trust"]);
+        self.tool(
+            "initdb",
+            &["--no-sync", "--data-checksums", "--locale=C", "--encoding=UTF8", "--username=postgres", "--auth=trust"],
+        );
         self.configure(&[
             "listen_addresses = ''",
             "fsync = off",
@@ -95,7 +98,8 @@ impl Server {
         eventually("the server accepts connections", || {
             let ended = self.process.as_mut().is_some_and(|process| !matches!(process.try_wait(), Ok(None)));
             assert!(!ended, "the server did not start:\n{}", self.log());
-            self.try_connect("postgres", "postgres").is_ok()
+            // Trying to connect would put errors in the log.
+            fs::read_to_string(self.data().join("postmaster.pid")).is_ok_and(|state| state.contains("\nready"))
         });
     }
 
