@@ -5,7 +5,8 @@ use crate::report::{figure, interleaved, median, row, table};
 use lpbound_harness::{Server, Session};
 use serde_json::Value;
 
-const MODES: [&str; 3] = ["off", "bound", "scaled"];
+/// `clamp` computes every bound and changes few estimates, so it shows the cost of the bounds alone.
+const MODES: [&str; 4] = ["off", "bound", "scaled", "clamp"];
 
 fn planning_ms(session: &mut Session, mode: &str, query: &str) -> f64 {
     session.set_mode(mode);
@@ -17,8 +18,9 @@ fn planning_ms(session: &mut Session, mode: &str, query: &str) -> f64 {
 pub fn planning(bench: &mut Bench) {
     let mut rows = Vec::new();
     let mut add = |name: &str, times: Vec<Vec<f64>>| {
-        let [native, bound, scaled] = [0, 1, 2].map(|mode| times.iter().map(|times| times[mode]).sum::<f64>());
-        rows.push(row(name, [times.len() as f64, native, bound, bound / native, scaled, scaled / native]));
+        let [native, bound, scaled, clamp] =
+            [0, 1, 2, 3].map(|mode| times.iter().map(|times| times[mode]).sum::<f64>());
+        rows.push(row(name, [times.len() as f64, native, bound / native, scaled / native, clamp / native]));
     };
     for (set, workload, rounds) in
         [("stats", "stats/queries", 51), ("job", "job/queries", 3), ("yeast", "yeast/patterns", 1)]
@@ -35,27 +37,22 @@ pub fn planning(bench: &mut Bench) {
             workload,
             queries
                 .iter()
-                .map(|query| interleaved(3, rounds, |mode| planning_ms(&mut session, MODES[mode], &query.sql)))
+                .map(|query| {
+                    interleaved(MODES.len(), rounds, |mode| planning_ms(&mut session, MODES[mode], &query.sql))
+                })
                 .collect(),
         );
     }
-    let first =
-        |query: &str| interleaved(3, 5, |mode| planning_ms(&mut bench.server.connect_to("stats"), MODES[mode], query));
+    let first = |query: &str| {
+        interleaved(MODES.len(), 5, |mode| planning_ms(&mut bench.server.connect_to("stats"), MODES[mode], query))
+    };
     add(
         "stats/queries, each first in a new connection",
         queries("stats/queries").iter().map(|query| first(&query.sql)).collect(),
     );
     table(
         "Planning time in all",
-        &[
-            "Workload",
-            "Queries planned natively within 1 s",
-            "Native ms",
-            "bound ms",
-            "× native",
-            "scaled ms",
-            "× native",
-        ],
+        &["Workload", "Queries planned natively within 1 s", "Native ms", "bound, × native", "scaled", "clamp"],
         &rows,
     );
 }
