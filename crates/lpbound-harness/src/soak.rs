@@ -97,9 +97,15 @@ pub fn run(duration: Duration) -> Vec<Outcome> {
         let threads: Vec<_> = (0..).zip(CLIENTS).map(|work| scope.spawn(move || client(work))).collect();
         threads.into_iter().map(|thread| thread.join().expect("a session without errors")).collect()
     });
-    // PostgreSQL itself cancels an autovacuum that is in the way, and skips a table that is gone.
-    let expected =
-        |line: &str| line.contains("canceling autovacuum task") || line.contains("relation no longer exists");
+    // PostgreSQL itself cancels an autovacuum that is in the way, and skips a table that is gone. With
+    // so short a naptime, it also gives up on a worker that a busy machine is slow to start.
+    const EXPECTED: [&str; 4] = [
+        "canceling autovacuum task",
+        "relation no longer exists",
+        "autovacuum worker took too long to start",
+        "autovacuum worker started without a worker entry",
+    ];
+    let expected = |line: &str| EXPECTED.iter().any(|message| line.contains(message));
     let log = server.log();
     let trouble: Vec<&str> = log
         .lines()
