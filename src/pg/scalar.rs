@@ -130,8 +130,11 @@ impl Scalar {
 
     /// Whether values of this type may be stored in a histogram and compared later.
     pub fn has_histogram(&self) -> bool {
-        valid(self.family).is_some()
-            && !matches!(self.operand, sys::RECORDOID | sys::ANYARRAYOID | sys::ANYRANGEOID | sys::ANYMULTIRANGEOID)
+        valid(self.family).is_some() && !self.is_container()
+    }
+
+    fn is_container(&self) -> bool {
+        matches!(self.operand, sys::RECORDOID | sys::ANYARRAYOID | sys::ANYRANGEOID | sys::ANYMULTIRANGEOID)
     }
 
     /// The same type in the order in which it is collected.
@@ -238,6 +241,8 @@ pub struct Hasher {
     pub domain: u64,
     /// `None` if a value is its own fingerprint.
     hash: Option<Function>,
+    /// Whether `hash` is the type's 32-bit function, which takes no seed.
+    narrow: bool,
     buffer: Buffer,
 }
 
@@ -246,9 +251,19 @@ impl Hasher {
         let scalar = scalar.as_collected();
         if scalar.is_word() {
             let kind = if scalar.family == sys::INTEGER_BTREE_FAM_OID { sys::INT8OID } else { scalar.operand };
-            return Some(Hasher { scalar, domain: kind.to_u32().into(), hash: None, buffer: Buffer::default() });
+            return Some(Hasher {
+                scalar,
+                domain: kind.to_u32().into(),
+                hash: None,
+                narrow: false,
+                buffer: Buffer::default(),
+            });
         }
-        let wanted = sys::TYPECACHE_EQ_OPR | sys::TYPECACHE_HASH_OPFAMILY | sys::TYPECACHE_HASH_EXTENDED_PROC;
+        // Under a nondeterministic collation, PostgreSQL 15's 64-bit hash of char(n) counts the padding,
+        // which equality does not. Any container may hold such a value. The hash of hash joins is right.
+        let narrow = scalar.is_container() || !lookup::is_deterministic(scalar.collation);
+        let function = if narrow { sys::TYPECACHE_HASH_PROC } else { sys::TYPECACHE_HASH_EXTENDED_PROC };
+        let wanted = sys::TYPECACHE_EQ_OPR | sys::TYPECACHE_HASH_OPFAMILY | function;
         // SAFETY: entries of the type cache are never freed. It gives a hash function only if that
         // agrees with the equality.
         let entry = unsafe { &*sys::lookup_type_cache(scalar.type_id, wanted as i32) };
@@ -256,7 +271,8 @@ impl Hasher {
         Some(Hasher {
             scalar,
             domain,
-            hash: Some(Function::new(valid(entry.hash_extended_proc)?)),
+            hash: Some(Function::new(valid(if narrow { entry.hash_proc } else { entry.hash_extended_proc })?)),
+            narrow,
             buffer: Buffer::default(),
         })
     }
@@ -264,7 +280,13 @@ impl Hasher {
     pub fn fingerprint(&mut self, image: &[u8]) -> u64 {
         let Some(hash) = &mut self.hash else { return word(image) as u64 };
         let datum = self.scalar.datum(image, &mut self.buffer);
-        // SAFETY: the type's own extended hash function, with a seed of zero.
-        unsafe { hash.call(self.scalar.collation, datum, Datum::from(0i64)).value() as u64 }
+        // SAFETY: the type's own hash function, with a seed of zero if it takes one.
+        unsafe {
+            if self.narrow {
+                u64::from(sys::FunctionCall1Coll(&mut *hash.0, self.scalar.collation, datum).value() as u32)
+            } else {
+                hash.call(self.scalar.collation, datum, Datum::from(0i64)).value() as u64
+            }
+        }
     }
 }

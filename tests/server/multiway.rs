@@ -173,3 +173,23 @@ fn row_level_security_and_snapshots_hold_in_its_inputs() {
     server.connect_to("test").run("DELETE FROM badges");
     assert_eq!(db.count(BADGES_WITH_POSTS), before);
 }
+
+#[test]
+fn padding_does_not_part_keys_under_a_nondeterministic_collation() {
+    let (_server, mut db) = start("");
+    random_tables::prepare(&mut db);
+    db.run("CREATE TYPE wrapped AS (k bpchar COLLATE caseless)");
+    for (table, padding) in [("bare", ""), ("padded", "  ")] {
+        db.run(&format!(
+            "CREATE TABLE {table} AS SELECT k, ARRAY[k] AS list, ROW(k)::wrapped AS row
+             FROM (SELECT (g % 5 || '{padding}')::bpchar COLLATE caseless AS k FROM generate_series(1, 50) g) s;
+             ANALYZE {table}"
+        ));
+    }
+    for column in ["k", "list", "row"] {
+        let query = format!("SELECT 1 FROM bare a JOIN padded b ON a.{column} = b.{column}");
+        assert_eq!(db.count(&query), 500.0);
+        assert_valid(&mut db, &query);
+        assert!(same_rows(&mut db, &query), "{query}");
+    }
+}

@@ -82,7 +82,7 @@ impl Tally {
                 .try_rows(&format!("{settings}; SELECT count(*) FROM ({query}) counted"))
                 .map(|rows| rows[0][0].parse::<f64>().expect("a count"))
         };
-        let Ok(truth) = count("off") else { return self.skipped += 1 };
+        let Ok(mut truth) = count("off") else { return self.skipped += 1 };
         let mut faults = Vec::new();
         let multiway = format!(
             "bound; {}; SET LOCAL work_mem = {}",
@@ -91,8 +91,15 @@ impl Tally {
         );
         let mode = ["bound", "scaled", "clamp", &multiway, &multiway][rng.usize(..5)];
         match count(mode) {
-            Ok(count) if repeatable && count != truth => {
-                faults.push(format!("{count} rows in mode {mode}, not {truth}"))
+            // PostgreSQL's own plans can disagree: a merge join of timestamp with timestamptz loses rows
+            // where the clocks skip an hour. Nested loops then say which count is right.
+            Ok(rows) if repeatable && rows != truth => {
+                let looped = count("off; SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off");
+                if looped.is_ok_and(|looped| looped == rows) {
+                    truth = rows;
+                } else {
+                    faults.push(format!("{rows} rows in mode {mode}, not {truth}"))
+                }
             }
             // Another plan may meet an error of the query's own that the first did not.
             Err(error) if error.as_db_error().is_none_or(|error| error.file() == Some("lpbound")) => {

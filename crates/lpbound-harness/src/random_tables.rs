@@ -4,7 +4,7 @@ use crate::Session;
 use fastrand::Rng;
 
 /// Column types, each with its value for a small whole number `v`. `r` is a random bit.
-const TYPES: [(&str, &str); 22] = [
+const TYPES: [(&str, &str); 23] = [
     ("int4", "v"),
     ("int4", "v - 2"),
     ("int2", "v"),
@@ -21,6 +21,7 @@ const TYPES: [(&str, &str); 22] = [
     ("citext", "CASE r WHEN 1 THEN upper(spelling(v)) ELSE spelling(v) END"),
     ("text COLLATE english", "spelling(v)"),
     ("text COLLATE caseless", "CASE r WHEN 1 THEN upper(spelling(v)) ELSE spelling(v) END"),
+    ("bpchar COLLATE caseless", "CASE r WHEN 1 THEN upper(spelling(v)) || ' ' ELSE spelling(v) END"),
     ("date", "date '2024-03-08' + v"),
     // Clocks in New York skip from 2:00 to 3:00 on that day.
     ("timestamp", "timestamp '2024-03-10 02:00' + v * interval '30 minutes'"),
