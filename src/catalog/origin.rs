@@ -39,6 +39,8 @@ impl Origin {
     /// Must be read before the scan's snapshot is taken, so that every write that the scan misses
     /// is counted later.
     pub fn now(table: &Table) -> Origin {
+        // Until other sessions see this one's own counts, the totals look to them as if they had been reset.
+        activity::report_promptly();
         let (class, (lost_writes, lost_deletes)) = (table.class(), activity::superseded(table));
         Origin {
             table: class.oid,

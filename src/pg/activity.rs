@@ -53,6 +53,11 @@ pub fn superseded(table: &Table) -> (u64, u64) {
     })
 }
 
+/// Has this session report its counts as soon as it is idle outside a transaction, not seconds later.
+pub fn report_promptly() {
+    counter(sys::F_PG_STAT_FORCE_NEXT_FLUSH, Oid::INVALID);
+}
+
 /// When PostgreSQL last analyzed a table, or 0.
 pub fn last_analyzed(table: Oid) -> i64 {
     counter(sys::F_PG_STAT_GET_LAST_ANALYZE_TIME, table).max(counter(sys::F_PG_STAT_GET_LAST_AUTOANALYZE_TIME, table))

@@ -180,3 +180,13 @@ fn a_truncation_in_a_savepoint_hides_no_later_write() {
     db.run("COMMIT");
     assert_exact(&mut db, "TABLE t");
 }
+
+#[test]
+fn another_session_finds_a_table_fresh_right_after_its_load_and_analyze() {
+    let (server, mut db) = start("");
+    let mut other = server.connect_to("test");
+    db.run("CREATE TABLE t AS SELECT g AS a FROM generate_series(1, 100) g; ANALYZE t");
+    assert_eq!(other.text("SELECT fresh FROM lpbound_status"), "t");
+    assert_eq!(other.estimate("SELECT 1 FROM t x JOIN t y USING (a)"), 100.0);
+    assert_eq!(other.messages(), "");
+}
