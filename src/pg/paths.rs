@@ -21,6 +21,17 @@ pub fn as_estimate(rows: f64) -> f64 {
     unsafe { sys::clamp_row_est(rows) }
 }
 
+/// One process's share of an estimate. The planner takes each worker to keep the leader from
+/// three tenths of its own share.
+fn rows_of_one_process(rows: f64, workers: i32) -> f64 {
+    if workers == 0 {
+        return rows;
+    }
+    // SAFETY: a setting, read on the only thread.
+    let leader = if unsafe { sys::parallel_leader_participation } { 1.0 - 0.3 * f64::from(workers) } else { 0.0 };
+    as_estimate(rows / (f64::from(workers) + leader.max(0.0)))
+}
+
 /// # Safety
 /// `list` is null or a list of paths.
 unsafe fn paths(list: *mut sys::List) -> impl Iterator<Item = *mut sys::Path> {
@@ -50,8 +61,36 @@ impl JoinCall {
         }
     }
 
-    /// Gives the join a row estimate, and builds this call's paths again with it, since their
-    /// costs depend on it. That calls every join hook again.
+    /// Gives the join and its paths a row estimate in place, and says whether that was enough.
+    ///
+    /// PostgreSQL costs its own joins by their inputs. The join's estimate enters only through
+    /// computed columns, and as a cap on the rows of parameterized paths. Where neither applies,
+    /// the same paths would be built again at the same costs.
+    pub fn relabel(self, rows: f64) -> bool {
+        use sys::NodeTag::{T_HashPath, T_MergePath, T_NestPath};
+        let rel = self.rel;
+        // SAFETY: the lists hold what their names say. The join's paths are still being built, so
+        // nothing has been derived from them.
+        unsafe {
+            let all = || paths(rel.pathlist).chain(paths(rel.partial_pathlist));
+            let mut parameterized = cells(rel.ppilist).iter().map(|cell| cell.ptr_value.cast::<sys::ParamPathInfo>());
+            if !rel.fdwroutine.is_null()
+                || (*rel.reltarget).cost.per_tuple != 0.0
+                || parameterized.any(|info| (*info).ppi_rows >= rows.min(rel.rows))
+                || all().any(|path| !matches!((*path).type_, T_HashPath | T_MergePath | T_NestPath))
+            {
+                return false;
+            }
+            (*rel.raw()).rows = rows;
+            for path in all().filter(|&path| (*path).param_info.is_null()) {
+                (*path).rows = rows_of_one_process(rows, (*path).parallel_workers);
+            }
+        }
+        true
+    }
+
+    /// Gives the join a row estimate, and builds this call's paths again with it. That calls every
+    /// join hook again.
     pub fn redo(self, rows: f64) {
         let rel = self.rel.raw();
         // SAFETY: the join's paths are still being built, so nothing refers to the old ones, and

@@ -48,8 +48,11 @@ pub fn estimate_join(call: JoinCall) -> bool {
     let Some(estimate) = safely(|| estimator.estimate(call.rel)) else { return false };
     let rows = paths::as_estimate(estimate.rows);
     let changes = if mode == Mode::Clamp { rows < call.rel.rows } else { rows != call.rel.rows };
-    if changes {
-        RAISED.set(RAISED.get() + u64::from(rows > call.rel.rows && rows > most_hashed_rows(call.rel.width())));
+    if rows > call.rel.rows && changes && rows > most_hashed_rows(call.rel.width()) {
+        RAISED.set(RAISED.get() + 1);
+    }
+    let redone = changes && !call.relabel(rows);
+    if redone {
         estimator.redoing(|| call.redo(rows));
     }
     if ENABLE_JOIN.get() {
@@ -59,7 +62,7 @@ pub fn estimate_join(call: JoinCall) -> bool {
             safely(|| (changes || !estimate.repeated).then(|| join::offer(call.root, call.rel, estimate.bound))?);
         offer.inspect(|offer| call.rel.add_multiway_path(call.root, offer));
     }
-    changes
+    redone
 }
 
 /// Called when the paths for a GROUP BY or a DISTINCT are built. It is too late to change how
