@@ -3,7 +3,7 @@
 use super::relation::Degrees;
 use super::{Bound, Factor, Options, Relation, Source, Subject};
 use crate::norms::times;
-use crate::solver::{Budget, Output, Statistic, Weight};
+use crate::solver::{Budget, Output, Statistic, TreeSolver, Weight};
 use crate::{Program, Variable};
 use std::rc::Rc;
 
@@ -35,6 +35,10 @@ struct Compiled {
 }
 
 impl Block {
+    pub fn with_capacity(inputs: usize) -> Block {
+        Block { inputs: Vec::with_capacity(inputs), links: Vec::with_capacity(2 * inputs), ..Block::default() }
+    }
+
     pub fn add_input(&mut self, relation: Rc<Relation>) -> usize {
         self.inputs.push(Some(relation));
         self.inputs.len() - 1
@@ -66,52 +70,62 @@ impl Block {
         }
     }
 
-    /// The most rows of an input that agree on all its join columns.
-    fn multiplicity(&self, input: usize, links: usize, restriction: Option<&[f64]>) -> f64 {
-        if links < 2 && restriction.is_none() {
+    /// The most rows of an input that agree on all its join columns. `links` are its own.
+    fn multiplicity(&self, input: usize, links: &[usize], restriction: Option<&[f64]>) -> f64 {
+        let columns = links.iter().filter_map(|&link| self.links[link].column);
+        if (links.len() < 2 && restriction.is_none()) || columns.clone().next().is_none() {
             return f64::INFINITY;
         }
-        let columns = self.columns(input);
-        let most = if columns.is_empty() { f64::INFINITY } else { self.relation(input).combined_norms(&columns).max };
+        let most = self.relation(input).multiplicity(columns);
         // Uniqueness is a fact of the schema. Any larger multiplicity is an ℓ∞-norm.
         if most <= 1.0 || restriction.is_none_or(|ps| ps.contains(&f64::INFINITY)) { most } else { f64::INFINITY }
     }
 
+    /// The links in the order of their inputs, and where each input's begin. It is a counting sort.
+    fn links_by_input(&self) -> (Vec<usize>, Vec<usize>) {
+        let (mut links, mut starts) = (Vec::from_iter(0..self.links.len()), vec![0; self.inputs.len() + 1]);
+        self.links.iter().for_each(|link| starts[link.input] += 1);
+        (1..starts.len()).for_each(|input| starts[input] += starts[input - 1]);
+        for (at, link) in self.links.iter().enumerate().rev() {
+            starts[link.input] -= 1;
+            links[starts[link.input]] = at;
+        }
+        (links, starts)
+    }
+
     fn compile(&self, restriction: Option<&[f64]>) -> Compiled {
-        let mut links: Vec<usize> = (0..self.links.len()).collect();
-        links.sort_unstable_by_key(|&link| (self.links[link].input, link));
+        let (links, starts) = self.links_by_input();
         let (mut program, mut inputs) =
             (Program::with_capacity(self.inputs.len(), links.len()), Vec::with_capacity(self.inputs.len()));
         program.variables = self.variables;
-        let mut remaining = &links[..];
         for (input, relation) in self.inputs.iter().enumerate() {
             let Some(relation) = relation else { continue };
-            let own;
-            (own, remaining) = remaining.split_at(remaining.partition_point(|&link| self.links[link].input == input));
+            let own = &links[starts[input]..starts[input + 1]];
             // A relation with no join column has one key, all of whose norms are its row count.
             let counted = own.is_empty() || restriction.is_none_or(|ps| ps.contains(&1.0));
             let rows = if counted { relation.rows() } else { f64::INFINITY };
             let degrees = own
                 .iter()
                 .map(|&link| &self.links[link])
-                .map(|link| (Variable(link.variable), link.degrees.curve(restriction)));
-            program.add_relation(rows, self.multiplicity(input, own.len(), restriction), degrees);
+                .map(|link| (Variable(link.variable), link.degrees.curve(restriction).clone()));
+            program.add_relation(rows, self.multiplicity(input, own, restriction), degrees);
             inputs.push(input);
         }
         Compiled { program, inputs, links }
     }
 
     /// A bound on the rows of the join.
-    pub fn bound(&self, options: &Options, budget: &mut Budget) -> Bound {
+    pub fn bound(&self, options: &Options, trees: &mut TreeSolver, budget: &mut Budget) -> Bound {
         let restriction = options.norms.as_deref();
-        let compiled = self.compile(restriction);
+        let mut compiled = self.compile(restriction);
+        compiled.program.detach_constants();
         let program = &compiled.program;
         let forest;
-        let (rows, solved, origins, exact) = match program.solve_tree() {
+        let (rows, solved, origins, exact) = match trees.solve(program) {
             Some(rows) => (rows, program, None, restriction.is_none() && !program.has_telling_multiplicity()),
             None => {
                 forest = program.forest(self.composites.unwrap_or(self.variables));
-                (forest.0.solve_tree().unwrap_or(f64::INFINITY), &forest.0, Some(&forest.1[..]), false)
+                (trees.solve(&forest.0).unwrap_or(f64::INFINITY), &forest.0, Some(&forest.1[..]), false)
             }
         };
         let general = (!exact && rows >= 1.0).then(|| program.solve_for(&program.whole_output(), budget)).flatten();

@@ -20,9 +20,9 @@ impl Block {
             held[link.input] |= RelationSet::single(link.variable);
         }
         let mut tuples: Vec<RelationSet> = Vec::new();
-        for (at, &a) in held.iter().enumerate().filter(|(_, a)| a.len() > 1) {
+        for (at, &a) in held.iter().enumerate().filter(|(_, a)| a.has_several()) {
             for shared in held[..at].iter().map(|&b| a & b) {
-                if shared.len() > 1 && !tuples.contains(&shared) && tuples.len() < held.len() {
+                if shared.has_several() && !tuples.contains(&shared) && tuples.len() < held.len() {
                     tuples.push(shared);
                 }
             }

@@ -31,7 +31,7 @@ impl Join {
         if !layout.plain.contains(at) || self.options.norms.is_some() {
             return relation;
         }
-        let joined = layout.block.columns(layout.plain.rank(at));
+        let joined = layout.block.columns(layout.input(at));
         for column in &mut relation.columns {
             column.degrees =
                 column.tightened(&column.degrees, |other| joined.contains(&other)).unwrap_or(column.degrees.clone());
@@ -84,7 +84,7 @@ impl Join {
                 continue;
             }
             simple.push(count);
-            let input = layout.plain.rank(at);
+            let input = layout.input(at);
             pinned.push(input);
             if by_row {
                 whole.push(input);

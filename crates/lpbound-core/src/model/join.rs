@@ -3,9 +3,9 @@
 use super::block::{Block, Link};
 use super::outer::{Layout, Step};
 use super::relation::Degrees;
-use super::star::Star;
+use super::star::{Star, each};
 use super::{Bound, JoinKind, OuterJoin, Relation, RelationSet};
-use crate::solver::Budget;
+use crate::solver::{Budget, TreeSolver};
 use once_cell::unsync::OnceCell;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
@@ -69,6 +69,7 @@ pub struct Join {
     bounds: RefCell<FxHashMap<RelationSet, Bound>>,
     pub(super) results: RefCell<FxHashMap<RelationSet, Rc<Relation>>>,
     budget: RefCell<Budget>,
+    trees: RefCell<TreeSolver>,
 }
 
 impl Join {
@@ -77,6 +78,7 @@ impl Join {
         Join {
             stars: shape.classes.iter().map(|_| OnceCell::new()).collect(),
             budget: RefCell::new(Budget { left: SHARED_BUDGET, interrupt: options.interrupt }),
+            trees: RefCell::new(TreeSolver::remembering()),
             bounds: RefCell::default(),
             results: RefCell::default(),
             relations,
@@ -113,19 +115,15 @@ impl Join {
     /// The bound of a set in which exactly these outer joins are performed.
     pub(super) fn bound_with(&self, set: RelationSet, steps: &[Step]) -> Bound {
         let layout = self.layout(set, steps);
-        let mut bound = self.solve(set, &layout);
-        // A left join is the inner join, and at most one more row for each row on its left.
         let mut lefts = layout.steps.iter().filter(|step| step.kind == JoinKind::Left);
-        if let (Some(left), None) = (lefts.next(), lefts.next())
-            && self.can_remove(left.hidden, steps)
-            && let Some(matched) = self.matched(&layout, left)
-        {
-            let others: Vec<Step> = steps.iter().filter(|step| !step.hidden.is_within(left.hidden)).cloned().collect();
-            let kept = set - left.hidden;
-            bound =
-                bound.min(Bound::sum(vec![self.solve(set, &matched), self.solve(kept, &self.layout(kept, &others))]));
-        }
-        bound
+        let left = lefts.next().filter(|left| lefts.next().is_none() && self.can_remove(left.hidden, steps));
+        let split = left.and_then(|left| Some((left.hidden, self.matched(&layout, left)?)));
+        let bound = self.solve(set, layout);
+        let Some((hidden, matched)) = split else { return bound };
+        // A left join is the inner join, and at most one more row for each row on its left.
+        let others: Vec<Step> = steps.iter().filter(|step| !step.hidden.is_within(hidden)).cloned().collect();
+        let kept = set - hidden;
+        bound.min(Bound::sum(vec![self.solve(set, matched), self.solve(kept, self.layout(kept, &others))]))
     }
 
     /// Each row of the other relations finds at most a column's largest degree of matches.
@@ -149,7 +147,8 @@ impl Join {
     pub(super) fn link_classes(&self, layout: &mut Layout) {
         for (class, members) in self.shape.classes.iter().enumerate() {
             let (first, variable) = (layout.block.links.len(), layout.block.variables);
-            for (input, column) in members.iter().filter_map(|&member| layout.joinable(member)).collect::<Vec<_>>() {
+            for &member in members {
+                let Some((input, column)) = layout.joinable(member) else { continue };
                 let degrees = layout.block.relation(input).columns[column].degrees.clone();
                 match layout.block.links[first..].iter_mut().find(|link| link.input == input) {
                     // The join keeps only rows in which both columns have the variable's value.
@@ -168,28 +167,29 @@ impl Join {
         }
     }
 
-    fn solve(&self, set: RelationSet, layout: &Layout) -> Bound {
+    fn solve(&self, set: RelationSet, layout: Layout) -> Bound {
         let mut own = Budget { left: FULL_BUDGET, interrupt: self.options.interrupt };
         let mut shared = self.budget.borrow_mut();
         shared.left += SUBSET_ALLOWANCE;
         let budget = if set.len() == self.relations.len() { &mut own } else { &mut *shared };
+        let trees = &mut self.trees.borrow_mut();
         if self.options.norms.is_some() {
-            return layout.block.bound(&self.options, budget);
+            return layout.block.bound(&self.options, trees, budget);
         }
         let mut solve = |mut block: Block| {
             block.drop_nulls();
             block.compose(&[]);
-            block.bound(&self.options, budget)
+            block.bound(&self.options, trees, budget)
         };
-        match self.by_keys(layout, &[]) {
-            Some((keyed, true)) => solve(layout.block.clone()).min(solve(keyed)),
+        match self.by_keys(&layout, &[]) {
+            Some((keyed, true)) => solve(layout.block).min(solve(keyed)),
             Some((keyed, false)) => {
                 // Of two proofs for one bound, the one from stored norms alone reads better.
                 let bound = solve(keyed);
-                let plain = self.options.explain.then(|| solve(layout.block.clone()));
+                let plain = self.options.explain.then(|| solve(layout.block));
                 plain.filter(|plain| plain.rows == bound.rows).unwrap_or(bound)
             }
-            None => solve(layout.block.clone()),
+            None => solve(layout.block),
         }
     }
 
@@ -202,38 +202,40 @@ impl Join {
     /// The block with what its relations know of single keys, and whether inputs were merged, in
     /// which case the plain block may still be tighter. Inputs in `pinned` are not merged.
     pub(super) fn by_keys(&self, layout: &Layout, pinned: &[usize]) -> Option<(Block, bool)> {
-        let mut keyed: Option<(Block, bool)> = None;
         let links = &layout.block.links;
-        let is_leaf =
-            |input: usize| !pinned.contains(&input) && links.iter().filter(|link| link.input == input).count() == 1;
+        let mut is_leaf = [None; MAX_RELATIONS];
+        for link in links.iter().filter(|link| link.input < MAX_RELATIONS) {
+            is_leaf[link.input] = Some(is_leaf[link.input].is_none() && !pinned.contains(&link.input));
+        }
+        let (mut keyed, mut merged, mut end): (Option<Block>, bool, usize) = (None, false, 0);
         for (variable, &class) in layout.classes.iter().enumerate() {
+            let holders = end..end + links[end..].iter().take_while(|link| link.variable == variable).count();
+            end = holders.end;
             let Some(star) = self.star(class) else { continue };
+            let plain = star.members(|relation| layout.plain.contains(relation));
             let present = star.members(|relation| layout.required.contains(relation));
-            let leaves =
-                star.members(|relation| layout.plain.contains(relation) && is_leaf(layout.plain.rank(relation)));
-            let inner = star.members(|relation| layout.plain.contains(relation)) & !leaves;
-            let holders = links.iter().filter(|link| link.variable == variable).count();
-            let singles = (0..8).map(|member| inner & 1 << member).filter(|&member| member != 0);
-            for factors in singles.chain([leaves]) {
-                let alone = factors.count_ones() as usize == holders && pinned.is_empty();
+            let leaves = plain & star.members(|relation| is_leaf[layout.input(relation)] == Some(true));
+            for factors in each(plain & !leaves).map(|member| 1 << member).chain([leaves]) {
+                let alone = each(factors).count() == holders.len() && pinned.is_empty();
                 let Some(product) = star.product(factors, present, alone) else { continue };
-                let (block, merged) = keyed.get_or_insert_with(|| (layout.block.clone(), false));
-                let inputs: Vec<usize> = star.relations(factors).map(|relation| layout.plain.rank(relation)).collect();
-                let held = |link: &Link| link.variable == variable && inputs.contains(&link.input);
-                if inputs.len() == 1 {
-                    block.links.iter_mut().filter(|link| held(link)).for_each(|link| link.degrees = product.clone());
+                let block = keyed.get_or_insert_with(|| layout.block.clone());
+                let mut inputs = star.relations(factors).map(|relation| layout.input(relation));
+                if factors.is_power_of_two() {
+                    let input = inputs.next();
+                    let held = block.links[holders.clone()].iter_mut().filter(|link| Some(link.input) == input);
+                    held.for_each(|link| link.degrees = product.degrees.clone());
                     continue;
                 }
-                *merged = true;
-                block.links.retain(|link| !held(link));
-                inputs.iter().for_each(|&input| block.inputs[input] = None);
-                let rows = Bound::counted(product.norms.rows(), 1.0, product.subject.clone());
-                let input = block.add_input(Rc::new(Relation::unknown(rows, 0)));
+                merged = true;
+                inputs.for_each(|input| block.inputs[input] = None);
+                let input = block.add_input(product.relation);
                 if !alone {
-                    block.links.push(Link { input, variable, degrees: product, column: None });
+                    block.links.push(Link { input, variable, degrees: product.degrees, column: None });
                 }
             }
         }
-        keyed
+        let mut block = keyed?;
+        block.links.retain(|link| block.inputs[link.input].is_some());
+        Some((block, merged))
     }
 }

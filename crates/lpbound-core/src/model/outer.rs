@@ -8,7 +8,7 @@
 
 use super::block::{Block, Link};
 use super::relation::{Column, Degrees, Group};
-use super::{Bound, ColumnRef, Join, Relation, RelationSet};
+use super::{Bound, ColumnRef, Join, MAX_RELATIONS, Relation, RelationSet};
 use crate::Norms;
 use crate::norms::times;
 use std::rc::Rc;
@@ -57,6 +57,8 @@ pub(crate) struct Layout {
     pub block: Block,
     /// The relations that give a row to each row of the result.
     pub plain: RelationSet,
+    /// The input of each of them.
+    inputs: [u8; MAX_RELATIONS],
     /// Those, and the ones that a semi join requires to have a matching row.
     pub required: RelationSet,
     /// The outermost steps.
@@ -70,10 +72,15 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
+    /// The input of a plain relation.
+    pub fn input(&self, relation: usize) -> usize {
+        self.inputs[relation].into()
+    }
+
     /// The input and column by which a member of a class is joined.
     pub fn joinable(&self, member: ColumnRef) -> Option<(usize, usize)> {
         if self.plain.contains(member.relation) {
-            return Some((self.plain.rank(member.relation), member.column));
+            return Some((self.input(member.relation), member.column));
         }
         self.keys.iter().find(|key| key.0 == member).map(|&(_, input, column)| (input, column))
     }
@@ -130,14 +137,17 @@ impl Join {
                 required = required - step.hidden;
             }
         }
-        let inputs = plain.iter().map(|relation| Some(self.relations[relation].clone())).collect();
-        let block = Block { inputs, links: Vec::with_capacity(2 * set.len()), ..Block::default() };
+        let (mut block, mut inputs) = (Block::with_capacity(set.len()), [0; MAX_RELATIONS]);
+        for relation in plain.iter() {
+            inputs[relation] = block.add_input(self.relations[relation].clone()) as u8;
+        }
         let mut layout = Layout {
             block,
             plain,
+            inputs,
             required,
             steps: Vec::new(),
-            classes: Vec::new(),
+            classes: Vec::with_capacity(self.shape.classes.len()),
             derived: Vec::new(),
             keys: Vec::new(),
         };
@@ -155,7 +165,8 @@ impl Join {
         for step in outermost.iter().filter(|step| step.kind == JoinKind::Left) {
             self.add_left(&mut layout, step, true);
         }
-        Layout { steps: outermost, ..layout }
+        layout.steps = outermost;
+        layout
     }
 
     fn add_semi(&self, layout: &mut Layout, right: RelationSet) {

@@ -2,7 +2,7 @@
 
 use super::star::Keys;
 use super::{Bound, Name, Subject};
-use crate::norms::times;
+use crate::norms::{times, whole};
 use crate::summary::{ColumnId, Histogram};
 use crate::{Curve, Norms};
 use once_cell::unsync::OnceCell;
@@ -29,9 +29,9 @@ impl Degrees {
     }
 
     /// One query uses one set of norms throughout, so the first curve serves for all.
-    pub fn curve(&self, restriction: Option<&[f64]>) -> Rc<Curve> {
+    pub fn curve(&self, restriction: Option<&[f64]>) -> &Rc<Curve> {
         let build = || restriction.map_or_else(|| Curve::new(&self.norms), |ps| Curve::restricted(&self.norms, ps));
-        self.curve.get_or_init(|| Rc::new(build())).clone()
+        self.curve.get_or_init(|| Rc::new(build()))
     }
 }
 
@@ -232,6 +232,13 @@ impl Relation {
             norms = norms.min(&if same { group.norms } else { group.norms.refined() });
         }
         norms.within(self.rows())
+    }
+
+    /// The most rows that agree on these columns: the ℓ∞ of [`Relation::combined_norms`], for less work.
+    pub(crate) fn multiplicity(&self, columns: impl Iterator<Item = usize> + Clone) -> f64 {
+        let is_held = |group: &&Group| group.columns.iter().all(|&at| columns.clone().any(|held| held == at));
+        let groups = self.groups.iter().filter(is_held).map(|group| group.norms.max);
+        whole(columns.clone().map(|at| self.columns[at].norms().max).chain(groups).fold(self.rows(), f64::min))
     }
 
     /// Names several columns together.

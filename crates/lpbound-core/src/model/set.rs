@@ -35,12 +35,11 @@ impl RelationSet {
 
     /// The member, if there is exactly one.
     pub fn only(self) -> Option<usize> {
-        self.0.is_power_of_two().then(|| self.0.trailing_zeros() as usize)
+        (!self.is_empty() && !self.has_several()).then(|| self.0.trailing_zeros() as usize)
     }
 
-    /// How many members are smaller than this one.
-    pub fn rank(self, member: usize) -> usize {
-        (self.0 & ((1 << member) - 1)).count_ones() as usize
+    pub fn has_several(self) -> bool {
+        self.0 & self.0.wrapping_sub(1) != 0
     }
 
     /// The members, ascending.

@@ -4,13 +4,14 @@
 //! relations list their heavy keys, the degree of a key in their join is the product of its
 //! degrees in each, and only the keys that no one lists need Hölder's inequality.
 
-use super::Subject;
 use super::relation::{Column, Degrees};
+use super::{Bound, Relation, Subject};
+use crate::Norms;
 use crate::norms::{MAX_P, times};
+use crate::solver::solve_star;
 use crate::summary::{KeyList, Witnesses};
-use crate::{Norms, Program, Variable};
 use rustc_hash::FxHashMap;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -130,11 +131,23 @@ pub(crate) struct Star {
     heavy: Members,
     /// The members that lack some aligned key.
     lacking: Members,
-    products: RefCell<FxHashMap<(Members, Members, bool), Rc<Degrees>>>,
+    products: RefCell<FxHashMap<(Members, Members, bool), Product>>,
 }
 
-fn each(members: Members) -> impl Iterator<Item = usize> + Clone {
-    (0..MAX_MEMBERS).filter(move |member| members >> member & 1 == 1)
+/// The join of some of a star's members.
+#[derive(Clone)]
+pub(crate) struct Product {
+    pub degrees: Rc<Degrees>,
+    /// Its rows, with no columns.
+    pub relation: Rc<Relation>,
+}
+
+pub(crate) fn each(mut members: Members) -> impl Iterator<Item = usize> + Clone {
+    std::iter::from_fn(move || {
+        let member = (members != 0).then(|| members.trailing_zeros() as usize)?;
+        members &= members - 1;
+        Some(member)
+    })
 }
 
 impl Star {
@@ -182,17 +195,19 @@ impl Star {
         each(members).map(|member| self.members[member].relation)
     }
 
-    /// The degrees of the join of `factors`, without the keys that another of `present` lacks;
+    /// The join of `factors`, without the keys that another of `present` lacks;
     /// `None` if that says nothing new. With `only_rows`, just the sum is tight.
-    pub fn product(&self, factors: Members, present: Members, only_rows: bool) -> Option<Rc<Degrees>> {
+    pub fn product(&self, factors: Members, present: Members, only_rows: bool) -> Option<Product> {
         let sieves = present & self.lacking & !factors;
         if factors & self.heavy == 0 || (factors.is_power_of_two() && sieves == 0) {
             return None;
         }
         let mut products = self.products.borrow_mut();
-        let product = products
-            .entry((factors, sieves, only_rows))
-            .or_insert_with(|| Degrees::new(self.multiply(factors, sieves, only_rows), self.subject(factors)));
+        let product = products.entry((factors, sieves, only_rows)).or_insert_with(|| {
+            let degrees = Degrees::new(self.multiply(factors, sieves, only_rows), self.subject(factors));
+            let rows = Bound::counted(degrees.norms.rows(), 1.0, degrees.subject.clone());
+            Product { degrees, relation: Rc::new(Relation::unknown(rows, 0)) }
+        });
         Some(product.clone())
     }
 
@@ -212,7 +227,9 @@ impl Star {
     }
 
     fn multiply(&self, factors: Members, sieves: Members, only_rows: bool) -> Norms {
-        let (mut top, mut middle): (Vec<f64>, Vec<f64>) = (Vec::with_capacity(256), Vec::with_capacity(2048));
+        // Allocating these anew would cost as much as filling them.
+        thread_local!(static BUFFERS: Cell<[Vec<f64>; 2]> = Cell::default());
+        let [mut top, mut middle] = BUFFERS.take();
         let first = factors.trailing_zeros() as usize;
         for run in self.alignment.runs.iter().filter(|run| run.heavy & factors != 0) {
             let out = if run.top & factors != 0 { &mut top } else { &mut middle };
@@ -232,7 +249,11 @@ impl Star {
             |part: fn(&Member) -> &Rc<Degrees>| holder(each(factors).map(|member| part(&self.members[member])));
         let add = |a: Norms, b: Norms| if only_rows { a.plus(&b) } else { a.beside(&b) };
         let tail = add(norms(&middle), unaligned(|member| &member.rest)).min(&unaligned(|member| &member.tail));
-        add(norms(&top), tail).min(&unaligned(|member| &member.whole)).within(f64::INFINITY)
+        let all = add(norms(&top), tail).min(&unaligned(|member| &member.whole));
+        top.clear();
+        middle.clear();
+        BUFFERS.set([top, middle]);
+        all.within(f64::INFINITY)
     }
 
     fn subject(&self, factors: Members) -> Option<Rc<Subject>> {
@@ -266,11 +287,7 @@ fn holder<'a>(factors: impl Iterator<Item = &'a Rc<Degrees>> + Clone) -> Norms {
     };
     let mut norms = factors.clone().map(|degrees| degrees.norms).reduce(pair).unwrap_or(Norms::EMPTY);
     if factors.clone().count() > 1 {
-        let mut program = Program::default();
-        factors.for_each(|degrees| {
-            program.add_relation(f64::INFINITY, f64::INFINITY, [(Variable(0), degrees.curve(None))])
-        });
-        norms.lp[0] = norms.lp[0].min(program.solve_tree().unwrap_or(f64::INFINITY));
+        norms.lp[0] = norms.lp[0].min(solve_star(factors.map(|degrees| &**degrees.curve(None))));
     }
     norms
 }

@@ -29,6 +29,13 @@ pub(super) enum Cover {
 /// `None` if the budget ends, or the solver fails.
 pub(super) fn solve(program: &Program, output: &Output, budget: &mut Budget) -> Option<Cover> {
     let mut lp = Covering::new(program, output);
+    let cost = |constraints: usize, lp: &Covering| constraints * 8 + lp.weights.len();
+    let initial = output.atoms.len() + lp.targets.len() + usize::from(!lp.targets.is_empty());
+    if initial == 0 {
+        return Some(Cover::Weights(Vec::new()));
+    } else if !budget.spend(initial * cost(initial, &lp)) {
+        return None;
+    }
     let mut constraints: Vec<Vec<f64>> = output.atoms.iter().map(|&atom| lp.row_cover(atom)).collect();
     let rows = constraints.clone();
     let mut sets: Vec<Vec<bool>> = Vec::new();
@@ -39,13 +46,6 @@ pub(super) fn solve(program: &Program, output: &Output, budget: &mut Budget) -> 
         sets.push(vec![true; program.variables]);
     }
     constraints.extend(sets.iter().map(|set| lp.set_cover(set)));
-    if constraints.is_empty() {
-        return Some(Cover::Weights(Vec::new()));
-    }
-    let cost = |constraints: usize, lp: &Covering| constraints * 8 + lp.weights.len();
-    if !budget.spend(constraints.len() * cost(constraints.len(), &lp)) {
-        return None;
-    }
     // With every weight at 1, a set has no cover only if no statistic touches it.
     if lp.cuts(budget, f64::MIN_POSITIVE)?.0 == 0.0 || rows.iter().any(|row| lp.cover_of(row) == 0.0) {
         return Some(Cover::Impossible);

@@ -2,6 +2,7 @@
 
 use crate::Norms;
 use crate::norms::MAX_P;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 /// Stands for infinity in logarithms, so that every function has a finite domain. Any optimum
 /// that depends on it overflows to infinity when it leaves logarithms.
@@ -36,6 +37,8 @@ impl Line {
 /// of a row by the entropy of the column.
 #[derive(Clone, Debug)]
 pub struct Curve {
+    /// Tells this curve from every different one in the process.
+    pub(super) serial: u64,
     pub(super) log_distinct: f64,
     /// The lines that are lowest somewhere, steepest first. The others say nothing more.
     pub(super) lines: Vec<Line>,
@@ -61,8 +64,10 @@ impl Curve {
     fn build(norms: &Norms, distinct: f64, falling: impl Iterator<Item = (f64, f64)>) -> Curve {
         // A line that is lowest on a stretch this short is dropped, which only relaxes.
         const SLIVER: f64 = 1e-11;
+        static SERIAL: AtomicU64 = AtomicU64::new(0);
+        let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
         if norms.is_empty() {
-            return Curve { log_distinct: 0.0, lines: Vec::new(), points: Vec::new() };
+            return Curve { serial, log_distinct: 0.0, lines: Vec::new(), points: Vec::new() };
         }
         let log_distinct = distinct.ln().max(0.0);
         let mut end = log_distinct.min(HUGE);
@@ -99,7 +104,7 @@ impl Curve {
         if end > 0.0 {
             points.push(Point { x: end, y: lowest.at(end) });
         }
-        Curve { log_distinct, lines, points }
+        Curve { serial, log_distinct, lines, points }
     }
 
     pub(super) fn is_empty(&self) -> bool {

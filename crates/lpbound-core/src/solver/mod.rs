@@ -4,12 +4,14 @@ mod cover;
 mod curve;
 mod cut;
 mod forest;
+mod gain;
 mod tree;
 
 #[cfg(test)]
 mod tests;
 
 pub use curve::Curve;
+pub(crate) use tree::{TreeSolver, solve_star};
 
 use std::rc::Rc;
 
@@ -128,10 +130,7 @@ impl Program {
     /// The optimum, by passing functions from the leaves to a root; `None` if relations and
     /// variables do not form a forest. It makes no use of multiplicities.
     pub fn solve_tree(&self) -> Option<f64> {
-        if self.is_empty() {
-            return Some(0.0);
-        }
-        tree::solve(self).map(|log| self.rows_from_log(log))
+        TreeSolver::for_one(self).solve(self)
     }
 
     /// The optimum for a join of any shape, from the simplex method, with its weights checked;
@@ -149,13 +148,28 @@ impl Program {
         Some(match cover::solve(self, output, budget)? {
             cover::Cover::Impossible => (f64::INFINITY, Vec::new()),
             cover::Cover::Weights(weights) => {
-                (self.rows_from_log(weights.iter().map(|w| w.weight * w.log).sum()), weights)
+                (rows_from_log(weights.iter().map(|w| w.weight * w.log).sum(), self.atoms.len()), weights)
             }
         })
     }
 
     pub(crate) fn whole_output(&self) -> Output {
         Output { variables: Vec::new(), atoms: (0..self.atoms.len()).collect() }
+    }
+
+    /// Gives each column of one value a variable of its own, except the first that holds its
+    /// variable. Their entropy is zero either way, so the optimum is the same, with fewer cycles.
+    /// PostgreSQL equates all columns that a query compares with the same constant.
+    pub(crate) fn detach_constants(&mut self) {
+        let mut fixed: Vec<usize> = Vec::new();
+        for edge in self.edges.iter_mut().filter(|edge| edge.curve.log_distinct == 0.0) {
+            if fixed.contains(&edge.variable) {
+                edge.variable = self.variables;
+                self.variables += 1;
+            } else {
+                fixed.push(edge.variable);
+            }
+        }
     }
 
     /// Whether a multiplicity says more than its atom's largest degrees do, so that the general
@@ -171,11 +185,11 @@ impl Program {
         self.atoms.iter().any(|atom| atom.log_rows < 0.0 || atom.log_multiplicity < 0.0)
             || self.edges.iter().any(|edge| edge.curve.is_empty())
     }
+}
 
-    /// Leaves logarithms, with a margin some hundred times their rounding error.
-    fn rows_from_log(&self, log: f64) -> f64 {
-        (log + 1e-13 * (10.0 + log) * (self.atoms.len() + 1) as f64).exp()
-    }
+/// Leaves logarithms, with a margin some hundred times their rounding error.
+fn rows_from_log(log: f64, atoms: usize) -> f64 {
+    (log + 1e-13 * (10.0 + log) * (atoms + 1) as f64).exp()
 }
 
 /// Union-find over the numbers below a given count.

@@ -156,3 +156,70 @@ fn a_spent_budget_gives_no_answer() {
     let program = program(&random_join(&mut Rng::with_seed(5), 8, 5), &ALL);
     assert!(program.solve_for(&program.whole_output(), &mut Budget { left: 50, interrupt: || () }).is_none());
 }
+
+/// Some of a program's relations, with the same curves, and with fewer rows now and then.
+fn sub_join(program: &Program, rng: &mut Rng) -> Program {
+    let mut part = Program::default();
+    for atom in &program.atoms {
+        if rng.usize(..5) > 0 {
+            let edges = program.edges[atom.edges.clone()].iter().map(|e| (Variable(e.variable), e.curve.clone()));
+            part.add_relation([f64::INFINITY, f64::INFINITY, 7.0, 300.0][rng.usize(..4)], f64::INFINITY, edges);
+        }
+    }
+    part
+}
+
+#[test]
+fn remembered_gains_change_no_result() {
+    // One solver throughout, so that it also forgets, and meets cycles between forests.
+    let (mut rng, mut solver) = (Rng::with_seed(6), TreeSolver::remembering());
+    for _ in 0..400 {
+        let size = rng.usize(2..=14);
+        let tables =
+            if rng.usize(..5) == 0 { random_join(&mut rng, size, 4) } else { random_forest(&mut rng, size, 8) };
+        let whole = program(&tables, &ALL);
+        for round in 0..50 {
+            let part = sub_join(&whole, &mut rng);
+            let rows = solver.solve(&part);
+            assert_eq!(rows, part.solve_tree(), "{part:?}");
+            if let (Some(rows), 0) = (rows, round) {
+                assert_agree(rows, part.solve_general().unwrap().ln(), &part);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_star_has_the_optimum_of_its_program() {
+    let mut rng = Rng::with_seed(7);
+    for _ in 0..500 {
+        let table = |_| Table { multiplicity: f64::INFINITY, columns: vec![(0, random_norms(&mut rng.fork()))] };
+        let tables: Vec<Table> = (0..8).map(table).collect();
+        let star = program(&tables[..rng.usize(1..=8)], &ALL);
+        assert_agree(solve_star(star.edges.iter().map(|edge| &*edge.curve)), star.solve_general().unwrap().ln(), &star);
+    }
+}
+
+#[test]
+fn detaching_constants_keeps_the_optimum_and_opens_cycles() {
+    let (mut rng, mut opened) = (Rng::with_seed(8), 0);
+    for _ in 0..300 {
+        let size = rng.usize(2..=3);
+        let mut tables = random_join(&mut rng, size, 3);
+        for (_, norms) in tables.iter_mut().flat_map(|table| &mut table.columns).filter(|_| rng.bool()) {
+            *norms = Norms::of([norms.max as u64]);
+        }
+        let mut program = program(&tables, &ALL);
+        let was_cyclic = program.solve_tree().is_none();
+        program.detach_constants();
+        assert_agree(program.solve_general().unwrap(), shannon(&tables, &ALL, None), &tables);
+        opened += usize::from(was_cyclic && program.solve_tree().is_some());
+    }
+    assert!(opened > 30, "{opened}");
+}
+
+#[test]
+fn rounding_error_on_a_short_segment_does_not_hide_the_peak() {
+    let corners = [(0.0, 5.0), (1.0, 6.0), (1.0 + 1e-15, 6.0 - 1e-14), (3.0, 8.0), (4.0, 2.0)];
+    assert_eq!(gain::peak(0.0, [&corners.map(|(x, y)| curve::Point { x, y })[..]].into_iter()), 8.0);
+}

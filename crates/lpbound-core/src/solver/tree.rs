@@ -7,216 +7,172 @@
 //! maximise  Σ r − Σ (a − 1)·x    subject to  0 ≤ x ≤ r ≤ curve(x)  on every edge.
 //! ```
 //!
-//! Root the forest at a relation. Every other relation adds r − x to the objective, where x is the
-//! variable above it. The best that a subtree can add is a concave piecewise-linear function of
-//! the entropy above it, so these functions are passed upward. Each is a list of corners from
-//! zero to the largest feasible entropy.
+//! Root each tree at a variable, which adds its x to the objective. Every relation adds r − x,
+//! where x is the variable above it. The best that a subtree can add, its *gain*, is a concave
+//! piecewise-linear function of the entropy above it, so these functions are passed upward.
+//!
+//! The sub-joins of one query have most of their subtrees in common, so gains are remembered.
 
-use super::Program;
-use super::curve::{HUGE, Point};
-use std::ops::Range;
+use super::curve::HUGE;
+use super::gain::{Function, Functions, peak};
+use super::{Curve, Program, rows_from_log};
+use rustc_hash::FxHashMap;
 
 const NONE: usize = usize::MAX;
 
-/// The logarithm of the bound, or `None` if the program has a cycle.
-pub(super) fn solve(program: &Program) -> Option<f64> {
-    let mut first = vec![NONE; program.variables + program.edges.len() + program.atoms.len()];
-    let (first, rest) = first.split_at_mut(program.variables);
-    let (next, visited) = rest.split_at_mut(program.edges.len());
-    for (index, edge) in program.edges.iter().enumerate() {
-        next[index] = std::mem::replace(&mut first[edge.variable], index);
+/// Past this many corners, a megabyte, the remembered gains are dropped.
+const MOST_CORNERS: usize = 1 << 16;
+
+/// The optimum for relations that all have one variable, the same, and these curves on it.
+pub(crate) fn solve_star<'a>(curves: impl Iterator<Item = &'a Curve> + Clone) -> f64 {
+    if curves.clone().any(Curve::is_empty) {
+        return 0.0;
     }
-    let mut walk = Walk { program, first, next, visited, points: Vec::with_capacity(32 * program.atoms.len()) };
-    let mut total = 0.0;
-    for atom in 0..program.atoms.len() {
-        if walk.visited[atom] == NONE {
-            let gain = walk.row_gain(atom, NONE)?;
-            total += walk.points[gain].iter().fold(0.0, |best: f64, point| best.max(point.y));
-            walk.points.clear();
-        }
-    }
-    Some(total)
+    let count = curves.clone().count();
+    rows_from_log(peak(1.0 - count as f64, curves.map(|curve| &curve.points[..])), count)
 }
 
-/// A function, as a range of [`Walk::points`].
-type Function = Range<usize>;
-
-struct Walk<'a> {
-    program: &'a Program,
-    /// The edges of each variable, as linked lists.
-    first: &'a [usize],
-    next: &'a [usize],
-    visited: &'a mut [usize],
-    points: Vec<Point>,
+/// Solves forests. What it remembers saves work, and never changes a result.
+#[derive(Default)]
+pub(crate) struct TreeSolver {
+    functions: Functions,
+    /// Gains, by all that they depend on: the top relation's rows and curves, and the gains below it.
+    known: Option<FxHashMap<Box<[u64]>, Function>>,
+    /// A stack of the keys of the subtrees being walked.
+    key: Vec<u64>,
+    /// A stack of the gains below them, each with the edge by which it hangs from its relation.
+    below: Vec<(usize, Function)>,
+    /// The edges of each variable as a linked list: its first edge and their number, and each edge's next.
+    first: Vec<(usize, usize)>,
+    next: Vec<usize>,
+    visited: Vec<bool>,
 }
 
-/// The value at `x` on the segment from `left` to `right`.
-fn between(left: Point, right: Point, x: f64) -> f64 {
-    if x >= right.x { right.y } else { left.y + (right.y - left.y) * (x - left.x) / (right.x - left.x) }
+fn refill<T: Clone>(list: &mut Vec<T>, length: usize, value: T) {
+    list.clear();
+    list.resize(length, value);
 }
 
-impl Walk<'_> {
-    /// r plus the best of the subtrees below an atom, as a function of its entropy r.
-    fn row_gain(&mut self, atom: usize, above: usize) -> Option<Function> {
-        if std::mem::replace(&mut self.visited[atom], 0) != NONE {
-            return None;
-        }
-        let program = self.program;
-        let most = program.atoms[atom].log_rows.min(HUGE);
-        let mut gain: Option<Function> = None;
-        for edge in program.atoms[atom].edges.clone().filter(|&edge| edge != above) {
-            let below = self.variable_gain(edge)?;
-            let by_row = self.through_inverse(below, &program.edges[edge].curve.points);
-            gain = Some(self.add_to(gain, by_row));
-        }
-        Some(match gain {
-            Some(gain) => self.plus_identity(gain, most),
-            None => self.segment(most, most),
-        })
+impl TreeSolver {
+    pub fn for_one(program: &Program) -> TreeSolver {
+        TreeSolver::new(16 * program.atoms.len(), None)
     }
 
-    /// The best of a relation and the subtrees below it, as a function of the entropy above it.
-    fn edge_gain(&mut self, edge: usize) -> Option<Function> {
-        let held = &self.program.edges[edge];
-        let (atom, curve) = (&self.program.atoms[held.atom], &held.curve.points);
-        if atom.edges.len() > 1 || atom.log_rows < curve[curve.len() - 1].y {
-            let by_row = self.row_gain(held.atom, edge)?;
-            return Some(self.through(by_row, curve));
-        }
-        // A leaf takes the largest r that its curve allows.
-        self.visited[held.atom] = 0;
-        let start = self.points.len();
-        self.points.extend(curve.iter().map(|point| Point { x: point.x, y: point.y - point.x }));
-        Some(start..self.points.len())
+    /// A solver for many programs that share curves.
+    pub fn remembering() -> TreeSolver {
+        TreeSolver::new(0, Some(FxHashMap::default()))
     }
 
-    /// Adds r to a function in place, and ends it at `most`.
-    fn plus_identity(&mut self, mut gain: Function, most: f64) -> Function {
-        if let Some(beyond) = gain.clone().find(|&at| self.points[at].x > most) {
-            let left = self.points[beyond - 1];
-            self.points[beyond] = Point { x: most, y: between(left, self.points[beyond], most) };
-            gain.end = beyond + usize::from(left.x < most);
-        }
-        self.points[gain.clone()].iter_mut().for_each(|point| point.y += point.x);
-        gain
+    fn new(corners: usize, known: Option<FxHashMap<Box<[u64]>, Function>>) -> TreeSolver {
+        let (key, below) = (Vec::with_capacity(32), Vec::with_capacity(16));
+        TreeSolver { functions: Functions::with_capacity(corners), known, key, below, ..TreeSolver::default() }
     }
 
-    fn add_to(&mut self, total: Option<Function>, next: Function) -> Function {
-        match total {
-            Some(total) => self.sum(total, next),
-            None => next,
+    /// The optimum in rows, or `None` if the program has a cycle.
+    pub fn solve(&mut self, program: &Program) -> Option<f64> {
+        if program.is_empty() {
+            return Some(0.0);
         }
+        self.prepare(program);
+        // Gains are not summed at a root, so the variable with the most relations is the best one.
+        let hub = (0..program.variables).max_by_key(|&variable| self.first[variable].1);
+        let mut total = hub.filter(|_| !program.edges.is_empty()).map_or(Some(0.0), |hub| self.tree(program, hub))?;
+        for (index, atom) in program.atoms.iter().enumerate() {
+            if atom.edges.is_empty() {
+                total += atom.log_rows.min(HUGE);
+            } else if !self.visited[index] {
+                total += self.tree(program, program.edges[atom.edges.start].variable)?;
+            }
+        }
+        Some(rows_from_log(total, program.atoms.len()))
     }
 
-    /// The best of the subtrees below an edge's variable, as a function of its entropy x.
-    fn variable_gain(&mut self, above: usize) -> Option<Function> {
-        let program = self.program;
-        let mut total: Option<Function> = None;
-        let mut edge = self.first[program.edges[above].variable];
+    fn prepare(&mut self, program: &Program) {
+        if self.functions.size() > MOST_CORNERS {
+            self.functions.clear();
+            self.known.iter_mut().for_each(FxHashMap::clear);
+        }
+        self.key.clear();
+        self.below.clear();
+        refill(&mut self.first, program.variables, (NONE, 0));
+        refill(&mut self.visited, program.atoms.len(), false);
+        self.next.clear();
+        self.next.extend(program.edges.iter().enumerate().map(|(index, edge)| {
+            let (first, count) = &mut self.first[edge.variable];
+            *count += 1;
+            std::mem::replace(first, index)
+        }));
+    }
+
+    /// The logarithm of the optimum of the tree that holds a variable.
+    fn tree(&mut self, program: &Program, root: usize) -> Option<f64> {
+        self.descend(program, root, NONE)?;
+        Some(peak(1.0, self.below.drain(..).map(|(_, gain)| self.functions.corners(gain))))
+    }
+
+    /// Stacks the gains of the relations that hold a variable, but for the one above it.
+    fn descend(&mut self, program: &Program, variable: usize, above: usize) -> Option<()> {
+        let mut edge = self.first[variable].0;
         while edge != NONE {
             if edge != above {
-                let gain = self.edge_gain(edge)?;
-                total = Some(self.add_to(total, gain));
+                let gain = self.gain(program, edge)?;
+                self.key.push(gain.start as u64);
+                self.below.push((above, gain));
             }
             edge = self.next[edge];
         }
-        Some(total.unwrap_or_else(|| self.segment(HUGE, 0.0)))
+        Some(())
     }
 
-    fn segment(&mut self, x: f64, y: f64) -> Function {
-        let start = self.points.len();
-        self.points.push(Point { x: 0.0, y: 0.0 });
-        self.extend(Point { x, y });
-        start..self.points.len()
-    }
-
-    /// Adds a corner to the function being built, unless it does not advance.
-    fn extend(&mut self, point: Point) {
-        if self.points.last().is_some_and(|last| point.x > last.x) {
-            self.points.push(point);
+    /// The gain of the subtree that hangs from an edge.
+    fn gain(&mut self, program: &Program, above: usize) -> Option<Function> {
+        let top = &program.edges[above];
+        let atom = &program.atoms[top.atom];
+        if std::mem::replace(&mut self.visited[top.atom], true) {
+            return None;
         }
-    }
-
-    /// The sum of two functions, where both are defined.
-    fn sum(&mut self, a: Function, b: Function) -> Function {
-        let start = self.points.len();
-        self.points.push(Point { x: 0.0, y: self.points[a.start].y + self.points[b.start].y });
-        let (mut i, mut j) = (a.start + 1, b.start + 1);
-        while i < a.end && j < b.end {
-            let (p, q) = (self.points[i], self.points[j]);
-            let x = p.x.min(q.x);
-            let y = between(self.points[i - 1], p, x) + between(self.points[j - 1], q, x);
-            self.points.push(Point { x, y });
-            i += usize::from(p.x <= x);
-            j += usize::from(q.x <= x);
+        let (key, below) = (self.key.len(), self.below.len());
+        self.key.extend([top.curve.serial, atom.log_rows.to_bits()]);
+        for edge in atom.edges.clone().filter(|&edge| edge != above) {
+            let held = &program.edges[edge];
+            self.key.extend([held.curve.serial, self.first[held.variable].1 as u64]);
+            self.descend(program, held.variable, edge)?;
         }
-        start..self.points.len()
-    }
-
-    /// Turns a gain by x into a gain by r. The gain never rises with x, so the best x is the
-    /// smallest that allows r, which is the curve's inverse.
-    fn through_inverse(&mut self, gain: Function, curve: &[Point]) -> Function {
-        let start = self.points.len();
-        let at_zero = self.points[gain.start].y;
-        self.points.push(Point { x: 0.0, y: at_zero });
-        self.extend(Point { x: curve[0].y, y: at_zero });
-        let (mut i, mut j) = (gain.start + 1, 1);
-        while i < gain.end && j < curve.len() {
-            let (p, q) = (self.points[i], curve[j]);
-            let x = p.x.min(q.x);
-            self.extend(Point { x: between(curve[j - 1], q, x), y: between(self.points[i - 1], p, x) });
-            i += usize::from(p.x <= x);
-            j += usize::from(q.x <= x);
-        }
-        start..self.points.len()
-    }
-
-    /// Turns a gain by r into a gain by x, less x: the best r in x ≤ r ≤ curve(x) is the one
-    /// nearest to the gain's peak.
-    fn through(&mut self, gain: Function, curve: &[Point]) -> Function {
-        let mut peak = gain.start;
-        for i in gain.start + 1..gain.end {
-            if self.points[i].y > self.points[peak].y {
-                peak = i;
+        let known = self.known.as_ref().and_then(|known| known.get(&self.key[key..]).cloned());
+        let gain = known.unwrap_or_else(|| {
+            let mark = self.functions.size();
+            let gain = compute(&mut self.functions, program, above, &self.below[below..]);
+            let gain = self.functions.keep_only(gain, mark);
+            if let Some(known) = &mut self.known {
+                known.insert(self.key[key..].into(), gain.clone());
             }
-        }
-        let top = self.points[peak];
-        let start = self.points.len();
-        // Until the curve reaches the peak, r follows it. `i` is the gain's next corner.
-        let mut i = gain.start;
-        while i <= peak && self.points[i].x <= curve[0].y {
-            i += 1;
-        }
-        let at = |walk: &Self, i: usize, r: f64| match i > peak {
-            true => top.y,
-            false => between(walk.points[i - 1], walk.points[i], r),
-        };
-        self.points.push(Point { x: 0.0, y: at(self, i, curve[0].y) });
-        for pair in curve.windows(2) {
-            let (left, right) = (pair[0], pair[1]);
-            while i <= peak && self.points[i].x <= right.y {
-                let corner = self.points[i];
-                let x = left.x + (right.x - left.x) * (corner.x - left.y) / (right.y - left.y);
-                self.extend(Point { x, y: corner.y - x });
-                i += 1;
-            }
-            if i > peak {
-                break;
-            }
-            self.extend(Point { x: right.x, y: at(self, i, right.y) - right.x });
-        }
-        // Then r rests at the peak, until x itself pushes it further.
-        let end = curve[curve.len() - 1].x;
-        let rest = end.min(top.x);
-        self.extend(Point { x: rest, y: top.y - rest });
-        for i in peak + 1..gain.end {
-            let (left, right) = (self.points[i - 1], self.points[i]);
-            if left.x >= end {
-                break;
-            }
-            let x = right.x.min(end);
-            self.extend(Point { x, y: between(left, right, x) - x });
-        }
-        start..self.points.len()
+            gain
+        });
+        self.key.truncate(key);
+        self.below.truncate(below);
+        Some(gain)
     }
+}
+
+/// The gain of the subtree that hangs from an edge, from the gains below its top relation.
+fn compute(functions: &mut Functions, program: &Program, above: usize, below: &[(usize, Function)]) -> Function {
+    let top = &program.edges[above];
+    let (atom, curve) = (&program.atoms[top.atom], &top.curve.points);
+    if atom.edges.len() == 1 && atom.log_rows >= curve[curve.len() - 1].y {
+        // A leaf takes the largest r that its curve allows.
+        return functions.less_identity(curve);
+    }
+    let mut total: Option<Function> = None;
+    for edge in atom.edges.clone().filter(|&edge| edge != above) {
+        let gains = below.iter().filter(|(parent, _)| *parent == edge).map(|(_, gain)| gain.clone());
+        let by_variable = gains.reduce(|a, b| functions.sum(a, b)).unwrap_or_else(|| functions.segment(HUGE, 0.0));
+        let by_row = functions.through_inverse(by_variable, &program.edges[edge].curve.points);
+        total = total.into_iter().chain([by_row]).reduce(|a, b| functions.sum(a, b));
+    }
+    let most = atom.log_rows.min(HUGE);
+    let by_row = match total {
+        Some(total) => functions.plus_identity(total, most),
+        None => functions.segment(most, most),
+    };
+    functions.through(by_row, curve)
 }
