@@ -127,10 +127,15 @@ pub(super) unsafe fn oids(list: *const sys::List) -> impl Iterator<Item = sys::O
 pub(super) unsafe fn members(set: *const sys::Bitmapset) -> impl Iterator<Item = usize> + Clone {
     // SAFETY: the caller's promise.
     let words = unsafe { set.as_ref().map_or(&[][..], |set| set.words.as_slice(set.nwords as usize)) };
-    words.iter().enumerate().flat_map(|(at, &word)| {
-        let bits =
-            std::iter::successors(Some(word), |bits| Some(bits & bits.wrapping_sub(1))).take_while(|&bits| bits != 0);
-        bits.map(move |bits| at * sys::bitmapword::BITS as usize + bits.trailing_zeros() as usize)
+    let (mut at, mut bits) = (0, words.first().copied().unwrap_or(0));
+    std::iter::from_fn(move || {
+        while bits == 0 {
+            bits = *words.get(at + 1)?;
+            at += 1;
+        }
+        let member = at * sys::bitmapword::BITS as usize + bits.trailing_zeros() as usize;
+        bits &= bits - 1;
+        Some(member)
     })
 }
 

@@ -2,7 +2,7 @@
 
 use crate::catalog;
 use crate::pg::node::{Rel, Root};
-use crate::pg::sys;
+use crate::pg::{paths, sys};
 use crate::settings::Mode;
 use crate::translate::{Model, Purpose, Translator};
 use lpbound_core::model::RelationSet;
@@ -15,11 +15,17 @@ thread_local! {
     static ESTIMATORS: RefCell<FxHashMap<usize, Option<Rc<Estimator>>>> = RefCell::default();
 }
 
-/// The relations of a join, and the indexes of the partitions that stand for them, if any do.
-type Joined = (RelationSet, Vec<usize>);
+/// A join, by what it joins. The planner's own node will not do, since the genetic optimizer frees it.
+#[derive(PartialEq, Eq, Hash)]
+enum Joined {
+    Relations(RelationSet),
+    /// By their indexes in the range table.
+    Partitions(Vec<usize>),
+}
 
 #[derive(Clone, Copy)]
 pub struct Estimate {
+    /// Rounded as the planner rounds its own.
     pub rows: f64,
     pub bound: f64,
     /// Whether it has been asked for before.
@@ -30,7 +36,6 @@ pub struct Estimator {
     root: Root,
     filtered: Model,
     scaling: Option<Scaling>,
-    /// By the relations joined, never by the planner's node, which the genetic optimizer frees.
     estimates: RefCell<FxHashMap<Joined, Option<Estimate>>>,
     redoing: Cell<bool>,
 }
@@ -67,14 +72,18 @@ impl Estimator {
 
     /// The estimate for a join, or `None` to keep PostgreSQL's.
     pub fn estimate(&self, rel: Rel) -> Option<Estimate> {
+        let level = &self.filtered.level;
         let key = match rel.reloptkind {
-            sys::RelOptKind::RELOPT_JOINREL => (self.filtered.level.set(rel.relids())?, Vec::new()),
-            _ => (self.filtered.level.set(rel.top_parent_relids())?, rel.relids().collect()),
+            sys::RelOptKind::RELOPT_JOINREL => Joined::Relations(level.set(rel.relids())?),
+            _ => Joined::Partitions(rel.relids().collect()),
         };
         if let Some(&known) = self.estimates.borrow().get(&key) {
             return known.map(|known| Estimate { repeated: true, ..known });
         }
-        let estimate = self.compute(key.0, &key.1);
+        let estimate = match &key {
+            Joined::Relations(set) => self.compute(*set, &[]),
+            Joined::Partitions(partitions) => self.compute(level.set(rel.top_parent_relids())?, partitions),
+        };
         self.estimates.borrow_mut().insert(key, estimate);
         estimate
     }
@@ -86,7 +95,8 @@ impl Estimator {
             return None;
         }
         let scaled = self.scaling.as_ref().and_then(|scaling| scaling.rows(set, partitions));
-        Some(Estimate { rows: scaled.map_or(bound, |scaled| scaled.min(bound)), bound, repeated: false })
+        let rows = paths::as_estimate(scaled.map_or(bound, |scaled| scaled.min(bound)));
+        Some(Estimate { rows, bound, repeated: false })
     }
 
     fn has_changed(&self, set: RelationSet) -> bool {

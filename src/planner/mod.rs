@@ -7,7 +7,7 @@ pub use trace::{JoinFacts, joins};
 
 use crate::pg::error::catch;
 use crate::pg::node::{Rel, Root};
-use crate::pg::paths::{self, JoinCall};
+use crate::pg::paths::JoinCall;
 use crate::pg::plan::{Plan, Statement};
 use crate::pg::{memory, sys};
 use crate::settings::{ENABLE_JOIN, MODE, Mode};
@@ -46,7 +46,7 @@ pub fn estimate_join(call: JoinCall) -> bool {
         return false;
     };
     let Some(estimate) = safely(|| estimator.estimate(call.rel)) else { return false };
-    let rows = paths::as_estimate(estimate.rows);
+    let rows = estimate.rows;
     let changes = if mode == Mode::Clamp { rows < call.rel.rows } else { rows != call.rel.rows };
     if rows > call.rel.rows && changes && rows > most_hashed_rows(call.rel.width()) {
         RAISED.set(RAISED.get() + 1);
