@@ -107,6 +107,63 @@ fn parallel_and_parameterized_paths_follow_the_bound() {
 }
 
 #[test]
+fn a_parallel_join_shares_its_bound_as_postgresql_shares_its_own_estimate() {
+    let (_server, mut db) = start(&format!(
+        "{FORUM} SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET enable_mergejoin = off;
+         ALTER TABLE posts SET (parallel_workers = 8); ALTER TABLE badges SET (parallel_workers = 8)"
+    ));
+    // The first pair of inputs has its paths changed, and the second has them built with the bound.
+    for from in ["badges b, posts p", "posts p, badges b"] {
+        let query = format!("SELECT * FROM {from} WHERE p.owneruserid = b.userid");
+        for (workers, leader) in (2..=5).flat_map(|workers| [(workers, true), (workers, false)]) {
+            db.run(&format!(
+                "SET max_parallel_workers_per_gather = {workers}; SET parallel_leader_participation = {leader}"
+            ));
+            let [native, bound] = ["off", "bound"].map(|mode| {
+                db.set_mode(mode);
+                let plan = db.plan(&query);
+                assert_eq!(plan["Workers Planned"], workers);
+                rows(&plan) / rows(joins(&plan)[0])
+            });
+            assert!((native - bound).abs() < 0.01, "{native} and {bound} for {workers} workers, {leader}");
+        }
+    }
+}
+
+#[test]
+fn the_bound_caps_a_parameterized_join() {
+    // PostgreSQL does not see that the filter leaves only one row of b with a match.
+    let (_server, mut db) = start(
+        "CREATE TABLE a AS SELECT g % 10 AS k, g % 499 AS part FROM generate_series(1, 20000) g; CREATE INDEX ON a (part);
+         CREATE TABLE b AS SELECT CASE g WHEN 1 THEN 5 ELSE 6 + g % 4 END AS k FROM generate_series(1, 2000) g;
+         CREATE TABLE one AS SELECT 7 AS part",
+    );
+    for inner in ["a JOIN b ON a.k = b.k AND a.k <= 5", "b JOIN a ON a.k = b.k AND a.k <= 5"] {
+        let plan = db.plan(&format!("SELECT * FROM one LEFT JOIN ({inner}) USING (part)"));
+        assert!(joins(&plan)[1].to_string().contains("one.part"), "{plan}");
+        assert_eq!(rows(joins(&plan)[1]), db.count(&format!("SELECT * FROM {inner}")), "{plan}");
+    }
+}
+
+#[test]
+fn a_column_that_a_join_computes_is_costed_for_the_rows_of_the_bound() {
+    let (_server, mut db) = start(&format!(
+        "{FORUM} SET max_parallel_workers_per_gather = 0; SET cpu_operator_cost = 0.01;
+         CREATE FUNCTION f(int, int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN 1; END'"
+    ));
+    let bound = db.estimate(BADGES_WITH_POSTS);
+    for from in ["badges b, posts p", "posts p, badges b"] {
+        let inner = format!("SELECT b.id, f(b.id, p.id) FROM {from} WHERE p.owneruserid = b.userid");
+        let [cheap, dear] = [100, 200].map(|cost| {
+            db.run(&format!("ALTER FUNCTION f COST {cost}"));
+            let plan = db.plan(&format!("SELECT * FROM users u FULL JOIN ({inner}) j USING (id)"));
+            joins(&plan)[1]["Total Cost"].as_f64().unwrap()
+        });
+        assert_eq!((dear - cheap).round(), bound);
+    }
+}
+
+#[test]
 fn each_pair_of_partitions_has_its_own_bound() {
     let (_server, mut db) = start(&format!(
         "{FORUM} SET enable_partitionwise_join = on;
