@@ -25,9 +25,11 @@ impl Layout {
         })
     }
 
-    /// The memory that joining some records takes: they, their index, and the evaluator's share.
+    /// The memory that joining some records takes.
     pub fn bytes(&self, rows: usize, words: usize) -> usize {
-        8 * words + rows * (Input::bytes_per_row(self.variables.len()) + if self.has_columns { 8 } else { 0 })
+        let evaluator = rows * Input::bytes_per_row(self.variables.len());
+        // Records with columns stay, with an index. Others are freed once their keys are copied.
+        if self.has_columns { evaluator + 8 * (words + rows) } else { evaluator.max(16 * words) }
     }
 }
 

@@ -116,16 +116,18 @@ fn stale_statistics_lose_no_row_and_large_inputs_spill_within_their_memory() {
     db.run("SET work_mem = '1MB'; SET hash_mem_multiplier = 2");
     let query = format!("SELECT a.label, c.label AS other {TRIANGLES}");
     assert!(same_rows(&mut db, &query));
-    let mut fresh = server.connect_to("test");
-    fresh.run(&format!("SET work_mem = '1MB'; {}; SELECT count(*) FROM e; EXPLAIN {query}", check::FORCE_MULTIWAY));
-    let before = fresh.memory("RssAnon");
-    let explained: Value = fresh.value(&format!("EXPLAIN (ANALYZE, FORMAT JSON) {query}"));
-    let peak = fresh.memory("VmHWM") - fresh.memory("RssShmem") - fresh.memory("RssFile");
-    assert!(
-        node(&explained[0]["Plan"]).unwrap()["Batches"].as_f64().unwrap() > 8.0 && peak < before + (3 << 20),
-        "{before} {peak} {explained}"
-    );
-    assert_eq!(fresh.count("SELECT pg_ls_tmpdir()"), 0.0);
+    for query in [query, format!("SELECT count(*) {TRIANGLES}")] {
+        let mut fresh = server.connect_to("test");
+        fresh.run(&format!("SET work_mem = '1MB'; {}; SELECT count(*) FROM e; EXPLAIN {query}", check::FORCE_MULTIWAY));
+        let before = fresh.memory("RssAnon");
+        let explained: Value = fresh.value(&format!("EXPLAIN (ANALYZE, FORMAT JSON) {query}"));
+        let peak = fresh.memory("VmHWM") - fresh.memory("RssShmem") - fresh.memory("RssFile");
+        assert!(
+            node(&explained[0]["Plan"]).unwrap()["Batches"].as_f64().unwrap() > 8.0 && peak < before + (3 << 20),
+            "{before} {peak} {explained}"
+        );
+        assert_eq!(fresh.count("SELECT pg_ls_tmpdir()"), 0.0);
+    }
 
     // One key that is too heavy for memory by itself.
     db.run("TRUNCATE e; INSERT INTO e SELECT 1, g, repeat('x', 300) || g FROM generate_series(1, 700) g; ANALYZE e; SET work_mem = 64");

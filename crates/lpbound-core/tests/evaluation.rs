@@ -54,11 +54,16 @@ fn pattern(shape: &[(usize, usize)], edges: impl Fn(usize) -> Edges) -> Vec<Inpu
 fn it_returns_the_rows_of_a_brute_force_join() {
     let mut rng = Rng::with_seed(1);
     for _ in 0..1500 {
+        // Keys lie close together or far apart, and may wrap around.
+        let (first, stride) = ([0, u64::MAX - 2][rng.usize(..2)], [1, 7, 1 << 40][rng.usize(..3)]);
         let input = |rng: &mut Rng| {
             let (rows, range) = (rng.usize(..12), rng.u64(1..6));
             let variables: Vec<usize> = (0..4).filter(|_| rng.bool()).collect();
             let column = |variable| {
-                (Variable(3 * variable), (0..rows).map(|_| u64::MAX - rng.u64(..range).min(rng.u64(..range))).collect())
+                (
+                    Variable(3 * variable),
+                    (0..rows).map(|_| first.wrapping_add(stride * rng.u64(..range).min(rng.u64(..range)))).collect(),
+                )
             };
             Input { rows, columns: variables.into_iter().map(column).collect() }
         };

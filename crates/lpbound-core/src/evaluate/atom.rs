@@ -1,10 +1,7 @@
 //! Inputs as sets of tuples over small numbers, each tuple with the rows that have it.
 
+use super::numbering::{ABSENT, Numbering};
 use super::{Input, Meter};
-use rustc_hash::FxHashMap;
-
-/// The number of a key that some other input lacks.
-const ABSENT: u32 = u32::MAX;
 
 pub(super) struct Column {
     pub variable: usize,
@@ -14,7 +11,7 @@ pub(super) struct Column {
 }
 
 pub(super) struct Atom {
-    /// Each has a value for each tuple.
+    /// By ascending variable, which is also how the tuples are sorted. Each has a value for each tuple.
     pub columns: Vec<Column>,
     /// The input's rows, by tuple.
     rows: Vec<u32>,
@@ -71,19 +68,12 @@ pub(super) fn encode(mut inputs: Vec<Input>, meter: &mut Meter) -> (Vec<Atom>, u
         }
         // Only the keys of the smallest holder can be in the join.
         holders.sort_by_key(|(_, keys)| keys.len());
-        let mut numbers: FxHashMap<u64, u32> = FxHashMap::default();
-        for (rank, (at, keys)) in holders.into_iter().enumerate() {
-            let number = |key: &u64| {
-                meter.add(1);
-                let next = numbers.len() as u32;
-                if rank == 0 {
-                    *numbers.entry(*key).or_insert(next)
-                } else {
-                    numbers.get(key).copied().unwrap_or(ABSENT)
-                }
-            };
-            let values = keys.iter().map(number).collect();
-            encoded[at].push(Column { variable, domain: numbers.len(), values });
+        let (smallest, keys) = holders.remove(0);
+        let (numbering, values) = Numbering::new(&keys, meter);
+        drop(keys);
+        encoded[smallest].push(Column { variable, domain: numbering.count, values });
+        for (at, keys) in holders {
+            encoded[at].push(Column { variable, domain: numbering.count, values: numbering.look_up(&keys, meter) });
         }
     }
     (

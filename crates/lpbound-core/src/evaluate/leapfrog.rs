@@ -4,7 +4,7 @@
 //! Finding those takes time near the smallest of their lists.
 
 use super::Meter;
-use super::atom::{Atom, sorted};
+use super::atom::{Atom, Column, sorted};
 use std::ops::Range;
 
 /// One column of one atom's trie.
@@ -89,7 +89,11 @@ impl Leapfrog {
         let column =
             |atom: usize, variable: usize| atoms[atom].columns.iter().find(|column| column.variable == variable);
         let trie = |(at, part): (usize, Vec<u32>)| {
-            (None, sorted(part, order.iter().filter_map(|&variable| column(at, variable)), meter))
+            let columns: Vec<&Column> = order.iter().filter_map(|&variable| column(at, variable)).collect();
+            // The sort is stable, so last columns that are in the tuples' own order need none.
+            let unsorted =
+                columns.windows(2).rposition(|pair| pair[0].variable > pair[1].variable).map_or(0, |at| at + 1);
+            (None, sorted(part, columns[..unsorted].iter().copied(), meter))
         };
         let mut tries: Vec<(Option<usize>, Vec<u32>)> = parts.into_iter().enumerate().map(trie).collect();
         let (mut cursors, mut levels): (Vec<Cursor>, _) = (Vec::new(), Vec::new());

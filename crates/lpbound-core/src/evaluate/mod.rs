@@ -7,6 +7,7 @@
 
 mod atom;
 mod leapfrog;
+mod numbering;
 mod order;
 mod proof;
 
