@@ -1,7 +1,7 @@
 //! Questions about expressions.
 
 use super::node::{Node, Ptr, Root};
-use super::{Datum, Oid, sys, text};
+use super::{Datum, Oid, sys};
 use std::ffi::c_void;
 use std::ptr::null_mut;
 
@@ -67,33 +67,13 @@ impl Node {
         unsafe { Ptr::new(sys::estimate_expression_value(root.raw(), self.raw())) }.unwrap_or(self)
     }
 
-    /// As SQL, for a clause at this level of the query.
-    pub fn deparse(self, root: Root) -> String {
-        // SAFETY: only a copy is changed, to what EXPLAIN can print without a plan. A BoolExpr is
-        // no larger than a PlaceHolderVar, and with one argument prints as that argument.
-        unsafe {
-            let Some(copy) = Ptr::new(sys::copyObjectImpl(self.raw().cast()).cast::<sys::Node>()) else {
-                return String::new();
-            };
-            for node in copy.descendants() {
-                if let Some(var) = node.cast::<sys::Var>() {
-                    ((*var.raw()).varnosyn, (*var.raw()).varattnosyn) = (0, 0);
-                } else if let Some(param) = node.cast::<sys::Param>() {
-                    (*param.raw()).paramkind = sys::ParamKind::PARAM_EXTERN;
-                } else if let Some(placeholder) = node.cast::<sys::PlaceHolderVar>() {
-                    const { assert!(size_of::<sys::BoolExpr>() <= size_of::<sys::PlaceHolderVar>()) };
-                    let args = sys::lappend(null_mut(), placeholder.phexpr.cast());
-                    node.raw()
-                        .cast::<sys::BoolExpr>()
-                        .write(*sys::makeBoolExpr(sys::BoolExprType::AND_EXPR, args, -1).cast());
-                }
-            }
-            let mut statement = sys::PlannedStmt { rtable: root.parse().rtable, ..Default::default() };
-            let used = root.rels().fold(null_mut(), |used, rel| sys::bms_add_member(used, rel.relid as i32));
-            let names = sys::select_rtable_names_for_explain(statement.rtable, used);
-            let context = sys::deparse_context_for_plan_tree(&mut statement, names);
-            text::from_c(sys::deparse_expression(copy.raw(), context, true, false)).unwrap_or_default()
-        }
+    /// Whether evaluating it twice on the same row may give two values. A subquery that is already
+    /// planned hides its functions, so it is taken to be volatile if any in the statement is.
+    pub fn may_vary(self, root: Root) -> bool {
+        self.is_volatile()
+            || (self.cast::<sys::Query>().is_none()
+                && self.has_subplans()
+                && root.glob().subroots().any(|sub| sub.parse().node().is_volatile()))
     }
 }
 

@@ -5,6 +5,7 @@
 
 pub mod activity;
 pub mod compat;
+mod deparse;
 pub mod error;
 mod explain;
 pub mod expr;

@@ -89,8 +89,9 @@ macro_rules! tagged {
 tagged! {
     AppendRelInfo = T_AppendRelInfo, ArrayExpr = T_ArrayExpr, BoolExpr = T_BoolExpr, BooleanTest = T_BooleanTest,
     CommonTableExpr = T_CommonTableExpr, Const = T_Const, DefElem = T_DefElem, EquivalenceClass = T_EquivalenceClass,
-    EquivalenceMember = T_EquivalenceMember, FuncExpr = T_FuncExpr, IndexOptInfo = T_IndexOptInfo, List = T_List,
-    NullTest = T_NullTest, OpExpr = T_OpExpr, Param = T_Param, PlaceHolderVar = T_PlaceHolderVar,
+    EquivalenceMember = T_EquivalenceMember, FieldSelect = T_FieldSelect, FuncExpr = T_FuncExpr,
+    IndexOptInfo = T_IndexOptInfo, List = T_List, NullTest = T_NullTest, OpExpr = T_OpExpr, Param = T_Param,
+    PlaceHolderVar = T_PlaceHolderVar,
     PlannerInfo = T_PlannerInfo, Query = T_Query, RangeTblEntry = T_RangeTblEntry,
     RangeTblFunction = T_RangeTblFunction, RangeTblRef = T_RangeTblRef, RawStmt = T_RawStmt,
     RelabelType = T_RelabelType, RestrictInfo = T_RestrictInfo, ScalarArrayOpExpr = T_ScalarArrayOpExpr,
@@ -195,9 +196,11 @@ fields! {
     DefElem { defname: text }
     EquivalenceClass { ec_members: list EquivalenceMember, ec_opfamilies: oids }
     EquivalenceMember { em_expr: always Node, em_relids: set }
+    FieldSelect { arg: always Node }
     FuncExpr { args: list Node }
     NullTest { arg: always Node }
     OpExpr { args: list Node }
+    PlannerGlobal { subroots: list PlannerInfo }
     PlannerInfo {
         parse: always Query, glob: always PlannerGlobal, parent_root: one PlannerInfo, eq_classes: list EquivalenceClass,
         join_info_list: list SpecialJoinInfo, append_rel_list: list AppendRelInfo

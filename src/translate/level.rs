@@ -11,6 +11,8 @@ use lpbound_core::model::{
 use rustc_hash::FxHashSet;
 use std::rc::Rc;
 
+const VOLATILE: &str = "it is volatile";
+
 /// A level's base relations, and the columns that are wanted of each.
 pub(super) struct Inputs {
     root: Root,
@@ -48,6 +50,14 @@ impl Inputs {
     /// The place of a column's relation, if that has the same rows whenever it is read.
     pub fn steady(&self, var: Var) -> Option<usize> {
         self.place(var.varno as usize).filter(|&place| !self.unsteady.contains(place))
+    }
+
+    /// Whether a relation may give other rows each time it is read, even for the same lateral values.
+    fn is_volatile(&self, place: usize) -> bool {
+        let entry = self.root.entry(self.rels[place]);
+        let expressions = entry.functions().map(|call| call.funcexpr()).chain(entry.values_lists());
+        self.unsteady.contains(place)
+            && expressions.chain(entry.subquery().map(Ptr::node)).any(|part| part.may_vary(self.root))
     }
 
     fn set(&self, indexes: impl Iterator<Item = usize>) -> RelationSet {
@@ -158,11 +168,20 @@ impl Translator {
         Ok(Level { inputs, join: Join::new(relations, shape, self.options.clone()), shape: kept, declined })
     }
 
+    /// Whether a nested loop may find another value for each pair of rows. That is too rare to plan for.
+    fn varies(&self, root: Root, expression: Node) -> bool {
+        self.purpose != Purpose::Planning && expression.may_vary(root)
+    }
+
     fn add_classes(&mut self, inputs: &mut Inputs, shape: &mut Shape) {
         let root = inputs.root;
         for class in root.eq_classes().filter(|class| !class.ec_has_volatile) {
             let varying = || class.ec_members().filter(|member| !member.em_is_const && !member.em_is_child);
             if varying().nth(1).is_none() {
+                continue;
+            } else if let Some(member) = class.ec_members().find(|member| self.varies(root, member.em_expr())) {
+                // The other members may be compared only through this one.
+                self.ignore(root, member.em_expr(), VOLATILE);
                 continue;
             }
             let zoned = class.ec_members().any(|member| member.em_datatype == sys::TIMESTAMPTZOID);
@@ -193,6 +212,9 @@ impl Translator {
                     ),
                 }
             }
+            // A nested loop may read a volatile relation anew for each row that it is to match.
+            computed
+                .retain(|needs| self.purpose == Purpose::Planning || !needs.iter().any(|at| inputs.is_volatile(at)));
             shape
                 .lookups
                 .extend(computed.iter().flat_map(|&needs| members.iter().map(move |&column| Lookup { column, needs })));
@@ -234,6 +256,7 @@ impl Translator {
             let owner = shape.outer_joins.iter_mut().find(owns).filter(|_| !clause.is_pushed_down);
             let used = match owner {
                 Some(join) if join.kind == JoinKind::Anti => Err("an anti join is bounded by its left side"),
+                Some(_) if self.varies(root, clause.clause()) => Err(VOLATILE),
                 Some(join) => condition(inputs, clause, join)
                     .map(|condition| join.conditions.push(condition))
                     .ok_or("not an equality between the two sides"),

@@ -104,6 +104,24 @@ fn booleans_prefixes_other_types_and_stable_expressions_are_used() {
 }
 
 #[test]
+fn any_ignored_clause_can_be_shown() {
+    let (_server, mut db) = start(
+        "CREATE TYPE address AS (city text, zip int); CREATE TABLE t AS SELECT 1 AS id;
+         CREATE TABLE c AS SELECT 1 AS id, ROW('x', 1)::address AS home, ROW('y', 2)::address AS work",
+    );
+    let nullable = "t LEFT JOIN (SELECT id, coalesce(home, work) AS a, coalesce(id, 0) AS n FROM c) x USING (id)";
+    let (records, unnamed) = ("SELECT ROW(id, id) AS r FROM t LIMIT 5", "(an expression on a field of a record)");
+    for (from, shown) in [
+        (format!("{nullable} WHERE (a).city IS NULL"), "((COALESCE(c.home, c.work)).city IS NULL)"),
+        (format!("{nullable} WHERE abs(n) + 1 IS NULL"), "((abs(COALESCE(c.id, 0)) + 1) IS NULL)"),
+        (format!("({records}) x, LATERAL (SELECT FROM t WHERE id + 1 = (r).f1 LIMIT 1) l"), unnamed),
+        (format!("(WITH w AS MATERIALIZED ({records}) SELECT FROM w WHERE (r).f1 = 1) x"), unnamed),
+    ] {
+        assert_eq!(ignored(&mut db, &format!("SELECT * FROM {from}")), [shown]);
+    }
+}
+
+#[test]
 fn ranges_and_prefixes_both_work_under_a_linguistic_collation() {
     let (_server, mut db) = start("");
     random_tables::prepare(&mut db);

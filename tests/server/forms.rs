@@ -86,6 +86,32 @@ fn subqueries_views_and_set_operations() {
 }
 
 #[test]
+fn a_volatile_key_may_match_every_row() {
+    let (_server, mut db) = start(
+        "CREATE TABLE t AS SELECT g AS id FROM generate_series(1, 300) g; CREATE TABLE one AS SELECT 0 AS x;
+         CREATE SEQUENCE s MAXVALUE 300 CYCLE;
+         SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_material = off",
+    );
+    // PostgreSQL expects one row of these, and so evaluates the other side for each.
+    let all = "(SELECT * FROM t WHERE id % 1 = 0 AND id / 5000 = 0) t";
+    for from in [
+        format!("{all} JOIN (SELECT nextval('s') AS v) x ON v = id"),
+        format!("{all} JOIN (SELECT nextval('s') AS v) x ON v + 0 = id"),
+        format!("{all} JOIN (SELECT nextval('s') AS v UNION ALL SELECT 0) x ON v = id"),
+        format!("{all} JOIN (VALUES (nextval('s')), (0)) x (v) ON v = id"),
+        format!("one JOIN {all} ON id = (SELECT nextval('s') + x)"),
+        format!("one JOIN {all} ON id = (SELECT (SELECT nextval('s') + x))"),
+        format!("one LEFT JOIN {all} ON id = (SELECT nextval('s') + x)"),
+    ] {
+        let query = format!("SELECT * FROM {from}");
+        assert_eq!(db.count(&query), 300.0, "{query}");
+        assert_bound(&mut db, &query, 2.0);
+        assert!(db.planned_rows(&query) <= 2.0, "{query}");
+    }
+    assert_exact(&mut db, "SELECT * FROM one JOIN t ON id = (SELECT x + 1)");
+}
+
+#[test]
 fn composite_keys_with_a_tenant() {
     let (_server, mut db) = start(
         "CREATE TABLE customers (tenant_id int, id int, PRIMARY KEY (tenant_id, id));

@@ -7,11 +7,23 @@ pub(super) use explain::*;
 use super::node::{Ptr, Rel, Root};
 use super::query::Query;
 use super::{Oid, lookup, sys};
-use std::ffi::c_int;
+use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
 
 /// The column `stxkeys` of `pg_statistic_ext`.
 pub(super) const STATISTICS_KEYS: i16 = if cfg!(any(feature = "pg15", feature = "pg16")) { 7 } else { 6 };
+
+// Declared again without pgrx's wrapper, which would turn an error into a panic inside the recursion.
+unsafe extern "C-unwind" {
+    /// A copy of a node, whose children are what `mutator` makes of the node's own.
+    #[cfg_attr(feature = "pg15", link_name = "expression_tree_mutator")]
+    #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_mutator_impl")]
+    pub(super) fn mutate_children(
+        node: *mut sys::Node,
+        mutator: unsafe extern "C-unwind" fn(*mut sys::Node, *mut c_void) -> *mut sys::Node,
+        context: *mut c_void,
+    ) -> *mut sys::Node;
+}
 
 /// # Safety
 /// The description is valid, and has more than `at` attributes.
