@@ -84,6 +84,13 @@ fn ranked(columns: &[Column], counted: &[Counted], repeating: bool) -> Vec<usize
     places
 }
 
+/// Whether a column is unique but for a few pairs, as the times of many events are. Its norms alone
+/// are then within a factor of two of what its slices could say.
+fn repeats_by_chance(counted: &Counted) -> bool {
+    let norms = &counted.summary.norms;
+    norms.get(f64::INFINITY) <= 2.0 && norms.get(0.0) >= 0.999 * norms.get(1.0)
+}
+
 /// Writes the histograms that fit, and chooses the join and filter columns whose slices will.
 pub fn choose(
     columns: &[Column],
@@ -93,11 +100,10 @@ pub fn choose(
     sections: &mut SectionWriter,
 ) -> Choice {
     // Each join column costs a sort of the table, so a large table gets fewer guesses.
-    let guessed = if rows <= 20_000 { MOST_JOINS } else { 3 };
-    let candidates = ranked(columns, counted, true).into_iter().enumerate();
-    let mut joins: Vec<usize> =
-        candidates.filter(|&(rank, at)| rank < guessed || columns[at].hint > Hint::None).map(|(_, at)| at).collect();
-    joins.truncate(MOST_JOINS);
+    let (is_small, mut joins) = (rows <= 20_000, ranked(columns, counted, true));
+    joins.retain(|&at| is_small || columns[at].hint > Hint::None || !repeats_by_chance(&counted[at]));
+    let hinted = joins.iter().filter(|&&at| columns[at].hint > Hint::None).count();
+    joins.truncate(if is_small { MOST_JOINS } else { hinted.clamp(3, MOST_JOINS) });
 
     let mut order: Vec<usize> = (0..columns.len()).collect();
     order.sort_by_key(|&at| Reverse((columns[at].hint, joins.contains(&at))));

@@ -91,3 +91,16 @@ fn a_wide_table_keeps_to_its_budget_and_the_dba_chooses_its_columns() {
         "c2|t|t"
     );
 }
+
+#[test]
+fn a_chance_repeat_does_not_make_a_join_column_of_a_large_table() {
+    let (_server, mut db) = start(
+        "CREATE TABLE t AS SELECT least(g, 29999) AS seen, least(g, 29999) AS user_id, least(g, 29000) AS skewed, g / 2 AS paired
+         FROM generate_series(1, 30000) g",
+    );
+    assert_eq!(
+        db.text("SELECT string_agg(attname, ' ' ORDER BY attname) FROM lpbound_stats WHERE join_column"),
+        "paired skewed user_id"
+    );
+    assert_exact(&mut db, "SELECT 1 FROM t a JOIN t b USING (seen)");
+}
