@@ -195,8 +195,8 @@ impl Star {
         each(members).map(|member| self.members[member].relation)
     }
 
-    /// The join of `factors`, without the keys that another of `present` lacks;
-    /// `None` if that says nothing new. With `only_rows`, just the sum is tight.
+    /// The join of `factors`, without the keys that another of `present` lacks; `None` if that says
+    /// nothing new. With `only_rows`, just the sum is tight.
     pub fn product(&self, factors: Members, present: Members, only_rows: bool) -> Option<Product> {
         let sieves = present & self.lacking & !factors;
         if factors & self.heavy == 0 || (factors.is_power_of_two() && sieves == 0) {
