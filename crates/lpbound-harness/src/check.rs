@@ -78,9 +78,10 @@ impl Tally {
             let settings = format!(
                 "SET LOCAL statement_timeout = 150; SET LOCAL lpbound.mode = {mode}; SET LOCAL enable_partitionwise_join = on"
             );
-            session
-                .try_rows(&format!("{settings}; SELECT count(*) FROM ({query}) counted"))
-                .map(|rows| rows[0][0].parse::<f64>().expect("a count"))
+            let rows = session.try_rows(&format!("{settings}; SELECT count(*) FROM ({query}) counted"));
+            // A timeout that comes just as a statement ends cancels the next one.
+            let _ = session.try_rows("SELECT");
+            rows.map(|rows| rows[0][0].parse::<f64>().expect("a count"))
         };
         let Ok(mut truth) = count("off") else { return self.skipped += 1 };
         let mut faults = Vec::new();
