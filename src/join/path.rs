@@ -89,7 +89,7 @@ pub fn offer(root: Root, rel: Rel, bound: f64) -> Option<Offer> {
     let mut clauses = root.join_clauses(&inputs)?;
     clauses.retain(|clause| !exact_classes.contains(&clause.parent_ec.addr()));
     // A volatile clause must be tested as often as in any other plan.
-    if !(1..=MOST_VARIABLES).contains(&variables) || clauses.iter().any(|clause| clause.clause().is_volatile()) {
+    if !(1..=MOST_VARIABLES).contains(&variables) || clauses.iter().any(|clause| clause.clause().may_vary(root)) {
         return None;
     }
 

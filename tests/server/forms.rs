@@ -109,6 +109,8 @@ fn a_volatile_key_may_match_every_row() {
         assert!(db.planned_rows(&query) <= 2.0, "{query}");
     }
     assert_exact(&mut db, "SELECT * FROM one JOIN t ON id = (SELECT x + 1)");
+    let called = |function: &str| format!("SELECT * FROM one CROSS JOIN {function} v JOIN t ON id = v");
+    assert_eq!(["setval('s', x + 1)", "abs(x + 1)"].map(|function| db.estimate(&called(function))), [300.0, 1.0]);
 }
 
 #[test]

@@ -155,6 +155,7 @@ fn it_is_not_offered_where_it_would_be_wrong() {
         "SELECT * FROM badges b LEFT JOIN posts p ON p.id = b.id",
         "SELECT * FROM badges b WHERE b.userid IN (SELECT owneruserid FROM posts)",
         "SELECT * FROM badges b JOIN posts p ON p.id = b.id AND random() < p.score + b.userid",
+        "SELECT * FROM badges b JOIN posts p ON p.id = b.id AND (SELECT random() + p.score) < b.userid",
         "SELECT * FROM badges b JOIN posts p ON p.id = b.id WHERE now() < '2000-01-01'",
     ];
     for statement in statements {
