@@ -1,6 +1,5 @@
 //! Our own errors, and the one place that words them.
 
-use crate::catalog::Missing;
 use crate::pg::error::Report;
 use crate::pg::lookup::Class;
 use crate::pg::{Oid, sys};
@@ -28,6 +27,36 @@ pub enum Error {
     NotInstalled,
     /// The background worker leaves a table or a database to a session that wants it.
     GaveWay,
+}
+
+/// Why a table has no statistics that can be used.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Missing {
+    NotCollected,
+    System,
+    /// Collection was tried, and this is why it stored nothing.
+    Skipped(String),
+    Rewritten,
+    Damaged,
+    NewerFormat(i32),
+    /// Another session has locked `lpbound_statistic`, and planning does not wait for it.
+    Locked,
+}
+
+impl std::fmt::Display for Missing {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Missing::NotCollected => out.write_str("not collected"),
+            Missing::System => out.write_str("system catalog"),
+            Missing::Skipped(why) => out.write_str(why),
+            Missing::Rewritten => out.write_str("truncated or rewritten since collection"),
+            Missing::Damaged => out.write_str("the stored statistics are damaged"),
+            Missing::NewerFormat(format) => {
+                write!(out, "the stored statistics have format {format}, from a newer lpbound")
+            }
+            Missing::Locked => out.write_str("lpbound_statistic is locked"),
+        }
+    }
 }
 
 impl Error {

@@ -2,9 +2,10 @@
 //!
 //! The cache is never borrowed across a call into PostgreSQL, which may invalidate it at any lock.
 
-use super::{Catalog, Missing, Origin};
+use super::{Catalog, Origin, own};
+use crate::error::Missing;
 use crate::pg::Oid;
-use crate::pg::lookup::{self, Class};
+use crate::pg::lookup::Class;
 use crate::{error, settings};
 use lpbound_core::summary::{ColumnSummary, Detail, Summary};
 use once_cell::unsync::OnceCell;
@@ -27,8 +28,6 @@ struct Entry {
 
 #[derive(Default)]
 struct Cache {
-    /// The OID of `lpbound_statistic`, or that there is none, once looked up.
-    own_table: Option<Option<Oid>>,
     tables: FxHashMap<Oid, Entry>,
     /// Counts invalidations, so that what was read across one is not kept.
     generation: u64,
@@ -40,17 +39,14 @@ thread_local!(static CACHE: RefCell<Cache> = RefCell::default());
 
 /// Forgets one relation, or with `None` all.
 pub fn invalidate(relation: Option<Oid>) {
+    let all = own::invalidate(relation);
     // The cache is gone once the process has begun to exit.
     let _ = CACHE.try_with(|cache| {
         let mut cache = cache.borrow_mut();
         cache.generation += 1;
-        match relation {
-            Some(relation) if cache.own_table != Some(Some(relation)) => {
-                cache.tables.remove(&relation);
-                // Any new relation may be our table.
-                cache.own_table = cache.own_table.filter(Option::is_some);
-            }
-            _ => (cache.own_table, cache.tables) = Default::default(),
+        match relation.filter(|_| !all) {
+            Some(relation) => drop(cache.tables.remove(&relation)),
+            None => cache.tables.clear(),
         }
     });
 }
@@ -65,22 +61,6 @@ fn load<T>(read: impl FnOnce() -> T, keep: impl FnOnce(&mut Cache, &T)) -> T {
         }
     });
     value
-}
-
-pub(super) fn own_table() -> Option<Oid> {
-    let known = CACHE.try_with(|cache| cache.borrow().own_table).unwrap_or(Some(None));
-    known.unwrap_or_else(|| {
-        load(|| lookup::extension_table(c"lpbound", c"lpbound_statistic"), |cache, id| cache.own_table = Some(*id))
-    })
-}
-
-/// Whether the extension exists in this database.
-pub fn is_installed() -> bool {
-    own_table().is_some()
-}
-
-pub fn is_own_table(relation: Oid) -> bool {
-    own_table() == Some(relation)
 }
 
 /// The statistics of a table. Without `wait`, a locked catalog counts as having none.

@@ -1,6 +1,7 @@
 //! Reading and writing the rows of `lpbound_statistic`.
 
-use super::{Missing, cache};
+use super::own;
+use crate::error::Missing;
 use crate::pg::lookup::Class;
 use crate::pg::rows::{Field, Stored};
 use crate::pg::table::Table;
@@ -49,7 +50,7 @@ pub struct Catalog(Table);
 
 impl Catalog {
     fn open(lock: u32, wait: bool) -> Result<Catalog, Missing> {
-        let id = cache::own_table().ok_or(Missing::NotCollected)?;
+        let id = own::table().ok_or(Missing::NotCollected)?;
         let table =
             Table::open(id, lock as i32, wait).ok_or(if wait { Missing::NotCollected } else { Missing::Locked })?;
         if table.class().kind() == sys::RELKIND_RELATION && table.has_types(&TYPES) {
@@ -163,7 +164,7 @@ pub fn before_truncation(relation: Oid) {
     let Some(table) = Table::open(relation, sys::AccessShareLock as i32, false) else { return };
     let locked = table.is_locked(sys::AccessExclusiveLock as i32);
     table.unlock(sys::AccessShareLock as i32);
-    if locked && !cache::is_own_table(relation) {
+    if locked && !own::is_own_table(relation) {
         forget(relation);
     }
 }
@@ -173,7 +174,7 @@ pub fn forget(relation: Oid) {
     let kinds = [sys::RELKIND_RELATION, sys::RELKIND_MATVIEW, sys::RELKIND_FOREIGN_TABLE];
     if !Class::of(relation).is_some_and(|class| kinds.contains(&class.kind())) {
         return;
-    } else if cache::is_own_table(relation) {
+    } else if own::is_own_table(relation) {
         return xact::invalidate_all();
     }
     // DDL does not wait for us. A row that stays is recognised by its file, and deleted later.

@@ -1,11 +1,12 @@
 //! The first pass: the exact degrees of each column and each group of columns.
 
+use super::column::Column;
 use super::monitor::{Monitor, Phase};
 use super::runs::{Runs, batches};
-use super::table::Column;
 use crate::pg::scalar::{self, Comparator, Hasher, Scalar};
 use crate::pg::sort::Sorter;
 use crate::pg::table::{Row, Snapshot, Table};
+use lpbound_core::summary::choice::Counted;
 use lpbound_core::summary::{Candidates, ColumnSummary, HistogramBuilder, MAX_VALUE_BYTES};
 use lpbound_core::{DegreeSequence, Norms};
 use rustc_hash::FxHashMap;
@@ -13,16 +14,6 @@ use std::cell::RefCell;
 
 /// Past this many distinct strings, sorting them a second time, by their collation, is too slow.
 const MOST_COLLATED: u64 = 200_000;
-
-/// What the first pass learns of a column.
-pub struct Counted {
-    pub summary: ColumnSummary,
-    /// The fingerprints of the heaviest keys.
-    pub heavy: Vec<u64>,
-    pub histogram: Option<Vec<u8>>,
-    /// For strings whose collation orders them otherwise than their bytes do.
-    pub collated_histogram: Option<Vec<u8>>,
-}
 
 /// Counts a column's values. Repeats are added up in a small table before they reach the sort.
 struct Counter {

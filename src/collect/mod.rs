@@ -4,7 +4,7 @@
 //! by each join column, for its norms within each slice of the filter columns. When all tables of
 //! a command are done, a third looks up in each table the keys that are heavy in the others.
 
-mod choice;
+mod column;
 mod columns;
 mod command;
 mod locator;

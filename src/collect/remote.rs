@@ -1,7 +1,7 @@
 //! Degrees of a foreign table, counted by its server.
 
+use super::column::Column;
 use super::monitor::{Monitor, Phase};
-use super::table::Column;
 use crate::pg::lookup::Class;
 use crate::pg::{spi, text, xact};
 use lpbound_core::summary::ColumnSummary;

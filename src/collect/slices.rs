@@ -1,15 +1,14 @@
 //! The second pass: each join column's heavy keys, its degrees within slices of the table, and
 //! the grids of the filter columns.
 
-use super::choice::{Choice, MOST_FILTERS};
-use super::columns::Counted;
+use super::column::Column;
 use super::locator::Locator;
 use super::monitor::{Monitor, Phase};
 use super::runs::{Runs, batches};
-use super::table::Column;
 use crate::pg::scalar::{Hasher, Scalar};
 use crate::pg::sort::Sorter;
 use crate::pg::table::{Snapshot, Table};
+use lpbound_core::summary::choice::{Choice, Counted, MOST_FILTERS};
 use lpbound_core::summary::{ColumnId, GridsBuilder, JoinColumnBuilder, NULL_CELL, SectionWriter};
 use std::cell::RefCell;
 

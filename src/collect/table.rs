@@ -1,6 +1,6 @@
 //! The collection of one table.
 
-use super::choice::{self, Hint};
+use super::column::Column;
 use super::monitor::Monitor;
 use super::{columns, remote, slices};
 use crate::catalog::{self, Collected, Origin};
@@ -9,28 +9,8 @@ use crate::pg::sys;
 use crate::pg::table::{Attribute, Snapshot, Table};
 use crate::settings;
 use lpbound_core::Norms;
+use lpbound_core::summary::choice::{self, Declared, Hint};
 use lpbound_core::summary::{ColumnId, ColumnSummary, GroupSummary, SectionWriter, Summary};
-
-/// A column to collect.
-pub struct Column {
-    pub number: i16,
-    pub name: String,
-    pub scalar: Scalar,
-    pub hint: Hint,
-    /// The table and column that a foreign key makes it refer to, or zeros.
-    pub refers_to: (u32, ColumnId),
-}
-
-impl Column {
-    pub fn id(&self) -> ColumnId {
-        self.number as ColumnId
-    }
-
-    pub fn summary(&self, nulls: u64, norms: Norms) -> ColumnSummary {
-        let signature = catalog::signature(self.scalar.type_id, self.scalar.collation);
-        ColumnSummary { id: self.id(), signature, collated: false, nulls, norms }
-    }
-}
 
 /// The columns whose types have equality, and the column groups that the schema names.
 ///
@@ -103,11 +83,12 @@ pub fn collect(table: &Table, named: Option<&[String]>, monitor: &Monitor) -> Co
         columns::count_columns(table, &snapshot, &columns, choice::cells(columns.len(), budget), monitor);
     let norms = columns::count_groups(table, &snapshot, &groups, monitor);
     let mut sections = SectionWriter::default();
-    let choice = choice::choose(&columns, &counted, rows, budget, &mut sections);
+    let declared: Vec<Declared> = columns.iter().map(Column::declared).collect();
+    let choice = choice::choose(&declared, &counted, rows, budget, &mut sections);
     slices::count_slices(table, &snapshot, (&columns, &counted), &choice, &mut sections, monitor);
     Collected {
         // Partitions are combined without their keys, and may be too many to link at every ANALYZE.
-        roles: (!class.relispartition).then(|| choice::roles(class.name(), &columns, &counted, &choice.joins)),
+        roles: (!class.relispartition).then(|| choice::roles(class.name(), &declared, &counted, &choice.joins)),
         summary: summary(rows, counted.into_iter().map(|counted| counted.summary).collect(), norms),
         detail: Some(sections.finish()),
     }

@@ -1,6 +1,5 @@
 //! The third pass: looks up in a table the keys that are heavy in columns that may refer to it.
 
-use super::choice::{self, MOST_FILTERS};
 use super::locator::Locator;
 use super::monitor::{Monitor, Phase};
 use crate::catalog::{self, Statistics};
@@ -9,6 +8,7 @@ use crate::pg::table::{Snapshot, Table};
 use crate::pg::{Oid, lookup};
 use crate::settings;
 use lpbound_core::model::SECOND_ORDER;
+use lpbound_core::summary::choice::{self, MOST_FILTERS};
 use lpbound_core::summary::{
     ColumnId, Detail, HEAVY_KEYS, Link, NULL_CELL, Roles, Section, SectionWriter, WitnessesBuilder, find_links,
 };

@@ -4,7 +4,8 @@
 //! that are due and exits, so that no connection lingers in a database.
 
 use super::command::{self, Caller, Target};
-use crate::catalog::{self, Catalog, Missing};
+use crate::catalog::{self, Catalog};
+use crate::error::Missing;
 use crate::pg::lookup::Class;
 use crate::pg::{activity, sys, worker, xact};
 use crate::settings::AUTOCOLLECT;

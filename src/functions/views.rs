@@ -1,7 +1,8 @@
 //! The rows of `lpbound_stats` and `lpbound_status` for one table. Both follow `pg_stats` in what
 //! they show to whom.
 
-use crate::catalog::{self, Catalog, Missing, Statistics};
+use crate::catalog::{self, Catalog, Statistics};
+use crate::error::Missing;
 use crate::pg::fmgr::{self, Call, Returned};
 use crate::pg::lookup::{self, Class};
 use crate::pg::sys;

@@ -1,9 +1,10 @@
 //! The state of a running multiway join.
 
-use super::store::{Batches, Block, Layout, Store};
+use crate::pg::file::TempFile;
 use crate::pg::multiway::Scan;
 use crate::pg::{check_interrupts, memory};
 use lpbound_core::Variable;
+use lpbound_core::evaluate::batches::{Batches, Block, Layout, Store};
 use lpbound_core::evaluate::{Evaluation, Input, Work};
 
 /// The columns that one input gives in one batch.
@@ -18,7 +19,7 @@ struct Columns {
 
 #[derive(Default)]
 pub struct Execution {
-    batches: Option<Batches>,
+    batches: Option<Batches<TempFile>>,
     current: Option<(Evaluation, Vec<Columns>)>,
     /// Summed over the finished batches of all runs.
     finished: Work,
@@ -48,7 +49,7 @@ impl Execution {
     fn next_batch(&mut self, scan: &mut Scan) -> bool {
         self.end_batch();
         let batches = self.batches.get_or_insert_with(|| read(scan));
-        let Some(batch) = batches.next() else { return false };
+        let Some(batch) = batches.next_batch() else { return false };
         let (mut inputs, mut columns) = (Vec::new(), Vec::new());
         for (input, (layout, blocks)) in batches.layouts.iter().zip(batch).enumerate() {
             let rows = blocks.iter().map(|block| block.rows).sum();
@@ -92,7 +93,7 @@ impl Execution {
     }
 }
 
-fn read(scan: &mut Scan) -> Batches {
+fn read(scan: &mut Scan) -> Batches<TempFile> {
     let layouts: Vec<Layout> =
         scan.inputs().map(|(variables, has_columns)| Layout { variables, has_columns }).collect();
     let count = layouts.len();

@@ -6,8 +6,6 @@
 
 mod execute;
 mod path;
-mod shares;
-mod store;
 
 pub use execute::Execution;
 pub use path::offer;

@@ -1,11 +1,11 @@
 //! Offers the planner a multiway join where one is right, at a cost that follows from the bound.
 
-use super::shares::{Shares, Size};
-use super::store::Layout;
 use crate::pg::multiway::{Key, Offer, unit_costs};
 use crate::pg::node::{Ptr, Rel, Root};
 use crate::pg::scalar::{Hasher, Scalar};
 use crate::pg::{memory, sys};
+use lpbound_core::evaluate::batches::Layout;
+use lpbound_core::evaluate::shares::{Shares, Size};
 use lpbound_core::{Curve, Norms, Program, Variable};
 use std::rc::Rc;
 

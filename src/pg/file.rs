@@ -1,13 +1,13 @@
 //! Temporary files, which count against `temp_file_limit` and go away after an error.
 
 use super::sys;
+use lpbound_core::evaluate::batches::SpillFile;
 
-/// Where some words are in a file.
+/// Where some words begin in a file.
 #[derive(Clone, Copy, Default)]
-pub struct Extent {
+pub struct Place {
     segment: i32,
     offset: i64,
-    pub words: usize,
 }
 
 /// Made at its first write, in the current memory context. Dropping it leaves it to PostgreSQL's
@@ -15,11 +15,11 @@ pub struct Extent {
 #[derive(Default)]
 pub struct TempFile {
     file: Option<*mut sys::BufFile>,
-    end: Extent,
+    end: Place,
 }
 
 impl TempFile {
-    fn at(&mut self, place: Extent) -> *mut sys::BufFile {
+    fn at(&mut self, place: Place) -> *mut sys::BufFile {
         // SAFETY: the file is ours until it is closed.
         unsafe {
             let file = *self.file.get_or_insert_with(|| sys::BufFileCreateTemp(false));
@@ -27,26 +27,34 @@ impl TempFile {
             file
         }
     }
+}
 
-    pub fn append(&mut self, words: &[u64]) -> Extent {
-        let (extent, file) = (Extent { words: words.len(), ..self.end }, self.at(self.end));
+impl SpillFile for TempFile {
+    type Place = Place;
+
+    fn append(&mut self, words: &[u64]) -> Place {
+        let (place, file) = (self.end, self.at(self.end));
         // SAFETY: reads the slice, and writes the two outputs.
         unsafe {
             sys::BufFileWrite(file, words.as_ptr() as _, size_of_val(words));
             sys::BufFileTell(file, &mut self.end.segment, &mut self.end.offset);
         }
-        extent
+        place
     }
 
-    pub fn read(&mut self, extent: Extent) -> Vec<u64> {
-        let mut words = vec![0u64; extent.words];
+    fn read(&mut self, place: Place, words: usize) -> Vec<u64> {
+        let mut words = vec![0u64; words];
         // SAFETY: writes at most the vector's bytes.
-        let read = unsafe { sys::BufFileRead(self.at(extent), words.as_mut_ptr().cast(), size_of_val(&words[..])) };
+        let read = unsafe { sys::BufFileRead(self.at(place), words.as_mut_ptr().cast(), size_of_val(&words[..])) };
         assert_eq!(read, size_of_val(&words[..]), "a whole block");
         words
     }
 
-    pub fn close(self) {
+    fn interrupt() {
+        crate::pg::check_interrupts();
+    }
+
+    fn close(self) {
         // SAFETY: it is not used again.
         self.file.into_iter().for_each(|file| unsafe { sys::BufFileClose(file) });
     }

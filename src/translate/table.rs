@@ -3,8 +3,8 @@
 use super::column::Var;
 use super::filter::Filters;
 use super::{Purpose, Translator, class_of};
-use crate::catalog::{self, Missing, Statistics};
-use crate::error::Error;
+use crate::catalog::{self, Statistics};
+use crate::error::{Error, Missing};
 use crate::pg::node::{Rel, Root};
 use crate::pg::scalar::Scalar;
 use crate::pg::table::Table;

@@ -6,10 +6,12 @@
 //! That join then runs on the combination. `docs/join.md` has the argument.
 
 mod atom;
+pub mod batches;
 mod leapfrog;
 mod numbering;
 mod order;
 mod proof;
+pub mod shares;
 
 use crate::Variable;
 use atom::Atom;

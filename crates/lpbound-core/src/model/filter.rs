@@ -1,10 +1,7 @@
 //! Filters, as sets of histogram cells that hold every row that passes.
 
-use crate::summary::{ColumnId, FIRST_CELL, Histogram, NULL_CELL, UNKNOWN_CELL};
+use crate::summary::{ColumnId, FIRST_CELL, Histogram, NULL_CELL, SECOND_ORDER, UNKNOWN_CELL};
 use std::ops::Range;
-
-/// Added to a column's id to name its histogram in a second order, such as a collation's.
-pub const SECOND_ORDER: ColumnId = 1 << 12;
 
 /// Neighbouring cells.
 #[derive(Clone, Debug, PartialEq)]

@@ -2,7 +2,7 @@
 
 use super::block::Link;
 use super::join::FULL_BUDGET;
-use super::outer::Layout;
+use super::layout::Layout;
 use super::{Bound, ColumnRef, Join, Relation};
 use crate::Norms;
 use crate::solver::Budget;

@@ -1,18 +1,15 @@
 //! The join of a query's relations, and the bound of any subset of them.
 
 use super::block::{Block, Link};
-use super::outer::{Layout, Step};
+use super::layout::{Layout, Step};
 use super::relation::Degrees;
 use super::star::{Star, each};
-use super::{Bound, JoinKind, OuterJoin, Relation, RelationSet};
+use super::{Bound, ColumnRef, JoinKind, Lookup, MAX_RELATIONS, Options, Relation, RelationSet, Shape};
 use crate::solver::{Budget, TreeSolver};
 use once_cell::unsync::OnceCell;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;
-
-/// The most relations in one join.
-pub const MAX_RELATIONS: usize = 128;
 
 /// The steps that the general solver may take for a whole join or its groups.
 pub(crate) const FULL_BUDGET: u64 = 2_000_000;
@@ -20,46 +17,6 @@ pub(crate) const FULL_BUDGET: u64 = 2_000_000;
 const SHARED_BUDGET: u64 = 10_000;
 /// and this much more for each subset, since each costs the caller's own search something too.
 const SUBSET_ALLOWANCE: u64 = 500;
-
-/// A column of one of a join's relations.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ColumnRef {
-    pub relation: usize,
-    pub column: usize,
-}
-
-/// A column equals an expression over several other relations.
-#[derive(Clone, Copy, Debug)]
-pub struct Lookup {
-    pub column: ColumnRef,
-    pub needs: RelationSet,
-}
-
-/// The conditions of a join. Leaving one out only adds rows.
-#[derive(Clone, Debug, Default)]
-pub struct Shape {
-    /// Sets of columns that are equal, and so not NULL, wherever two of their relations meet.
-    pub classes: Vec<Vec<ColumnRef>>,
-    /// Each comes after those that are nested in it.
-    pub outer_joins: Vec<OuterJoin>,
-    pub lookups: Vec<Lookup>,
-}
-
-#[derive(Clone, Debug)]
-pub struct Options {
-    /// Use exactly the norms for these p, and nothing of single keys or column groups.
-    pub norms: Option<Vec<f64>>,
-    /// Whether bounds come with proofs.
-    pub explain: bool,
-    /// Called often during long work. It may unwind, to cancel.
-    pub interrupt: fn(),
-}
-
-impl Default for Options {
-    fn default() -> Options {
-        Options { norms: None, explain: false, interrupt: || () }
-    }
-}
 
 pub struct Join {
     pub(super) relations: Vec<Rc<Relation>>,

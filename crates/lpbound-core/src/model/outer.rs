@@ -7,84 +7,12 @@
 //! - A full join has at most the rows of the left join and of its right side.
 
 use super::block::{Block, Link};
+use super::layout::{Layout, Step};
 use super::relation::{Column, Degrees, Group};
-use super::{Bound, ColumnRef, Join, MAX_RELATIONS, Relation, RelationSet};
+use super::{Bound, ColumnRef, Join, JoinKind, MAX_RELATIONS, OuterJoin, Relation, RelationSet};
 use crate::Norms;
 use crate::norms::times;
 use std::rc::Rc;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum JoinKind {
-    Left,
-    Full,
-    Semi,
-    Anti,
-}
-
-/// An equality in the ON clause of a left or full join. `None` is a value that depends on its
-/// side of the join in some other way than through one relation's row.
-#[derive(Clone, Copy, Debug)]
-pub struct Condition {
-    pub left: Option<ColumnRef>,
-    pub right: Option<ColumnRef>,
-}
-
-/// A join that is not an inner join. The equalities of a semi join are among the classes.
-#[derive(Clone, Debug)]
-pub struct OuterJoin {
-    pub kind: JoinKind,
-    /// The two sides as written.
-    pub left: RelationSet,
-    pub right: RelationSet,
-    /// The join is performed in every set that has all of these.
-    pub needs: RelationSet,
-    pub conditions: Vec<Condition>,
-}
-
-/// An outer join as it is performed in one set.
-#[derive(Clone, Debug)]
-pub(crate) struct Step {
-    join: usize,
-    pub kind: JoinKind,
-    /// The relations whose rows the result may lack.
-    pub hidden: RelationSet,
-}
-
-/// A set of relations as an inner join.
-#[derive(Clone)]
-pub(crate) struct Layout {
-    /// Its first inputs are the `plain` relations, in order.
-    pub block: Block,
-    /// The relations that give a row to each row of the result.
-    pub plain: RelationSet,
-    /// The input of each of them.
-    inputs: [u8; MAX_RELATIONS],
-    /// Those, and the ones that a semi join requires to have a matching row.
-    pub required: RelationSet,
-    /// The outermost steps.
-    pub steps: Vec<Step>,
-    /// The class of each of the block's first variables.
-    pub classes: Vec<usize>,
-    /// The inputs that stand for hidden relations, with all their columns.
-    derived: Vec<(RelationSet, usize)>,
-    /// The columns of semi joins' right sides, with their inputs and places there.
-    keys: Vec<(ColumnRef, usize, usize)>,
-}
-
-impl Layout {
-    /// The input of a plain relation.
-    pub fn input(&self, relation: usize) -> usize {
-        self.inputs[relation].into()
-    }
-
-    /// The input and column by which a member of a class is joined.
-    pub fn joinable(&self, member: ColumnRef) -> Option<(usize, usize)> {
-        if self.plain.contains(member.relation) {
-            return Some((self.input(member.relation), member.column));
-        }
-        self.keys.iter().find(|key| key.0 == member).map(|&(_, input, column)| (input, column))
-    }
-}
 
 impl Join {
     pub(super) fn steps(&self, set: RelationSet) -> Vec<Step> {

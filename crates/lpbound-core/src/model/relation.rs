@@ -1,6 +1,6 @@
 //! A bag of rows known only by upper bounds, and what SQL's operators do to those bounds.
 
-use super::star::Keys;
+use super::keys::Keys;
 use super::{Bound, Name, Subject};
 use crate::norms::{times, whole};
 use crate::summary::{ColumnId, Histogram};

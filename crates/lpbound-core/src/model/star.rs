@@ -4,6 +4,7 @@
 //! relations list their heavy keys, the degree of a key in their join is the product of its
 //! degrees in each, and only the keys that no one lists need Hölder's inequality.
 
+use super::keys::Keys;
 use super::relation::{Column, Degrees};
 use super::{Bound, Relation, Subject};
 use crate::Norms;
@@ -18,35 +19,6 @@ use std::rc::Rc;
 /// A set of a star's members.
 pub(crate) type Members = u8;
 pub(crate) const MAX_MEMBERS: usize = Members::BITS as usize;
-
-/// What a column knows of single keys.
-#[derive(Debug)]
-pub(crate) struct Keys {
-    pub list: Rc<KeyList>,
-    /// A bound on the degree of each listed key, and last, on that of any other.
-    pub degrees: Vec<f64>,
-    /// The norms of all keys but the list's top ones.
-    pub tail: Norms,
-    /// The norms of the keys that are not listed as heavy.
-    pub rest: Norms,
-    /// The rows of the listed keys, if the column is unique.
-    pub witnesses: Option<Rc<Witnesses>>,
-}
-
-impl Keys {
-    /// For a table that is `factor` times its former size: a unique column has gained keys, and in
-    /// any other each key has gained rows.
-    pub fn grow(&mut self, factor: f64) {
-        if self.witnesses.is_none() {
-            self.degrees.iter_mut().for_each(|degree| *degree *= factor);
-            (self.tail, self.rest) = (self.tail.scaled(factor), self.rest.scaled(factor));
-            return;
-        }
-        let gained = Norms::singles(self.tail.rows() * (factor - 1.0));
-        (self.tail, self.rest) = (self.tail.beside(&gained), self.rest.beside(&gained));
-        self.degrees.last_mut().into_iter().for_each(|unlisted| *unlisted = 1.0);
-    }
-}
 
 /// Keys that the same members list as heavy, and the same members as top.
 struct Run {

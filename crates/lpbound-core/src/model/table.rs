@@ -1,7 +1,7 @@
 //! From a table's stored statistics and a filter to a [`Relation`].
 
+use super::keys::Keys;
 use super::relation::{Column, Degrees, Group};
-use super::star::Keys;
 use super::{Bound, Filter, Name, Relation, Selection, Subject};
 use crate::Norms;
 use crate::norms::{times, whole};

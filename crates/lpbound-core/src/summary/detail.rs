@@ -1,6 +1,6 @@
 //! The large part of a table's statistics, in sections that are decoded when first used.
 
-use super::codec::{Damaged, Reader, Writer};
+use super::codec::{Damaged, Reader};
 use super::grid::{Grid, GridView};
 use super::slices::Slices;
 use super::{ColumnId, HeavyKeys, Histogram, Witnesses};
@@ -9,43 +9,6 @@ use rustc_hash::FxHashMap;
 use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
-
-/// Names a section.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Section {
-    Histogram(ColumnId),
-    HeavyKeys(ColumnId),
-    Slices { filter: ColumnId, join: ColumnId },
-    Witnesses(ColumnId),
-    Grid(ColumnId, ColumnId),
-}
-
-/// Collects sections into the bytes that [`Detail::decode`] reads.
-#[derive(Default)]
-pub struct SectionWriter(Writer);
-
-impl SectionWriter {
-    pub fn add(&mut self, section: Section, bytes: &[u8]) {
-        let name: [u16; 3] = match section {
-            Section::Histogram(column) => [0, column, 0],
-            Section::HeavyKeys(column) => [1, column, 0],
-            Section::Slices { filter, join } => [2, filter, join],
-            Section::Witnesses(column) => [3, column, 0],
-            Section::Grid(first, second) => [4, first, second],
-        };
-        name.into_iter().for_each(|part| self.0.number(part));
-        self.0.bytes(bytes);
-    }
-
-    /// The bytes so far.
-    pub fn size(&self) -> usize {
-        self.0.0.len()
-    }
-
-    pub fn finish(self) -> Vec<u8> {
-        self.0.seal()
-    }
-}
 
 struct Lazy<T> {
     blob: usize,
@@ -67,7 +30,7 @@ pub struct Detail {
 }
 
 impl Detail {
-    /// Checks the results of one or more [`SectionWriter`]s, and finds their sections.
+    /// Checks the results of one or more [`super::SectionWriter`]s, and finds their sections.
     pub fn decode(blobs: Vec<Vec<u8>>) -> Result<Detail, Damaged> {
         fn lazy<T>(blob: usize, range: Range<usize>) -> Lazy<T> {
             Lazy { blob, range, value: OnceCell::new() }

@@ -1,21 +1,24 @@
 //! What is stored about a table: the [`Summary`] that every query reads, and the [`Detail`] that
 //! filters and heavy keys need.
 
+pub mod choice;
 mod codec;
 mod detail;
 mod grid;
 mod heavy;
 mod histogram;
 mod links;
+mod section;
 mod slices;
 mod witness;
 
 pub use codec::Damaged;
-pub use detail::{Detail, Section, SectionWriter};
+pub use detail::Detail;
 pub use grid::GridsBuilder;
 pub use heavy::{Candidates, HEAVY_KEYS, HeavyKeys, TOP_KEYS};
 pub use histogram::{FIRST_CELL, Histogram, HistogramBuilder, MAX_VALUE_BYTES, NULL_CELL, UNKNOWN_CELL};
 pub use links::{Link, Role, Roles, find_links};
+pub use section::{Section, SectionWriter};
 pub use slices::JoinColumnBuilder;
 pub use witness::{Witnesses, WitnessesBuilder};
 
@@ -30,6 +33,9 @@ pub const FORMAT: i32 = 1;
 
 /// The caller's number for a column.
 pub type ColumnId = u16;
+
+/// Added to a column's id to name its histogram in a second order, such as a collation's.
+pub const SECOND_ORDER: ColumnId = 1 << 12;
 
 /// The norms of one column.
 #[derive(Clone, Debug, PartialEq)]

@@ -1,10 +1,20 @@
 //! The rows of a join's inputs: in memory while they fit, and else in a temporary file, from which
 //! they come back in batches that do.
 
+use super::Input;
 use super::shares::{Shares, Size};
-use crate::pg::check_interrupts;
-use crate::pg::file::{Extent, TempFile};
-use lpbound_core::evaluate::Input;
+
+/// A temporary file of words. The default one is empty.
+pub trait SpillFile: Default {
+    /// Where some words begin.
+    type Place: Copy;
+
+    fn append(&mut self, words: &[u64]) -> Self::Place;
+    fn read(&mut self, place: Self::Place, words: usize) -> Vec<u64>;
+    fn close(self);
+    /// Called often during long work. It may unwind, to cancel.
+    fn interrupt();
+}
 
 /// The records of an input. Each is a word for each variable, and then, if the input has columns
 /// to give, their length in words and those words.
@@ -41,10 +51,25 @@ pub struct Block {
 
 /// A block in the file.
 #[derive(Clone, Copy)]
-struct Stored {
+struct Stored<Place> {
     rows: usize,
-    extent: Extent,
+    words: usize,
+    place: Place,
 }
+
+impl<Place: Copy> Stored<Place> {
+    fn write(block: &Block, file: &mut impl SpillFile<Place = Place>) -> Stored<Place> {
+        Stored { rows: block.rows, words: block.words.len(), place: file.append(&block.words) }
+    }
+
+    fn read<File: SpillFile<Place = Place>>(&self, file: &mut File) -> Block {
+        File::interrupt();
+        Block { rows: self.rows, words: file.read(self.place, self.words) }
+    }
+}
+
+/// Some blocks in a file.
+type Blocks<File> = Vec<Stored<<File as SpillFile>::Place>>;
 
 /// Gathers records into blocks of one size.
 struct Packer {
@@ -70,19 +95,19 @@ impl Packer {
 }
 
 /// Takes the inputs' records, one input after another.
-pub struct Store {
+pub struct Store<File: SpillFile> {
     layouts: Vec<Layout>,
     memory: usize,
     packer: Packer,
     /// The memory that joining each input would take.
     bytes: Vec<usize>,
     held: Vec<Vec<Block>>,
-    stored: Vec<Vec<Stored>>,
-    file: TempFile,
+    stored: Vec<Blocks<File>>,
+    file: File,
 }
 
-impl Store {
-    pub fn new(layouts: Vec<Layout>, memory: usize) -> Store {
+impl<File: SpillFile> Store<File> {
+    pub fn new(layouts: Vec<Layout>, memory: usize) -> Store<File> {
         let count = layouts.len();
         let packer = Packer { block: Block::default(), most_bytes: (memory / (8 * count)).min(1 << 18) };
         let held = layouts.iter().map(|_| Vec::new()).collect();
@@ -93,7 +118,7 @@ impl Store {
             bytes: vec![0; count],
             held,
             stored: vec![Vec::new(); count],
-            file: TempFile::default(),
+            file: File::default(),
         }
     }
 
@@ -121,15 +146,13 @@ impl Store {
         self.held[input].push(block);
         if !self.fits() {
             for (held, stored) in self.held.iter_mut().zip(&mut self.stored) {
-                stored.extend(
-                    held.drain(..).map(|block| Stored { rows: block.rows, extent: self.file.append(&block.words) }),
-                );
+                stored.extend(held.drain(..).map(|block| Stored::write(&block, &mut self.file)));
             }
         }
     }
 
     /// The batches of the inputs that were ended. If one was empty there are none.
-    pub fn finish(mut self) -> Batches {
+    pub fn finish(mut self) -> Batches<File> {
         let mut batches = Batches { layouts: self.layouts.clone(), whole: None, spilled: None };
         if self.bytes.contains(&0) {
             self.file.close();
@@ -140,13 +163,13 @@ impl Store {
         let size =
             |(layout, &bytes): (&Layout, &usize)| Size { variables: layout.variables.clone(), bytes: bytes as f64 };
         let sizes: Vec<Size> = self.layouts.iter().zip(&self.bytes).map(size).collect();
-        let (shares, mut file) = (Shares::choose(&sizes, self.memory), TempFile::default());
-        let mut cut = |(layout, blocks): (&Layout, &Vec<Stored>)| {
+        let (shares, mut file) = (Shares::choose(&sizes, self.memory), File::default());
+        let mut cut = |(layout, blocks): (&Layout, &Blocks<File>)| {
             let count = shares.cells(&layout.variables);
             let most_bytes = self.packer.most_bytes.min(self.memory / 2 / count);
-            let mut cells: Vec<(Packer, Vec<Stored>)> =
+            let mut cells: Vec<(Packer, Blocks<File>)> =
                 (0..count).map(|_| (Packer { block: Block::default(), most_bytes }, Vec::new())).collect();
-            let mut write = |block: Block| Stored { rows: block.rows, extent: file.append(&block.words) };
+            let mut write = |block: Block| Stored::write(&block, &mut file);
             for block in blocks.iter().map(|stored| stored.read(&mut self.file)) {
                 for (_, record) in layout.records(&block) {
                     let (packer, stored) = &mut cells[shares.cell_of_row(&layout.variables, record)];
@@ -173,28 +196,21 @@ impl Store {
     }
 }
 
-impl Stored {
-    fn read(&self, file: &mut TempFile) -> Block {
-        check_interrupts();
-        Block { rows: self.rows, words: file.read(self.extent) }
-    }
-}
-
-struct Spilled {
-    file: TempFile,
+struct Spilled<File: SpillFile> {
+    file: File,
     shares: Shares,
     /// For each input, the blocks of each cell.
-    cells: Vec<Vec<Vec<Stored>>>,
+    cells: Vec<Vec<Blocks<File>>>,
     memory: usize,
     /// The next combination of cells.
     next: usize,
     /// A heavy key can make a cell too large by itself. So each input's current cell is cut into
     /// chunks, and every choice of one chunk for each input is a batch.
-    chunks: Vec<Vec<Vec<Stored>>>,
+    chunks: Vec<Vec<Blocks<File>>>,
     position: Vec<usize>,
 }
 
-impl Spilled {
+impl<File: SpillFile> Spilled<File> {
     fn advance(&mut self, layouts: &[Layout]) -> Option<()> {
         for (at, chunks) in self.position.iter_mut().zip(&self.chunks) {
             *at = (*at + 1) % chunks.len();
@@ -204,10 +220,10 @@ impl Spilled {
         }
         self.position.clear();
         let cells = loop {
-            check_interrupts();
+            File::interrupt();
             let combination = Some(self.next).filter(|&next| next < self.shares.combinations())?;
             self.next += 1;
-            let cells: Vec<&Vec<Stored>> = layouts
+            let cells: Vec<&Blocks<File>> = layouts
                 .iter()
                 .zip(&self.cells)
                 .map(|(layout, cells)| &cells[self.shares.cell_in(&layout.variables, combination)])
@@ -216,7 +232,7 @@ impl Spilled {
                 break cells;
             }
         };
-        let bytes = |input: usize, block: &Stored| layouts[input].bytes(block.rows, block.extent.words);
+        let bytes = |input: usize, block: &Stored<File::Place>| layouts[input].bytes(block.rows, block.words);
         let mut sizes: Vec<(usize, usize)> = cells
             .iter()
             .enumerate()
@@ -244,18 +260,18 @@ impl Spilled {
 }
 
 /// Subsets of the inputs, whose joins together are the whole join.
-pub struct Batches {
+pub struct Batches<File: SpillFile> {
     pub layouts: Vec<Layout>,
     whole: Option<Vec<Vec<Block>>>,
-    spilled: Option<Spilled>,
+    spilled: Option<Spilled<File>>,
 }
 
-impl Batches {
+impl<File: SpillFile> Batches<File> {
     /// The blocks of each input in the next batch.
-    pub fn next(&mut self) -> Option<Vec<Vec<Block>>> {
+    pub fn next_batch(&mut self) -> Option<Vec<Vec<Block>>> {
         let Some(spilled) = &mut self.spilled else { return self.whole.take() };
         spilled.advance(&self.layouts)?;
-        let read = |(chunks, &at): (&Vec<Vec<Stored>>, &usize)| {
+        let read = |(chunks, &at): (&Vec<Blocks<File>>, &usize)| {
             chunks[at].iter().map(|block| block.read(&mut spilled.file)).collect()
         };
         Some(spilled.chunks.iter().zip(&spilled.position).map(read).collect())

@@ -3,13 +3,9 @@
 //! Slices cost a summary for each pair of a join column and a filter column. So both are capped,
 //! and the size does not grow with the square of a table's width.
 
-use super::columns::Counted;
-use super::table::Column;
-use crate::pg::scalar::Hasher;
-use crate::pg::sys;
-use lpbound_core::model::SECOND_ORDER;
-use lpbound_core::summary::{
-    ColumnId, GridsBuilder, HEAVY_KEYS, Histogram, JoinColumnBuilder, Role, Roles, Section, SectionWriter,
+use super::{
+    ColumnId, ColumnSummary, GridsBuilder, HEAVY_KEYS, Histogram, JoinColumnBuilder, Role, Roles, SECOND_ORDER,
+    Section, SectionWriter,
 };
 use std::cmp::Reverse;
 
@@ -45,6 +41,37 @@ impl Hint {
     }
 }
 
+/// How likely a type is to be that of a join key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum KeyType {
+    /// Its norms are never used.
+    Unusable,
+    Rare,
+    Usual,
+}
+
+/// What the schema says of a column.
+#[derive(Clone, Debug)]
+pub struct Declared {
+    pub name: String,
+    pub hint: Hint,
+    pub key_type: KeyType,
+    /// The [`Role::domain`] of its fingerprints, if it has any.
+    pub domain: Option<u64>,
+    /// The table and column that a foreign key makes it refer to, or zeros.
+    pub refers_to: (u32, ColumnId),
+}
+
+/// What counting a column's values finds.
+pub struct Counted {
+    pub summary: ColumnSummary,
+    /// The fingerprints of the heaviest keys.
+    pub heavy: Vec<u64>,
+    pub histogram: Option<Vec<u8>>,
+    /// For strings whose collation orders them otherwise than their bytes do.
+    pub collated_histogram: Option<Vec<u8>>,
+}
+
 /// A histogram by which join columns are sliced.
 pub struct FilterColumn {
     pub column: usize,
@@ -73,14 +100,13 @@ pub fn witnesses(keys: usize, filters: usize, budget: usize) -> usize {
 }
 
 /// The columns that look most like join columns, among those whose values repeat or those whose do not.
-fn ranked(columns: &[Column], counted: &[Counted], repeating: bool) -> Vec<usize> {
+fn ranked(columns: &[Declared], counted: &[Counted], repeating: bool) -> Vec<usize> {
     let norm = |at: usize, p: f64| counted[at].summary.norms.get(p) as u64;
-    let usual = [sys::INT2OID, sys::INT4OID, sys::INT8OID, sys::TEXTOID, sys::BPCHAROID, sys::UUIDOID, sys::ANYENUMOID];
     let fits = |at: &usize| {
-        norm(*at, 0.0) > 0 && (norm(*at, f64::INFINITY) > 1) == repeating && !columns[*at].scalar.is_composite()
+        norm(*at, 0.0) > 0 && (norm(*at, f64::INFINITY) > 1) == repeating && columns[*at].key_type > KeyType::Unusable
     };
     let mut places: Vec<usize> = (0..columns.len()).filter(fits).collect();
-    places.sort_by_key(|&at| Reverse((columns[at].hint, usual.contains(&columns[at].scalar.operand), norm(at, 0.0))));
+    places.sort_by_key(|&at| Reverse((columns[at].hint, columns[at].key_type, norm(at, 0.0))));
     places
 }
 
@@ -93,7 +119,7 @@ fn repeats_by_chance(counted: &Counted) -> bool {
 
 /// Writes the histograms that fit, and chooses the join and filter columns whose slices will.
 pub fn choose(
-    columns: &[Column],
+    columns: &[Declared],
     counted: &[Counted],
     rows: u64,
     budget: usize,
@@ -107,8 +133,8 @@ pub fn choose(
 
     let mut order: Vec<usize> = (0..columns.len()).collect();
     order.sort_by_key(|&at| Reverse((columns[at].hint, joins.contains(&at))));
-    let first = order.iter().map(|&at| (at, columns[at].id(), &counted[at].histogram));
-    let second = order.iter().map(|&at| (at, columns[at].id() + SECOND_ORDER, &counted[at].collated_histogram));
+    let first = order.iter().map(|&at| (at, counted[at].summary.id, &counted[at].histogram));
+    let second = order.iter().map(|&at| (at, counted[at].summary.id + SECOND_ORDER, &counted[at].collated_histogram));
     let mut filters = Vec::new();
     for (column, id, bytes) in first.chain(second) {
         let Some(bytes) =
@@ -155,13 +181,13 @@ pub fn choose(
 }
 
 /// The table's keys, and the columns that may refer to other tables' keys.
-pub fn roles(name: String, columns: &[Column], counted: &[Counted], joins: &[usize]) -> Roles {
+pub fn roles(name: String, columns: &[Declared], counted: &[Counted], joins: &[usize]) -> Roles {
     let role = |&at: &usize| {
         let (column, weight) = (&columns[at], counted[at].summary.norms.get(2.0));
         Some(Role {
-            column: column.id(),
+            column: counted[at].summary.id,
             name: column.name.clone(),
-            domain: Hasher::new(column.scalar)?.domain,
+            domain: column.domain?,
             weight,
             declared: column.refers_to,
         })
