@@ -1,12 +1,11 @@
-//! The lpbound extension for PostgreSQL.
-//!
-//! Data flows one way: rows → [`collect`] → [`catalog`] → [`translate`] → `lpbound_core` →
-//! [`planner`] or [`functions`].
+//! The lpbound extension for PostgreSQL. `docs/architecture.md` has its layers.
 
 #![deny(unsafe_code)]
 
 mod catalog;
 mod collect;
+#[allow(unsafe_code)]
+mod entry;
 mod error;
 mod functions;
 mod join;
@@ -15,14 +14,3 @@ mod pg;
 mod planner;
 mod settings;
 mod translate;
-
-#[allow(unsafe_code)]
-mod magic {
-    pgrx::pg_module_magic!(name, version);
-}
-
-/// Runs when the library is loaded, before the hooks are set.
-fn init() {
-    settings::define();
-    pg::worker::register_launcher();
-}

@@ -42,10 +42,10 @@ pub fn cache_size() -> usize {
 pub fn define() {
     extern "C-unwind" fn mode_changes(new: i32, _: *mut std::ffi::c_void) {
         if new != pgrx::guc::GucEnum::to_ordinal(&MODE.get()) {
-            pg::hooks::replan();
+            pg::setting::replan();
         }
     }
-    pg::hooks::define_planner_choice(
+    pg::setting::define_planner_choice(
         c"lpbound.mode",
         c"Chooses what the planner takes as a join's row count.",
         c"bound: the bound. scaled: at most the bound, with PostgreSQL's filter selectivities. \
@@ -110,5 +110,5 @@ pub fn define() {
         &CACHE_SIZE,
         0..=i32::MAX,
     );
-    pg::hooks::reserve_settings(c"lpbound");
+    pg::setting::reserve_settings(c"lpbound");
 }

@@ -1,8 +1,9 @@
 //! What statistics describe, and how far the table has moved from that.
 
 use crate::pg::lookup::Class;
-use crate::pg::table::Table;
-use crate::pg::{Oid, activity, sys, xact};
+use crate::pg::storage::activity;
+use crate::pg::storage::table::Table;
+use crate::pg::{Oid, sys, xact};
 
 /// The state of a table when its collection began.
 #[derive(Clone, Copy, Debug)]

@@ -1,6 +1,7 @@
 //! Where `lpbound_statistic` is in this database, if anywhere.
 
-use crate::pg::{Oid, lookup};
+use crate::pg::Oid;
+use crate::pg::storage::system;
 use std::cell::Cell;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,7 +19,7 @@ pub(super) fn table() -> Option<Oid> {
         return table;
     }
     PLACE.set(Place::BeingLookedUp);
-    let table = lookup::extension_table(c"lpbound", c"lpbound_statistic");
+    let table = system::extension_table(c"lpbound", c"lpbound_statistic");
     if PLACE.get() == Place::BeingLookedUp {
         PLACE.set(Place::Known(table));
     }

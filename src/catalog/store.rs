@@ -3,8 +3,8 @@
 use super::own;
 use crate::error::Missing;
 use crate::pg::lookup::Class;
-use crate::pg::rows::{Field, Stored};
-use crate::pg::table::Table;
+use crate::pg::storage::rows::{Field, Stored};
+use crate::pg::storage::table::Table;
 use crate::pg::{Oid, sys, text, xact};
 use lpbound_core::summary::{FORMAT, Roles, Summary};
 

@@ -7,7 +7,7 @@ use crate::error::{self, Error};
 use crate::pg::error::Report;
 use crate::pg::lookup::{self, Class};
 use crate::pg::node::Ptr;
-use crate::pg::table::{ANALYZE_LOCK, Table};
+use crate::pg::storage::table::{ANALYZE_LOCK, Table};
 use crate::pg::{Oid, sys, xact};
 use crate::settings;
 use pgrx::PgSqlErrorCode as Code;

@@ -1,9 +1,9 @@
 //! Progress, throttling and cancellation of one table's collection.
 
 use crate::error::Error;
-use crate::pg::activity::Progress;
-use crate::pg::table::{ANALYZE_LOCK, Table};
-use crate::pg::worker;
+use crate::pg::running::worker;
+use crate::pg::storage::activity::Progress;
+use crate::pg::storage::table::{ANALYZE_LOCK, Table};
 use std::cell::Cell;
 
 /// The numbers by which the view `lpbound_progress` names the phases.

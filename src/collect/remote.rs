@@ -3,7 +3,8 @@
 use super::column::Column;
 use super::monitor::{Monitor, Phase};
 use crate::pg::lookup::Class;
-use crate::pg::{spi, text, xact};
+use crate::pg::storage::spi;
+use crate::pg::{text, xact};
 use lpbound_core::summary::ColumnSummary;
 use lpbound_core::{DegreeSequence, Norms};
 

@@ -2,7 +2,7 @@
 
 use crate::pg::memory;
 use crate::pg::scalar::{Comparator, Scalar};
-use crate::pg::table::{Row, Table};
+use crate::pg::storage::table::{Row, Table};
 
 /// Splits sorts into batches that share one scan, and gives the bytes for each sort of a batch.
 ///

@@ -4,7 +4,7 @@ use super::locator::Locator;
 use super::monitor::{Monitor, Phase};
 use crate::catalog::{self, Statistics};
 use crate::pg::scalar::{Hasher, Scalar};
-use crate::pg::table::{Snapshot, Table};
+use crate::pg::storage::table::{Snapshot, Table};
 use crate::pg::{Oid, lookup};
 use crate::settings;
 use lpbound_core::model::SECOND_ORDER;

@@ -7,21 +7,26 @@ use super::command::{self, Caller, Target};
 use crate::catalog::{self, Catalog};
 use crate::error::Missing;
 use crate::pg::lookup::Class;
-use crate::pg::{activity, sys, worker, xact};
+use crate::pg::running::worker;
+use crate::pg::storage::activity;
+use crate::pg::storage::system;
+use crate::pg::{sys, xact};
 use crate::settings::AUTOCOLLECT;
+use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
-pub fn launcher() {
+/// `worker_main` is the symbol by which PostgreSQL calls [`worker()`].
+pub fn launcher(worker_main: &CStr) {
     loop {
         let start = Instant::now();
         let naptime = || Duration::from_secs(xact::setting(c"autovacuum_naptime").parse().unwrap_or(60));
         while let Some(left) = naptime().checked_sub(start.elapsed()) {
             worker::nap(left + Duration::from_millis(1));
         }
-        for database in worker::transaction(worker::databases) {
+        for database in worker::transaction(system::databases) {
             worker::obey_signals();
             if AUTOCOLLECT.get() && !worker::transaction(|| worker::is_database_wanted(Some(database))) {
-                worker::run_in(database);
+                worker::run_in(database, worker_main);
             }
         }
     }

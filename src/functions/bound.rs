@@ -3,11 +3,11 @@
 use super::request;
 use crate::catalog::Changes;
 use crate::error;
-use crate::pg::fmgr::{Call, Returned};
 use crate::pg::lookup::Class;
 use crate::pg::memory::Context;
 use crate::pg::node::Root;
-use crate::pg::query::Goal;
+use crate::pg::planning::query::Goal;
+use crate::pg::running::fmgr::{Call, Returned};
 use crate::pg::{sys, text};
 use crate::translate::{Purpose, Translator};
 use lpbound_core::model::{Bound, Factor, Name, Source};

@@ -1,8 +1,8 @@
 //! `lpbound_compare`.
 
 use super::{bound, request};
-use crate::pg::fmgr::{Call, Returned};
-use crate::pg::plan::Planning;
+use crate::pg::planning::plan::Planning;
+use crate::pg::running::fmgr::{Call, Returned};
 use crate::pg::{text, xact};
 use crate::planner;
 use rustc_hash::FxHashSet;

@@ -6,7 +6,7 @@ mod request;
 mod views;
 
 use crate::collect;
-use crate::pg::fmgr::{Call, Returned};
+use crate::pg::running::fmgr::{Call, Returned};
 use crate::pg::xact;
 
 pub use bound::{estimate, explain};

@@ -2,7 +2,7 @@
 
 use crate::error::Error;
 use crate::pg::node::Root;
-use crate::pg::query::{self, Goal, Query};
+use crate::pg::planning::query::{self, Goal, Query};
 use crate::pg::{sys, text, xact};
 use lpbound_core::model::MAX_RELATIONS;
 use std::ffi::CString;

@@ -3,8 +3,8 @@
 
 use crate::catalog::{self, Catalog, Statistics};
 use crate::error::Missing;
-use crate::pg::fmgr::{self, Call, Returned};
 use crate::pg::lookup::{self, Class};
+use crate::pg::running::fmgr::{self, Call, Returned};
 use crate::pg::sys;
 use lpbound_core::Norms;
 use lpbound_core::summary::{ColumnId, Detail};

@@ -1,7 +1,7 @@
 //! The state of a running multiway join.
 
-use crate::pg::file::TempFile;
-use crate::pg::multiway::Scan;
+use crate::pg::running::records::Scan;
+use crate::pg::storage::file::TempFile;
 use crate::pg::{check_interrupts, memory};
 use lpbound_core::Variable;
 use lpbound_core::evaluate::batches::{Batches, Block, Layout, Store};

@@ -5,7 +5,9 @@
 //! checked again on each result. It reads no statistics, so stale ones can only mislead the planner.
 
 mod execute;
+mod keys;
 mod path;
 
 pub use execute::Execution;
+pub use keys::key_sources;
 pub use path::offer;

@@ -1,7 +1,8 @@
 //! Offers the planner a multiway join where one is right, at a cost that follows from the bound.
 
-use crate::pg::multiway::{Key, Offer, unit_costs};
+use super::keys::Key;
 use crate::pg::node::{Ptr, Rel, Root};
+use crate::pg::planning::custom::{Offer, unit_costs};
 use crate::pg::scalar::{Hasher, Scalar};
 use crate::pg::{memory, sys};
 use lpbound_core::evaluate::batches::Layout;
@@ -119,5 +120,13 @@ pub fn offer(root: Root, rel: Rel, bound: f64) -> Option<Offer> {
     let cyclic = inputs.len() > 2 && all_keys.len() >= inputs.len() + variables;
     let run =
         if cyclic { bound.min(agm_bound(&inputs, &sizes)) * operator } else { bound * operator + rel.rows * tuple };
-    Some(Offer { inputs, keys: all_keys, clauses, startup, run })
+    let expressions = all_keys.iter().map(|key| key.expression).collect();
+    Some(Offer {
+        inputs,
+        expressions,
+        numbers: all_keys.iter().flat_map(Key::numbers).collect(),
+        clauses,
+        startup,
+        run,
+    })
 }

@@ -176,7 +176,7 @@ pub fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
 ///
 /// # Safety
 /// The frames between PostgreSQL and this call hold nothing to drop: an error jumps over them.
-pub(super) unsafe fn guard<T>(work: impl FnOnce() -> T) -> T {
+pub unsafe fn guard<T>(work: impl FnOnce() -> T) -> T {
     let report = match catch(work) {
         Ok(value) => return value,
         Err(report) => report,

@@ -1,11 +1,7 @@
 //! Look-ups in the system catalogs.
 
-use super::{Datum, Oid, plain_functions, sys, text};
-use std::ffi::{CStr, c_char};
-
-pub fn valid(id: Oid) -> Option<Oid> {
-    (id != Oid::INVALID).then_some(id)
-}
+use super::{Datum, Oid, plain_functions, sys, text, valid};
+use std::ffi::c_char;
 
 plain_functions! {
     fn current_user() -> Oid = GetUserId;
@@ -94,12 +90,6 @@ impl Class {
         unsafe { with_row(sys::SysCacheIdentifier::RELOID, relation, |form, _| Class::new(form)) }
     }
 
-    /// Every relation of the database.
-    pub fn all() -> Vec<Class> {
-        // SAFETY: the catalog's row type.
-        unsafe { super::rows::system_rows(sys::RelationRelationId, Class::new) }
-    }
-
     pub fn name(&self) -> String {
         text::from_name(&self.relname)
     }
@@ -131,7 +121,8 @@ impl Class {
 
     /// Whether ANALYZE would take this relation from the current user.
     pub fn may_analyze(&self) -> bool {
-        super::compat::may_analyze(self.oid)
+        // The check raises an error for a table that is gone. This look-up keeps its row in the cache.
+        Class::of(self.oid).is_some() && super::compat::may_analyze(self.oid, current_user())
     }
 }
 
@@ -186,17 +177,4 @@ pub fn may_read_column(relation: Oid, number: i16) -> bool {
 pub fn has_hidden_rows(relation: Oid) -> bool {
     // SAFETY: takes and returns plain values.
     unsafe { sys::check_enable_rls(relation, Oid::INVALID, true) == sys::CheckEnableRlsResult::RLS_ENABLED as i32 }
-}
-
-/// A table of an extension that is installed in this database.
-pub fn extension_table(extension: &CStr, table: &CStr) -> Option<Oid> {
-    // SAFETY: the names are C strings, and the row type is the catalog's.
-    unsafe {
-        let id = valid(sys::get_extension_oid(extension.as_ptr(), true))?;
-        let schemas = super::rows::system_rows(sys::ExtensionRelationId, |form: &sys::FormData_pg_extension| {
-            (form.oid, form.extnamespace)
-        });
-        let table = valid(sys::get_relname_relid(table.as_ptr(), schemas.into_iter().find(|row| row.0 == id)?.1))?;
-        (sys::getExtensionOfObject(sys::RelationRelationId, table) == id).then_some(table)
-    }
 }

@@ -63,11 +63,7 @@ impl Drop for Context {
 ///
 /// # Safety
 /// `context` is valid.
-pub(super) unsafe fn on_reset(
-    context: sys::MemoryContext,
-    forget: extern "C-unwind" fn(*mut c_void),
-    key: *mut c_void,
-) {
+pub unsafe fn on_reset(context: sys::MemoryContext, forget: extern "C-unwind" fn(*mut c_void), key: *mut c_void) {
     // SAFETY: the record lives in the context, as long as it is needed.
     unsafe {
         let record = sys::MemoryContextAlloc(context, size_of::<sys::MemoryContextCallback>())

@@ -1,34 +1,28 @@
-//! Safe wrappers around PostgreSQL. All `unsafe` code of the extension is in this folder, and all
-//! differences between major versions are in [`compat`].
+//! Safe wrappers around PostgreSQL. They name nothing else of the extension.
+//!
+//! Each folder serves one kind of caller: [`storage`], [`planning`] or [`running`]. The files beside
+//! them serve all, and [`compat`] has all differences between major versions.
 //!
 //! An error of PostgreSQL unwinds Rust frames as a panic, until [`error::guard`] hands it back.
 
-pub mod activity;
 pub mod compat;
-mod deparse;
 pub mod error;
-mod explain;
-pub mod expr;
-pub mod file;
-pub mod fmgr;
-pub mod hooks;
 pub mod lookup;
 pub mod memory;
-pub mod multiway;
 pub mod node;
-pub mod paths;
-pub mod plan;
-pub mod query;
-pub mod rows;
+pub mod planning;
+pub mod running;
 pub mod scalar;
-pub mod sort;
-pub mod spi;
-pub mod table;
+pub mod setting;
+pub mod storage;
 pub mod text;
-pub mod worker;
 pub mod xact;
 
 pub use pgrx::pg_sys::{self as sys, Datum, Oid};
+
+pub fn valid(id: Oid) -> Option<Oid> {
+    (id != Oid::INVALID).then_some(id)
+}
 
 /// Lets a pending cancel request, timeout or shutdown take effect.
 pub fn check_interrupts() {

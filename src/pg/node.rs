@@ -39,11 +39,11 @@ impl<T> Deref for Ptr<T> {
 impl<T> Ptr<T> {
     /// # Safety
     /// `pointer` is null, or a node that stays valid while the result is used.
-    pub(super) unsafe fn new(pointer: *mut T) -> Option<Ptr<T>> {
+    pub unsafe fn new(pointer: *mut T) -> Option<Ptr<T>> {
         NonNull::new(pointer).map(Ptr)
     }
 
-    pub(super) fn raw(self) -> *mut T {
+    pub fn raw(self) -> *mut T {
         self.0.as_ptr()
     }
 
@@ -326,6 +326,6 @@ impl Ptr<sys::RangeVar> {
         let id = unsafe {
             sys::RangeVarGetRelidExtended(self.raw(), 0, sys::RVROption::RVR_MISSING_OK, None, std::ptr::null_mut())
         };
-        super::lookup::valid(id)
+        super::valid(id)
     }
 }

@@ -3,9 +3,8 @@
 //! The *image* of a value is its bytes: the datum itself for a type passed by value, and otherwise
 //! what it points to, detoasted and without a length word.
 
-use super::expr::Constant;
-use super::lookup::{self, valid};
 use super::{Datum, Oid, sys};
+use super::{lookup, valid};
 use std::cmp::Ordering;
 
 /// The number of the comparison function in a B-tree operator family.
@@ -54,6 +53,13 @@ pub(super) unsafe fn with_payload<T>(datum: Datum, read: impl FnOnce(&[u8]) -> T
 pub(super) fn extended(datum: Datum, length: i16) -> Datum {
     let unused = 64 - 8 * u32::from(length.clamp(1, 8) as u16);
     Datum::from((datum.value() as i64) << unused >> unused)
+}
+
+/// A constant. Its datum lives as long as the planning does.
+#[derive(Clone, Copy)]
+pub struct Constant {
+    pub(super) datum: Datum,
+    pub type_id: Oid,
 }
 
 /// A column's type and collation, with the default equality and order that belong to them.

@@ -2,7 +2,8 @@
 
 use crate::catalog;
 use crate::pg::node::{Rel, Root};
-use crate::pg::{paths, sys};
+use crate::pg::planning::paths;
+use crate::pg::sys;
 use crate::settings::Mode;
 use crate::translate::{Model, Purpose, Translator};
 use lpbound_core::model::RelationSet;

@@ -7,8 +7,8 @@ pub use trace::{JoinFacts, joins};
 
 use crate::pg::error::catch;
 use crate::pg::node::{Rel, Root};
-use crate::pg::paths::JoinCall;
-use crate::pg::plan::{Plan, Statement};
+use crate::pg::planning::paths::JoinCall;
+use crate::pg::planning::plan::{Plan, Statement};
 use crate::pg::{memory, sys};
 use crate::settings::{ENABLE_JOIN, MODE, Mode};
 use crate::translate::{Purpose, Stage, Translator};
@@ -60,7 +60,7 @@ pub fn estimate_join(call: JoinCall) -> bool {
         // estimate with its first pair, unless PostgreSQL's was the same.
         let offer =
             safely(|| (changes || !estimate.repeated).then(|| join::offer(call.root, call.rel, estimate.bound))?);
-        offer.inspect(|offer| call.rel.add_multiway_path(call.root, offer));
+        offer.inspect(|offer| call.rel.add_custom_path(call.root, offer));
     }
     redone
 }

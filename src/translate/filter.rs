@@ -2,9 +2,8 @@
 
 use super::column::Column;
 use crate::catalog::Statistics;
-use crate::pg::expr::Constant;
 use crate::pg::node::{Node, Ptr, Root};
-use crate::pg::scalar::Comparator;
+use crate::pg::scalar::{Comparator, Constant};
 use crate::pg::{Oid, lookup, sys};
 use lpbound_core::model::{Filter, SECOND_ORDER, Selection};
 use lpbound_core::summary::{ColumnId, ColumnSummary, Detail, FIRST_CELL, Histogram};

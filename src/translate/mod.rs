@@ -16,9 +16,10 @@ pub use query::Stage;
 
 use crate::catalog::Changes;
 use crate::error::Error;
+use crate::pg;
+use crate::pg::Oid;
 use crate::pg::lookup::Class;
 use crate::pg::node::{Node, Root};
-use crate::pg::{self, Oid};
 use lpbound_core::model::{Bound, Options, Relation};
 use rustc_hash::FxHashMap;
 use std::rc::Rc;

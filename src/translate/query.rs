@@ -5,7 +5,7 @@ use super::column::{Column, has_default_equality};
 use super::level::{Inputs, Level};
 use crate::error::Error;
 use crate::pg::node::{Node, Ptr, Root};
-use crate::pg::query::Query;
+use crate::pg::planning::query::Query;
 use crate::pg::{lookup, sys};
 use lpbound_core::model::{Bound, ColumnRef, GroupKey, Relation};
 

@@ -7,7 +7,7 @@ use crate::catalog::{self, Statistics};
 use crate::error::{Error, Missing};
 use crate::pg::node::{Rel, Root};
 use crate::pg::scalar::Scalar;
-use crate::pg::table::Table;
+use crate::pg::storage::table::Table;
 use crate::pg::{Oid, lookup, sys};
 use lpbound_core::model::{self, Bound, Drift, Filter, Name, Relation};
 use lpbound_core::summary::ColumnId;

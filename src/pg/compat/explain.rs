@@ -1,8 +1,7 @@
 //! EXPLAIN: its own code can be called from 17 on, and extended from 18 on.
 
-use crate::pg::explain::Notes;
 use crate::pg::sys;
-use std::ffi::{c_char, c_int};
+use std::ffi::{c_char, c_int, c_void};
 
 /// Whether EXPLAIN takes an option of ours, and lets us add to each node.
 pub const ANNOTATES_NODES: bool = cfg!(feature = "pg18");
@@ -73,89 +72,55 @@ pub unsafe extern "C-unwind" fn standard_ExplainOneQuery(
     }
 }
 
-#[cfg(not(feature = "pg18"))]
-mod option {
-    use super::{Notes, sys};
+type ReadOption = unsafe extern "C-unwind" fn(*mut sys::ExplainState, *mut sys::DefElem, *mut sys::ParseState);
+pub type NodeHook = unsafe extern "C-unwind" fn(
+    *mut sys::PlanState,
+    *mut sys::List,
+    *const c_char,
+    *const c_char,
+    *mut sys::ExplainState,
+);
 
-    pub fn define_explain_option() {}
-
-    pub unsafe fn explain_asks(_: *mut sys::ExplainState) -> bool {
-        false
-    }
-
-    pub unsafe fn keep_notes(_: *mut sys::ExplainState, _: *mut Notes) {}
+/// What an EXPLAIN keeps for us.
+#[derive(Clone, Copy)]
+pub struct Kept {
+    pub asked: bool,
+    pub notes: *mut c_void,
 }
 
-#[cfg(feature = "pg18")]
-mod option {
-    use super::{Notes, c_char, sys};
-    use crate::pg::error::guard;
-    use once_cell::sync::OnceCell;
-
-    /// What an EXPLAIN keeps for us.
-    #[derive(Clone, Copy)]
-    struct Kept {
-        asked: bool,
-        notes: *mut Notes,
-    }
-
-    static PREVIOUS: OnceCell<sys::explain_per_node_hook_type> = OnceCell::new();
-
-    pub fn define_explain_option() {
-        // SAFETY: the name is static, and the functions have the signatures asked for.
-        unsafe {
-            sys::RegisterExtensionExplainOption(c"lpbound".as_ptr(), Some(read_option));
-            PREVIOUS.get_or_init(|| std::ptr::replace(&raw mut sys::explain_per_node_hook, Some(explain_node)));
-        }
-    }
-
-    /// # Safety
-    /// `state` is valid, here and below.
-    unsafe fn kept(state: *mut sys::ExplainState) -> *mut Kept {
-        // SAFETY: only this function sets our part of the state. Zeros are a valid value of it.
-        unsafe {
-            let id = sys::GetExplainExtensionId(c"lpbound".as_ptr());
-            if sys::GetExplainExtensionState(state, id).is_null() {
-                sys::SetExplainExtensionState(state, id, sys::palloc0(size_of::<Kept>()));
+/// Adds the option `LPBOUND` and a hook for each node, where that can be done. Returns the hook before.
+///
+/// # Safety
+/// Called once, while the library is being loaded.
+pub unsafe fn extend_explain(read_option: ReadOption, node: NodeHook) -> Option<NodeHook> {
+    cfg_select! {
+        feature = "pg18" => {
+            // SAFETY: the name is static, and the functions have the signatures asked for.
+            unsafe {
+                sys::RegisterExtensionExplainOption(c"lpbound".as_ptr(), Some(read_option));
+                std::ptr::replace(&raw mut sys::explain_per_node_hook, Some(node))
             }
-            sys::GetExplainExtensionState(state, id).cast()
         }
-    }
-
-    pub unsafe fn explain_asks(state: *mut sys::ExplainState) -> bool {
-        // SAFETY: the caller's promise.
-        unsafe { (*kept(state)).asked }
-    }
-
-    pub unsafe fn keep_notes(state: *mut sys::ExplainState, notes: *mut Notes) {
-        // SAFETY: the caller's promise.
-        unsafe { (*kept(state)).notes = notes }
-    }
-
-    unsafe extern "C-unwind" fn read_option(
-        state: *mut sys::ExplainState,
-        option: *mut sys::DefElem,
-        _: *mut sys::ParseState,
-    ) {
-        // SAFETY: the arguments are PostgreSQL's.
-        unsafe { guard(|| (*kept(state)).asked = sys::defGetBoolean(option)) }
-    }
-
-    unsafe extern "C-unwind" fn explain_node(
-        node: *mut sys::PlanState,
-        ancestors: *mut sys::List,
-        relationship: *const c_char,
-        name: *const c_char,
-        state: *mut sys::ExplainState,
-    ) {
-        // SAFETY: the arguments are PostgreSQL's, and the notes last as long as the EXPLAIN.
-        unsafe {
-            if let Some(Some(hook)) = PREVIOUS.get() {
-                hook(node, ancestors, relationship, name, state);
-            }
-            guard(|| (*kept(state)).notes.as_ref().map(|notes| notes.show_node(&*(*node).plan, state)));
-        }
+        _ => { let _ = (read_option, node); None }
     }
 }
 
-pub use option::{define_explain_option, explain_asks, keep_notes};
+/// Our part of an EXPLAIN's state, where it can have one.
+///
+/// # Safety
+/// `state` is valid, and no other reference to our part is in use.
+pub unsafe fn kept<'a>(state: *mut sys::ExplainState) -> Option<&'a mut Kept> {
+    cfg_select! {
+        feature = "pg18" => {
+            // SAFETY: only this function sets our part of the state. Zeros are a valid value of it.
+            unsafe {
+                let id = sys::GetExplainExtensionId(c"lpbound".as_ptr());
+                if sys::GetExplainExtensionState(state, id).is_null() {
+                    sys::SetExplainExtensionState(state, id, sys::palloc0(size_of::<Kept>()));
+                }
+                sys::GetExplainExtensionState(state, id).cast::<Kept>().as_mut()
+            }
+        }
+        _ => { let _ = state; None }
+    }
+}

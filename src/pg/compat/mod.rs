@@ -2,11 +2,10 @@
 
 mod explain;
 
-pub(super) use explain::*;
+pub use explain::*;
 
 use super::node::{Ptr, Rel, Root};
-use super::query::Query;
-use super::{Oid, lookup, sys};
+use super::{Oid, sys};
 use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
 
@@ -55,27 +54,24 @@ pub(super) fn statistics_target(form: &sys::FormData_pg_attribute) -> Option<i32
 }
 
 /// The owner of a table or of its database may analyze it, and from 17 on, anyone with MAINTAIN.
-pub(super) fn may_analyze(table: Oid) -> bool {
-    let user = lookup::current_user();
-    // SAFETY: plain values. The table's row is looked up just before, so it is cached.
-    lookup::Class::of(table).is_some()
-        && unsafe {
-            cfg_select! {
-                feature = "pg15" => { sys::pg_class_ownercheck(table, user) || sys::pg_database_ownercheck(sys::MyDatabaseId, user) }
-                feature = "pg16" => {
-                    sys::object_ownercheck(sys::RelationRelationId, table, user) || sys::object_ownercheck(sys::DatabaseRelationId, sys::MyDatabaseId, user)
-                }
-                _ => {
-                    sys::pg_class_aclcheck(table, user, sys::ACL_MAINTAIN.into()) == sys::AclResult::ACLCHECK_OK
-                        || sys::object_ownercheck(sys::DatabaseRelationId, sys::MyDatabaseId, user)
-                }
+pub(super) fn may_analyze(table: Oid, user: Oid) -> bool {
+    // SAFETY: plain values.
+    unsafe {
+        cfg_select! {
+            feature = "pg15" => { sys::pg_class_ownercheck(table, user) || sys::pg_database_ownercheck(sys::MyDatabaseId, user) }
+            feature = "pg16" => {
+                sys::object_ownercheck(sys::RelationRelationId, table, user) || sys::object_ownercheck(sys::DatabaseRelationId, sys::MyDatabaseId, user)
+            }
+            _ => {
+                sys::pg_class_aclcheck(table, user, sys::ACL_MAINTAIN.into()) == sys::AclResult::ACLCHECK_OK
+                    || sys::object_ownercheck(sys::DatabaseRelationId, sys::MyDatabaseId, user)
             }
         }
+    }
 }
 
 /// Checks a level's privileges as the executor does, and then its tables' for the current user.
-pub(super) fn check_privileges(query: Query, raises: bool) -> bool {
-    let is_table = |id: Oid| lookup::Class::of(id).is_some_and(|class| class.kind() != sys::RELKIND_VIEW);
+pub(super) fn check_privileges(query: Ptr<sys::Query>, is_table: impl Fn(Oid) -> bool, raises: bool) -> bool {
     // SAFETY: valid nodes, of which only copies are changed.
     unsafe {
         cfg_select! {

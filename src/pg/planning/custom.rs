@@ -1,29 +1,41 @@
-//! The multiway join in the planner.
+//! A custom node over several scans, in the planner.
 //!
-//! The plan's scan tuple is all columns of all its inputs. Its expressions are the keys, and its
-//! private list has three integers for each of them: input, variable and collation.
+//! Its scan tuple is all columns of all its inputs. It carries its owner's expressions and numbers
+//! to the executor.
 
-use super::{Methods, NAME, SCAN_METHODS};
-use crate::pg::error::guard;
 use crate::pg::node::{Node, Ptr, Rel, Root, cells, nodes};
-use crate::pg::{Oid, compat, sys};
+use crate::pg::{compat, sys};
+use once_cell::sync::OnceCell;
 use std::ptr::null_mut;
 
 type Clause = Ptr<sys::RestrictInfo>;
 
-/// The value that an input gives a variable.
-pub struct Key {
-    pub input: usize,
-    pub variable: usize,
-    pub expression: Node,
-    pub collation: Oid,
+/// A table of callbacks, which holds only pointers to static things.
+pub struct Methods<T>(pub T);
+
+// SAFETY: it is never changed.
+unsafe impl<T> Sync for Methods<T> {}
+
+static METHODS: OnceCell<(&Methods<sys::CustomPathMethods>, &Methods<sys::CustomScanMethods>)> = OnceCell::new();
+
+/// Sets the node's callbacks, and lets its plan be written out and read back, as for a parallel worker.
+///
+/// # Safety
+/// The path's callback calls [`plan`].
+pub unsafe fn register(path: &'static Methods<sys::CustomPathMethods>, scan: &'static Methods<sys::CustomScanMethods>) {
+    METHODS.get_or_init(|| {
+        // SAFETY: the methods are static.
+        unsafe { sys::RegisterCustomScanMethods(&scan.0) };
+        (path, scan)
+    });
 }
 
-/// A multiway join, with its own costs.
+/// A way to form a join from all its inputs at once, with its own costs.
 pub struct Offer {
     pub inputs: Vec<Rel>,
-    pub keys: Vec<Key>,
-    /// To be tested on each combination of rows whose keys match.
+    pub expressions: Vec<Node>,
+    pub numbers: Vec<i32>,
+    /// To be tested on each row that the node forms.
     pub clauses: Vec<Clause>,
     pub startup: f64,
     pub run: f64,
@@ -76,12 +88,7 @@ impl Rel {
         unsafe { (*self.reltarget).width.max(0) as usize }
     }
 
-    pub fn add_multiway_path(self, root: Root, offer: &Offer) {
-        static METHODS: Methods<sys::CustomPathMethods> = Methods(sys::CustomPathMethods {
-            CustomName: NAME.as_ptr(),
-            PlanCustomPath: Some(plan),
-            ReparameterizeCustomPathByChild: None,
-        });
+    pub fn add_custom_path(self, root: Root, offer: &Offer) {
         // SAFETY: a zeroed path with these fields is an unparameterized, unsorted one that is not
         // parallel. Base relations have their cheapest paths before any join is considered.
         unsafe {
@@ -105,12 +112,8 @@ impl Rel {
                 ..Default::default()
             };
             children.iter().for_each(|&child| compat::inherit_disabling(&mut path, &*child));
-            let numbers = offer
-                .keys
-                .iter()
-                .flat_map(|key| [key.input as i32, key.variable as i32, key.collation.to_u32() as i32]);
-            let numbers = numbers.fold(null_mut(), |list, number| sys::lappend_int(list, number));
-            let custom_private = list([list(offer.keys.iter().map(|key| key.expression.raw())), numbers, clauses]);
+            let numbers = offer.numbers.iter().fold(null_mut(), |list, &number| sys::lappend_int(list, number));
+            let custom_private = list([list(offer.expressions.iter().map(|node| node.raw())), numbers, clauses]);
             let (custom, flags) = (
                 sys::palloc(size_of::<sys::CustomPath>()).cast::<sys::CustomPath>(),
                 sys::CUSTOMPATH_SUPPORT_PROJECTION,
@@ -121,7 +124,7 @@ impl Rel {
                 flags,
                 custom_paths: list(children),
                 custom_private,
-                methods: &METHODS.0,
+                methods: &METHODS.get().expect("the methods").0.0,
                 ..Default::default()
             });
             sys::add_path(self.raw(), custom.cast());
@@ -129,43 +132,36 @@ impl Rel {
     }
 }
 
-unsafe extern "C-unwind" fn plan(
-    _: *mut sys::PlannerInfo,
-    _: *mut sys::RelOptInfo,
-    path: *mut sys::CustomPath,
-    targets: *mut sys::List,
-    _: *mut sys::List,
-    children: *mut sys::List,
-) -> *mut sys::Plan {
-    // SAFETY: the path is one of ours, and `children` are the plans of its inputs.
+/// # Safety
+/// The path is one of ours, and `children` are the plans of its inputs.
+pub unsafe fn plan(path: *mut sys::CustomPath, targets: *mut sys::List, children: *mut sys::List) -> *mut sys::Plan {
+    // SAFETY: the caller's promise.
     unsafe {
-        guard(|| {
-            let [keys, numbers, clauses] =
-                [0, 1, 2].map(|at| cells((*path).custom_private)[at].ptr_value.cast::<sys::List>());
-            let columns = cells(children)
-                .iter()
-                .flat_map(|child| nodes::<sys::TargetEntry>((*child.ptr_value.cast::<sys::Plan>()).targetlist));
-            let columns = (1..).zip(columns).map(|(number, column)| {
-                sys::makeTargetEntry(sys::copyObjectImpl(column.expr.cast()).cast(), number, null_mut(), false)
-            });
-            let plan = sys::Plan {
-                type_: sys::NodeTag::T_CustomScan,
-                targetlist: targets,
-                qual: sys::extract_actual_clauses(clauses, false),
-                ..Default::default()
-            };
-            let custom = sys::palloc(size_of::<sys::CustomScan>()).cast::<sys::CustomScan>();
-            custom.write(sys::CustomScan {
-                scan: sys::Scan { plan, scanrelid: 0 },
-                flags: (*path).flags,
-                custom_plans: children,
-                custom_exprs: keys,
-                custom_private: numbers,
-                custom_scan_tlist: list(columns),
-                custom_relids: null_mut(),
-                methods: &SCAN_METHODS.0,
-            });
-            custom.cast()
-        })
+        let [expressions, numbers, clauses] =
+            [0, 1, 2].map(|at| cells((*path).custom_private)[at].ptr_value.cast::<sys::List>());
+        let columns = cells(children)
+            .iter()
+            .flat_map(|child| nodes::<sys::TargetEntry>((*child.ptr_value.cast::<sys::Plan>()).targetlist));
+        let columns = (1..).zip(columns).map(|(number, column)| {
+            sys::makeTargetEntry(sys::copyObjectImpl(column.expr.cast()).cast(), number, null_mut(), false)
+        });
+        let plan = sys::Plan {
+            type_: sys::NodeTag::T_CustomScan,
+            targetlist: targets,
+            qual: sys::extract_actual_clauses(clauses, false),
+            ..Default::default()
+        };
+        let custom = sys::palloc(size_of::<sys::CustomScan>()).cast::<sys::CustomScan>();
+        custom.write(sys::CustomScan {
+            scan: sys::Scan { plan, scanrelid: 0 },
+            flags: (*path).flags,
+            custom_plans: children,
+            custom_exprs: expressions,
+            custom_private: numbers,
+            custom_scan_tlist: list(columns),
+            custom_relids: null_mut(),
+            methods: &METHODS.get().expect("the methods").1.0,
+        });
+        custom.cast()
     }
 }

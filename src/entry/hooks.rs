@@ -4,13 +4,13 @@
 //! Forwarding is unguarded, from a frame that holds nothing to drop, so that other code's errors
 //! pass by untouched.
 
-use super::error::guard;
-use super::node::{Ptr, Rel, Root};
-use super::paths::JoinCall;
-use super::query::Goal;
-use super::{Datum, Oid, sys};
+use crate::pg::error::guard;
+use crate::pg::node::{Ptr, Rel, Root};
+use crate::pg::planning::paths::JoinCall;
+use crate::pg::planning::query::Goal;
+use crate::pg::{Datum, Oid, sys};
 use crate::{catalog, collect, planner};
-use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ffi::{c_char, c_int, c_void};
 
 #[derive(Clone, Copy)]
 struct Previous {
@@ -35,25 +35,21 @@ fn previous() -> &'static Previous {
     })
 }
 
-#[unsafe(no_mangle)]
-extern "C-unwind" fn _PG_init() {
-    // SAFETY: PostgreSQL calls this on its only thread, and this frame holds nothing to drop.
-    unsafe {
-        guard(crate::init);
-        PREVIOUS.get_or_init(|| {
-            super::compat::define_explain_option();
-            super::multiway::register();
-            sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
-            Previous {
-                utility: std::ptr::replace(&raw mut sys::ProcessUtility_hook, Some(utility)),
-                planner: std::ptr::replace(&raw mut sys::planner_hook, Some(plan)),
-                scan: std::ptr::replace(&raw mut sys::set_rel_pathlist_hook, Some(scan_paths)),
-                join: std::ptr::replace(&raw mut sys::set_join_pathlist_hook, Some(join_paths)),
-                upper: std::ptr::replace(&raw mut sys::create_upper_paths_hook, Some(upper_paths)),
-                object: std::ptr::replace(&raw mut sys::object_access_hook, Some(object_access)),
-            }
-        });
-    }
+/// # Safety
+/// Called while the library is being loaded.
+pub(super) unsafe fn install() {
+    // SAFETY: sets variables of this process, on its only thread.
+    PREVIOUS.get_or_init(|| unsafe {
+        sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
+        Previous {
+            utility: std::ptr::replace(&raw mut sys::ProcessUtility_hook, Some(utility)),
+            planner: std::ptr::replace(&raw mut sys::planner_hook, Some(plan)),
+            scan: std::ptr::replace(&raw mut sys::set_rel_pathlist_hook, Some(scan_paths)),
+            join: std::ptr::replace(&raw mut sys::set_join_pathlist_hook, Some(join_paths)),
+            upper: std::ptr::replace(&raw mut sys::create_upper_paths_hook, Some(upper_paths)),
+            object: std::ptr::replace(&raw mut sys::object_access_hook, Some(object_access)),
+        }
+    });
 }
 
 // Declared again without pgrx's wrapper, which would rebuild every error of every statement.
@@ -74,7 +70,6 @@ unsafe extern "C-unwind" {
         options: c_int,
         parameters: sys::ParamListInfo,
     ) -> *mut sys::PlannedStmt;
-    fn ResetPlanCache();
 }
 
 unsafe extern "C-unwind" fn utility(
@@ -205,42 +200,5 @@ unsafe extern "C-unwind" fn object_access(
 
 /// Called with an invalid OID when any relation may have changed.
 extern "C-unwind" fn relation_changed(_: Datum, relation: Oid) {
-    catalog::invalidate(super::lookup::valid(relation));
-}
-
-/// Makes this session plan its prepared statements again. It cannot fail, so a setting's hook may call it.
-pub fn replan() {
-    // SAFETY: only marks cached plans as invalid.
-    unsafe { ResetPlanCache() }
-}
-
-/// Defines a setting that users may change and EXPLAIN (SETTINGS) shows. `on_change` must not fail.
-pub fn define_planner_choice<T: pgrx::guc::GucEnum>(
-    name: &'static CStr,
-    short: &'static CStr,
-    long: &'static CStr,
-    setting: &'static pgrx::GucSetting<T>,
-    on_change: extern "C-unwind" fn(c_int, *mut c_void),
-) {
-    let (context, flags) = (pgrx::GucContext::Userset, pgrx::GucFlags::EXPLAIN);
-    // SAFETY: the hook is a safe function.
-    unsafe {
-        pgrx::GucRegistry::define_enum_guc_with_hooks(
-            name,
-            short,
-            long,
-            setting,
-            context,
-            flags,
-            None,
-            Some(on_change),
-            None,
-        )
-    }
-}
-
-/// Makes a misspelt setting with this prefix an error.
-pub fn reserve_settings(prefix: &CStr) {
-    // SAFETY: a C string, which is copied.
-    unsafe { sys::MarkGUCPrefixReserved(prefix.as_ptr()) }
+    catalog::invalidate(crate::pg::valid(relation));
 }

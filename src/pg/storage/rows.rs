@@ -3,9 +3,9 @@
 //! It takes no transaction ID to read, so it works on a standby and in parallel mode, and it runs
 //! no SQL, so privileges and the search path play no part.
 
-use super::scalar::with_payload;
 use super::table::Table;
-use super::{Datum, Oid, sys};
+use crate::pg::scalar::with_payload;
+use crate::pg::{Datum, Oid, sys};
 use std::ptr::null_mut;
 
 /// A value to store.
@@ -21,22 +21,7 @@ pub enum Field<'a> {
 /// A row, while a scan is on it.
 pub struct Stored<'a> {
     table: &'a Table,
-    tuple: sys::HeapTuple,
-}
-
-/// Maps every row of a system catalog.
-///
-/// # Safety
-/// `Form` is the catalog's row type.
-pub(super) unsafe fn system_rows<Form, T>(catalog: Oid, read: impl Fn(&Form) -> T) -> Vec<T> {
-    let lock = sys::AccessShareLock as i32;
-    // SAFETY: a catalog that exists. Opened this way, a shared one needs no database.
-    let table = Table(unsafe { sys::relation_open(catalog, lock) });
-    let mut rows = Vec::new();
-    // SAFETY: the caller's promise.
-    table.each_row(None, |row| rows.push(read(unsafe { &*sys::heap_tuple_get_struct::<Form>(row.tuple) })));
-    table.unlock(lock);
-    rows
+    pub(super) tuple: sys::HeapTuple,
 }
 
 impl Table {

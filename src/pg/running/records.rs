@@ -1,4 +1,4 @@
-//! Moves values between the executor's slots and the multiway join's records.
+//! Moves values between the slots of a custom node's inputs, records of words, and its scan tuple.
 //!
 //! A record is a word for each key. If the node uses columns of the input, their length follows,
 //! then a bit for each that is NULL, a word for each, and the bytes of those passed by reference,
@@ -32,7 +32,14 @@ struct Input {
     columns: Vec<Column>,
 }
 
-/// The executor's side of a multiway join.
+/// The value that an input gives a variable. The plan has one expression for each.
+pub struct KeySource {
+    pub input: usize,
+    pub variable: usize,
+    pub collation: Oid,
+}
+
+/// The executor's side of a custom node.
 pub struct Scan {
     slot: *mut sys::TupleTableSlot,
     context: *mut sys::ExprContext,
@@ -41,12 +48,12 @@ pub struct Scan {
 }
 
 impl Scan {
-    /// Starts the inputs.
+    /// Starts the inputs. `keys` reads the plan's numbers.
     ///
     /// # Safety
     /// `node` is the state of one of our plans, being started with these flags, and outlives the result.
-    pub(super) unsafe fn begin(node: *mut sys::CustomScanState, flags: i32) -> Scan {
-        // SAFETY: the caller's promise. The plan is as `plan.rs` made it, with its columns turned
+    pub unsafe fn begin(node: *mut sys::CustomScanState, flags: i32, keys: fn(&[i32]) -> Vec<KeySource>) -> Scan {
+        // SAFETY: the caller's promise. The plan is as `custom.rs` made it, with its columns turned
         // into references to the scan tuple.
         unsafe {
             let (parent, slot) = (&raw mut (*node).ss.ps, (*node).ss.ss_ScanTupleSlot);
@@ -77,19 +84,15 @@ impl Scan {
                     places,
                 });
             }
-            for (expression, numbers) in nodes::<sys::Node>(plan.custom_exprs).zip(cells(plan.custom_private).chunks(3))
+            let numbers: Vec<i32> = cells(plan.custom_private).iter().map(|cell| cell.int_value).collect();
+            for (expression, KeySource { input, variable, collation }) in
+                nodes::<sys::Node>(plan.custom_exprs).zip(keys(&numbers))
             {
-                let scalar =
-                    Scalar::of(expression.type_id(), Oid::from(numbers[2].int_value as u32)).expect("a key's type");
+                let scalar = Scalar::of(expression.type_id(), collation).expect("a key's type");
                 let source =
                     place(expression.unlabelled()).ok_or_else(|| sys::ExecInitExpr(expression.raw().cast(), parent));
-                let key = Key {
-                    variable: numbers[1].int_value as usize,
-                    scalar,
-                    hasher: Hasher::new(scalar).expect("a key's hash"),
-                    source,
-                };
-                inputs[numbers[0].int_value as usize].keys.push(key);
+                let key = Key { variable, scalar, hasher: Hasher::new(scalar).expect("a key's hash"), source };
+                inputs[input].keys.push(key);
             }
             Scan { slot, context: (*parent).ps_ExprContext, inputs, stale: true }
         }
@@ -100,13 +103,13 @@ impl Scan {
         self.inputs.iter().map(|input| (input.keys.iter().map(|key| key.variable).collect(), !input.columns.is_empty()))
     }
 
-    pub(super) fn children(&self) -> impl Iterator<Item = *mut sys::PlanState> {
+    pub fn children(&self) -> impl Iterator<Item = *mut sys::PlanState> {
         self.inputs.iter().map(|input| input.state)
     }
 
     /// Readies the scan tuple to be filled in place, and frees what the last row's expressions made.
     #[inline]
-    pub(super) fn prepare(&mut self) {
+    pub fn prepare(&mut self) {
         // SAFETY: a virtual slot and an expression context of this node. A parent may have made the
         // slot copy its values, or cleared it.
         unsafe {
@@ -130,7 +133,7 @@ impl Scan {
 
     /// Says that every input's columns have been shown.
     #[inline]
-    pub(super) fn set_filled(&mut self) {
+    pub fn set_filled(&mut self) {
         self.stale = false;
     }
 

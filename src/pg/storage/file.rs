@@ -1,6 +1,6 @@
 //! Temporary files, which count against `temp_file_limit` and go away after an error.
 
-use super::sys;
+use crate::pg::sys;
 use lpbound_core::evaluate::batches::SpillFile;
 
 /// Where some words begin in a file.

@@ -1,16 +1,10 @@
 //! Questions about expressions.
 
-use super::node::{Node, Ptr, Root};
-use super::{Datum, Oid, sys};
+use crate::pg::node::{Node, Ptr, Root};
+use crate::pg::scalar::Constant;
+use crate::pg::{Datum, Oid, sys};
 use std::ffi::c_void;
 use std::ptr::null_mut;
-
-/// A constant. Its datum lives as long as the planning does.
-#[derive(Clone, Copy)]
-pub struct Constant {
-    pub(super) datum: Datum,
-    pub type_id: Oid,
-}
 
 macro_rules! questions {
     ($($name:ident -> $result:ty = $function:ident;)*) => {$(
@@ -81,7 +75,7 @@ impl Ptr<sys::Const> {
     /// `None` for NULL.
     pub fn value(self) -> Option<Constant> {
         let datum = if self.constbyval {
-            super::scalar::extended(self.constvalue, self.constlen as i16)
+            crate::pg::scalar::extended(self.constvalue, self.constlen as i16)
         } else {
             self.constvalue
         };
@@ -122,7 +116,7 @@ impl Constant {
         // SAFETY: these types are varlenas.
         [sys::TEXTOID, sys::VARCHAROID]
             .contains(&self.type_id)
-            .then(|| unsafe { super::scalar::with_payload(self.datum, <[u8]>::to_vec) })
+            .then(|| unsafe { crate::pg::scalar::with_payload(self.datum, <[u8]>::to_vec) })
     }
 
     /// The earliest and the latest local time that may stand for this `timestamptz`. They differ

@@ -1,6 +1,6 @@
 //! Running SQL from inside the server.
 
-use super::{sys, text};
+use crate::pg::{sys, text};
 use std::ptr::{null, null_mut};
 
 /// Runs a read-only query whose columns are all `bigint`, and visits its rows in bounded memory.

@@ -1,8 +1,7 @@
 //! The arguments and results of SQL functions.
 
-use super::scalar::with_payload;
-use super::{Datum, Oid, sys, text};
-use crate::functions;
+use crate::pg::scalar::with_payload;
+use crate::pg::{Datum, Oid, sys, text};
 use std::ptr::null_mut;
 
 /// A call of one of our functions. Each argument is checked against its declared type.
@@ -11,40 +10,12 @@ pub struct Call(sys::FunctionCallInfo);
 /// What a function returns; `None` is NULL.
 pub struct Returned(Option<Datum>);
 
-/// Exports Rust functions from [`Call`] to [`Returned`] under the names that the SQL script gives.
-macro_rules! sql_functions {
-    ($($symbol:ident = $function:path;)*) => {$(
-        const _: () = {
-            #[unsafe(export_name = concat!("pg_finfo_", stringify!($symbol)))]
-            extern "C" fn info() -> &'static sys::Pg_finfo_record {
-                &sys::Pg_finfo_record { api_version: 1 }
-            }
-
-            #[unsafe(export_name = stringify!($symbol))]
-            unsafe extern "C-unwind" fn call(info: sys::FunctionCallInfo) -> Datum {
-                // SAFETY: PostgreSQL calls this, and this frame holds nothing to drop.
-                unsafe { dispatch(info, $function) }
-            }
-        };
-    )*};
-}
-
-sql_functions! {
-    lpbound_analyze = functions::analyze;
-    lpbound_compare = functions::compare;
-    lpbound_estimate = functions::estimate;
-    lpbound_explain = functions::explain;
-    lpbound_statistic_changed = functions::statistic_changed;
-    lpbound_table_stats = functions::table_stats;
-    lpbound_table_status = functions::table_status;
-}
-
 /// # Safety
 /// `info` is from PostgreSQL, and the calling frame holds nothing to drop.
-unsafe fn dispatch(info: sys::FunctionCallInfo, function: fn(&Call) -> Returned) -> Datum {
+pub unsafe fn dispatch(info: sys::FunctionCallInfo, function: fn(&Call) -> Returned) -> Datum {
     // SAFETY: the caller's promise.
     unsafe {
-        let Returned(result) = super::error::guard(|| function(&Call(info)));
+        let Returned(result) = crate::pg::error::guard(|| function(&Call(info)));
         (*info).isnull = result.is_none();
         result.unwrap_or(Datum::null())
     }
@@ -79,7 +50,7 @@ impl Call {
         let array = self.argument(at, &[sys::FLOAT8ARRAYOID])?;
         // SAFETY: makes a node of a datum of that type.
         let constant = unsafe {
-            super::node::Ptr::new(sys::makeConst(sys::FLOAT8ARRAYOID, -1, Oid::INVALID, -1, array, false, false))
+            crate::pg::node::Ptr::new(sys::makeConst(sys::FLOAT8ARRAYOID, -1, Oid::INVALID, -1, array, false, false))
         }?;
         Some(constant.elements().into_iter().map(|element| Some(f64::from_bits(element?.word() as u64))).collect())
     }

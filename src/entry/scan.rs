@@ -1,14 +1,41 @@
-//! The executor's callbacks for the multiway join.
+//! The planner's and the executor's callbacks for the multiway join.
 //!
 //! SAFETY, for all of them: PostgreSQL passes the state that `create` made, and their frames hold
 //! nothing to drop.
 
-use super::{Methods, NAME, Scan};
-use crate::join::Execution;
+use crate::join::{self, Execution};
 use crate::pg::error::guard;
+use crate::pg::planning::custom::{self, Methods};
+use crate::pg::running::records::Scan;
 use crate::pg::{memory, sys};
-use std::ffi::{c_int, c_void};
+use std::ffi::{CStr, c_int, c_void};
 use std::ptr::{null, null_mut};
+
+const NAME: &CStr = c"LpBoundJoin";
+
+pub(super) fn register() {
+    static PATH: Methods<sys::CustomPathMethods> = Methods(sys::CustomPathMethods {
+        CustomName: NAME.as_ptr(),
+        PlanCustomPath: Some(plan),
+        ReparameterizeCustomPathByChild: None,
+    });
+    static SCAN: Methods<sys::CustomScanMethods> =
+        Methods(sys::CustomScanMethods { CustomName: NAME.as_ptr(), CreateCustomScanState: Some(create) });
+    // SAFETY: see `plan`.
+    unsafe { custom::register(&PATH, &SCAN) }
+}
+
+unsafe extern "C-unwind" fn plan(
+    _: *mut sys::PlannerInfo,
+    _: *mut sys::RelOptInfo,
+    path: *mut sys::CustomPath,
+    targets: *mut sys::List,
+    _: *mut sys::List,
+    children: *mut sys::List,
+) -> *mut sys::Plan {
+    // SAFETY: the path is one of ours, and `children` are the plans of its inputs.
+    unsafe { guard(|| custom::plan(path, targets, children)) }
+}
 
 #[repr(C)]
 struct State {
@@ -33,7 +60,7 @@ static METHODS: Methods<sys::CustomExecMethods> = Methods(sys::CustomExecMethods
     ExplainCustomScan: Some(explain),
 });
 
-pub(super) unsafe extern "C-unwind" fn create(_: *mut sys::CustomScan) -> *mut sys::Node {
+unsafe extern "C-unwind" fn create(_: *mut sys::CustomScan) -> *mut sys::Node {
     // SAFETY: the executor fills in the rest of a zeroed state.
     unsafe {
         guard(|| {
@@ -59,7 +86,7 @@ unsafe extern "C-unwind" fn begin(node: *mut sys::CustomScanState, query: *mut s
     // SAFETY: see the module's comment.
     unsafe {
         guard(|| {
-            let own = Box::into_raw(Box::new((Scan::begin(node, flags), Execution::default())));
+            let own = Box::into_raw(Box::new((Scan::begin(node, flags, join::key_sources), Execution::default())));
             memory::on_reset((*query).es_query_cxt, free, own.cast());
             (*node.cast::<State>()).own = own;
         })

@@ -1,8 +1,8 @@
 //! Finished plans: their joins, and running them for their row counts.
 
-use super::node::{Ptr, cells, members};
 use super::query::Query;
-use super::{compat, sys, text};
+use crate::pg::node::{Ptr, cells, members};
+use crate::pg::{compat, sys, text};
 use std::ffi::c_void;
 use std::ptr::null_mut;
 
@@ -12,8 +12,8 @@ pub type Plan = Ptr<sys::Plan>;
 /// What a query is planned with, beside itself.
 #[derive(Clone, Copy)]
 pub struct Planning {
-    pub(super) options: i32,
-    pub(super) parameters: sys::ParamListInfo,
+    pub options: i32,
+    pub parameters: sys::ParamListInfo,
 }
 
 impl Planning {

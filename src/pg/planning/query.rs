@@ -1,8 +1,9 @@
 //! Parsing and planning a query that is given as text, without running it.
 
-use super::error::catch;
-use super::node::{Node, Ptr, Root, nodes};
-use super::{compat, sys};
+use crate::pg::error::catch;
+use crate::pg::lookup::Class;
+use crate::pg::node::{Node, Ptr, Root, nodes};
+use crate::pg::{Oid, compat, sys};
 use std::cell::Cell;
 use std::ffi::CStr;
 use std::ptr::null_mut;
@@ -46,11 +47,15 @@ impl Root {
     }
 
     /// The finished relation of this level of the query.
-    pub fn result(self) -> super::node::Rel {
+    pub fn result(self) -> crate::pg::node::Rel {
         // SAFETY: a valid node; the relation is made if it is missing.
         unsafe { Ptr::new(sys::fetch_upper_rel(self.raw(), sys::UpperRelationKind::UPPERREL_FINAL, null_mut())) }
             .expect("a relation")
     }
+}
+
+fn is_table(id: Oid) -> bool {
+    Class::of(id).is_some_and(|class| class.kind() != sys::RELKIND_VIEW)
 }
 
 impl Query {
@@ -73,12 +78,12 @@ impl Query {
     /// Raises the error that running this level would, if a privilege is missing; and also if the
     /// current user may read its tables only through a view.
     pub fn check_privileges(self) {
-        compat::check_privileges(self, true);
+        compat::check_privileges(self, is_table, true);
     }
 
     /// Whether [`Self::check_privileges`] would pass.
     pub fn is_permitted(self) -> bool {
-        compat::check_privileges(self, false)
+        compat::check_privileges(self, is_table, false)
     }
 
     /// Plans a copy with PostgreSQL's own estimates, up to the choice of paths.

@@ -1,7 +1,7 @@
 //! Changing row estimates while the planner builds paths.
 
-use super::node::{Ptr, Rel, Root, cells, members};
-use super::sys;
+use crate::pg::node::{Ptr, Rel, Root, cells, members};
+use crate::pg::sys;
 use std::ptr::null_mut;
 
 /// One way to form a join, as the planner's hook is told of it.
@@ -11,8 +11,8 @@ pub struct JoinCall {
     pub rel: Rel,
     pub outer: Rel,
     pub inner: Rel,
-    pub(super) kind: sys::JoinType::Type,
-    pub(super) extra: Ptr<sys::JoinPathExtraData>,
+    pub kind: sys::JoinType::Type,
+    pub extra: Ptr<sys::JoinPathExtraData>,
 }
 
 /// Rounds an estimate as the planner does, to a whole number of at least one.
@@ -145,7 +145,7 @@ impl Rel {
 
     /// Drops all but one of a scan's paths. Index paths that wait for another relation's values
     /// multiply with each join, even in a search of one join order.
-    pub(super) fn keep_one_path(self) {
+    pub fn keep_one_path(self) {
         let needs = |path: *mut sys::Path| {
             // SAFETY: a valid path.
             unsafe { (*path).param_info.as_ref().map_or(0, |info| members(info.ppi_req_outer).count()) }

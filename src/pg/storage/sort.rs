@@ -1,8 +1,8 @@
 //! Sorting by PostgreSQL's tuplesort, which keeps within its memory by spilling to temporary files.
 
-use super::scalar::{Buffer, Scalar};
 use super::table::Row;
-use super::{Datum, sys};
+use crate::pg::scalar::{Buffer, Scalar};
+use crate::pg::{Datum, sys};
 use std::ptr::{null, null_mut};
 
 /// Sorts records of some keys, none NULL, and some words that ride along.
@@ -81,7 +81,7 @@ impl Sorter {
     /// Visits the records in order, with their words, and frees the sort.
     pub fn drain(self, mut visit: impl FnMut(&Row, &[u64])) {
         let (keys, columns) = (self.keys.len(), self.keys.len() + self.words);
-        let scratch = super::memory::Context::new();
+        let scratch = crate::pg::memory::Context::new();
         // SAFETY: the slot holds each record, fully deformed, until the next is fetched, and
         // `visit` keeps no datum.
         unsafe {

@@ -1,7 +1,7 @@
 //! What the cumulative statistics system knows, and what we report to it.
 
 use super::table::Table;
-use super::{Datum, Oid, compat, sys, xact};
+use crate::pg::{Datum, Oid, compat, sys, xact};
 
 /// Calls one of the `pg_stat_get_*` functions, whose meaning is the same in every version. NULL gives 0.
 fn counter(function: u32, argument: Oid) -> i64 {
@@ -19,7 +19,7 @@ fn counter(function: u32, argument: Oid) -> i64 {
             &raw mut sys::pgstat_fetch_consistency,
             sys::PgStat_FetchConsistency::PGSTAT_FETCH_CONSISTENCY_NONE as i32,
         );
-        let result = super::error::catch(|| sys::ffi::pg_guard_ffi_boundary(|| function(call_info)));
+        let result = crate::pg::error::catch(|| sys::ffi::pg_guard_ffi_boundary(|| function(call_info)));
         sys::pgstat_fetch_consistency = consistency;
         let result = result.unwrap_or_else(|report| report.raise());
         if call.0.isnull { 0 } else { result.value() as i64 }

@@ -1,17 +1,17 @@
 //! Open tables, and full scans of them.
 
-use super::lookup::{self, Class};
-use super::memory::Context;
-use super::node::{cells, oids};
-use super::scalar::Scalar;
-use super::{Datum, Oid, compat, sys, text};
+use crate::pg::lookup::{self, Class};
+use crate::pg::memory::Context;
+use crate::pg::node::{cells, oids};
+use crate::pg::scalar::Scalar;
+use crate::pg::{Datum, Oid, compat, sys, text};
 use std::ptr::null_mut;
 
 /// The lock that ANALYZE takes. It lets reads and writes go on, and one collection run at a time.
 pub const ANALYZE_LOCK: i32 = sys::ShareUpdateExclusiveLock as i32;
 
 /// An open table. Its lock is kept until the transaction ends.
-pub struct Table(pub(super) sys::Relation);
+pub struct Table(pub(in crate::pg) sys::Relation);
 
 pub struct Attribute {
     pub number: i16,
@@ -76,7 +76,7 @@ impl Table {
         unsafe { sys::RelationGetNumberOfBlocksInFork(self.0, sys::ForkNumber::MAIN_FORKNUM) }.into()
     }
 
-    pub(super) fn forms(&self) -> impl Iterator<Item = sys::FormData_pg_attribute> {
+    pub(in crate::pg) fn forms(&self) -> impl Iterator<Item = sys::FormData_pg_attribute> {
         // SAFETY: an open relation has a description with this many attributes.
         unsafe { (0..(*(*self.0).rd_att).natts).map(|at| compat::attribute((*self.0).rd_att, at)) }
     }
@@ -212,7 +212,7 @@ pub struct Row<'a> {
 impl<'a> Row<'a> {
     /// # Safety
     /// The slot has deformed values of these types at these places, or else first, while the row is used.
-    pub(super) unsafe fn new(
+    pub(in crate::pg) unsafe fn new(
         slot: *mut sys::TupleTableSlot,
         scalars: &'a [Scalar],
         places: Option<&'a [usize]>,

@@ -1,8 +1,8 @@
 //! The planner's expressions as SQL. EXPLAIN's printer expects a plan, so they are first changed to
 //! what it can print without one.
 
-use super::node::{Node, Ptr, Root};
-use super::{compat, sys, text};
+use crate::pg::node::{Node, Ptr, Root};
+use crate::pg::{compat, sys, text};
 use std::ffi::c_void;
 use std::ptr::null_mut;
 

@@ -1,17 +1,13 @@
 //! Adds native estimates and bounds to EXPLAIN: on each join node where PostgreSQL has a hook for
 //! that, and else in a list after the plan.
 
-use super::error::guard;
-use super::node::Ptr;
-use super::plan::Planning;
-use super::{compat, sys, text};
-use crate::{planner, settings};
-use once_cell::sync::OnceCell;
-use std::ffi::{CStr, c_char, c_int};
+use crate::pg::planning::plan::Plan;
+use crate::pg::{sys, text};
+use std::ffi::{CStr, c_char};
 
 /// What is shown for a join. It lives in PostgreSQL's memory, as errors may jump over its users.
 #[derive(Clone, Copy)]
-struct Note {
+pub struct Note {
     node: i32,
     planned_rows: f64,
     relations: *const c_char,
@@ -21,68 +17,20 @@ struct Note {
 
 pub struct Notes(*const Note, usize);
 
-static PREVIOUS: OnceCell<sys::ExplainOneQuery_hook_type> = OnceCell::new();
-
-/// Sets the hook when an EXPLAIN may first need it. Before 17, a hook has to stand in for
-/// PostgreSQL's own code, so sessions that never ask do without.
-pub(super) fn before_explain() {
-    if compat::ANNOTATES_NODES || settings::EXPLAIN.get() {
-        // SAFETY: sets a variable of this process.
-        PREVIOUS.get_or_init(|| unsafe { std::ptr::replace(&raw mut sys::ExplainOneQuery_hook, Some(explain_query)) });
-    }
-}
-
-fn notes(query: Ptr<sys::Query>, planning: Planning) -> *mut Notes {
-    let joins = planner::joins(query, planning, query.levels().all(Ptr::is_permitted)).1;
-    // SAFETY: allocates room for each note, and for their list.
-    unsafe {
-        let first = sys::palloc(joins.len() * size_of::<Note>()).cast::<Note>();
-        for (at, join) in joins.iter().enumerate() {
-            let relations = sys::pstrdup(text::encode(&join.relations.join(", ")).as_ptr());
-            let bound = join.bound.as_ref().ok().copied().filter(|bound| bound.is_finite());
-            first.add(at).write(Note {
-                node: join.node.plan_node_id,
-                planned_rows: join.node.plan_rows,
-                relations,
-                native: join.native,
-                bound,
-            });
-        }
-        let notes = sys::palloc(size_of::<Notes>()).cast::<Notes>();
-        notes.write(Notes(first, joins.len()));
-        notes
-    }
-}
-
-unsafe extern "C-unwind" fn explain_query(
-    query: *mut sys::Query,
-    options: c_int,
-    into: *mut sys::IntoClause,
-    state: *mut sys::ExplainState,
-    text: *const c_char,
-    parameters: sys::ParamListInfo,
-    environment: *mut sys::QueryEnvironment,
-) {
-    // SAFETY: the arguments are PostgreSQL's, and this frame holds nothing to drop.
-    unsafe {
-        let notes = guard(|| {
-            let wanted = settings::EXPLAIN.get() || compat::explain_asks(state);
-            Ptr::new(query)
-                .filter(|_| wanted)
-                .map(|query| notes(query, Planning { options, parameters }))
-                .inspect(|&notes| compat::keep_notes(state, notes))
-        });
-        let explain = PREVIOUS.get().copied().flatten().unwrap_or(compat::standard_ExplainOneQuery);
-        explain(query, options, into, state, text, parameters, environment);
-        if let Some(notes) = notes.filter(|_| !compat::ANNOTATES_NODES) {
-            guard(|| (*notes).show_all(state));
-        }
-    }
-}
-
 impl Notes {
+    pub fn new(notes: &[Note]) -> *mut Notes {
+        // SAFETY: allocates room for each note, and for their list.
+        unsafe {
+            let first = sys::palloc(size_of_val(notes)).cast::<Note>();
+            first.copy_from_nonoverlapping(notes.as_ptr(), notes.len());
+            let list = sys::palloc(size_of::<Notes>()).cast::<Notes>();
+            list.write(Notes(first, notes.len()));
+            list
+        }
+    }
+
     fn all(&self) -> &[Note] {
-        // SAFETY: made by `notes`, in memory that lasts as long as the EXPLAIN.
+        // SAFETY: made by `new`, in memory that lasts as long as the EXPLAIN.
         unsafe { std::slice::from_raw_parts(self.0, self.1) }
     }
 
@@ -90,8 +38,7 @@ impl Notes {
     ///
     /// # Safety
     /// `state` is an EXPLAIN that is printing this node.
-    #[allow(dead_code, reason = "only where PostgreSQL has a hook for each node")]
-    pub(super) unsafe fn show_node(&self, plan: &sys::Plan, state: *mut sys::ExplainState) {
+    pub unsafe fn show_node(&self, plan: &sys::Plan, state: *mut sys::ExplainState) {
         if let Some(note) =
             self.all().iter().find(|note| note.node == plan.plan_node_id && note.planned_rows == plan.plan_rows)
         {
@@ -102,7 +49,7 @@ impl Notes {
 
     /// # Safety
     /// `state` is an EXPLAIN that has just printed a plan.
-    unsafe fn show_all(&self, state: *mut sys::ExplainState) {
+    pub unsafe fn show_all(&self, state: *mut sys::ExplainState) {
         // SAFETY: the caller's promise; the groups are closed in order.
         unsafe {
             sys::ExplainOpenGroup(c"lpbound".as_ptr(), std::ptr::null(), true, state);
@@ -119,6 +66,12 @@ impl Notes {
 }
 
 impl Note {
+    pub fn new(node: Plan, relations: &str, native: f64, bound: Option<f64>) -> Note {
+        // SAFETY: copies a C string.
+        let relations = unsafe { sys::pstrdup(text::encode(relations).as_ptr()) };
+        Note { node: node.plan_node_id, planned_rows: node.plan_rows, relations, native, bound }
+    }
+
     /// # Safety
     /// `state` is an EXPLAIN with an open object.
     unsafe fn show(&self, named: bool, state: *mut sys::ExplainState) {

@@ -1,7 +1,7 @@
 //! Background workers.
 
-use super::error::guard;
-use super::{Datum, Oid, compat, sys, xact};
+use crate::pg::error::guard;
+use crate::pg::{Oid, compat, sys, xact};
 use std::ffi::{CStr, c_char, c_int};
 use std::time::Duration;
 
@@ -30,23 +30,23 @@ fn describe(name: &CStr, function: &CStr) -> sys::BackgroundWorker {
 }
 
 /// Asks for the launcher, if the server is loading its shared libraries and is not being upgraded.
-pub fn register_launcher() {
+pub fn register_launcher(main: &CStr) {
     // SAFETY: reads variables of this process; the description is copied.
     unsafe {
         if sys::process_shared_preload_libraries_in_progress && !sys::IsBinaryUpgrade {
             sys::RegisterBackgroundWorker(&mut sys::BackgroundWorker {
                 bgw_restart_time: 10,
-                ..describe(c"lpbound launcher", c"lpbound_launcher_main")
+                ..describe(c"lpbound launcher", main)
             });
         }
     }
 }
 
 /// Runs a worker in a database, and waits for its end. Without a free slot, nothing happens.
-pub fn run_in(database: Oid) {
+pub fn run_in(database: Oid, main: &CStr) {
     // SAFETY: the description is copied, and the handle is ours to free.
     unsafe {
-        let mut worker = describe(c"lpbound worker", c"lpbound_worker_main");
+        let mut worker = describe(c"lpbound worker", main);
         (worker.bgw_main_arg, worker.bgw_notify_pid) = (database.into(), sys::MyProcPid);
         let mut handle = std::ptr::null_mut();
         if sys::RegisterDynamicBackgroundWorker(&mut worker, &mut handle) {
@@ -60,7 +60,7 @@ pub fn run_in(database: Oid) {
 
 /// # Safety
 /// Called once, as the first act of a worker's main function.
-unsafe fn start(database: Oid, main: fn()) {
+pub unsafe fn start(database: Oid, main: fn()) {
     // SAFETY: the usual start of a worker. With `die`, a shutdown ends any scan or lock wait. The
     // launcher has neither, and leaves without an error in the log.
     unsafe {
@@ -75,18 +75,6 @@ unsafe fn start(database: Oid, main: fn()) {
             main();
         });
     }
-}
-
-#[unsafe(no_mangle)]
-extern "C-unwind" fn lpbound_launcher_main(_: Datum) {
-    // SAFETY: PostgreSQL calls this as a worker's main function.
-    unsafe { start(Oid::INVALID, crate::collect::launcher) }
-}
-
-#[unsafe(no_mangle)]
-extern "C-unwind" fn lpbound_worker_main(database: Datum) {
-    // SAFETY: PostgreSQL calls this as a worker's main function.
-    unsafe { start(Oid::from(database.value() as u32), crate::collect::worker) }
 }
 
 /// Runs `work` in a transaction, or in several if it commits.
@@ -113,7 +101,7 @@ pub fn nap(time: Duration) {
 
 /// Exits or reloads the settings, if a signal has asked for that.
 pub fn obey_signals() {
-    super::check_interrupts();
+    crate::pg::check_interrupts();
     // SAFETY: the flags are set by the signal handlers, and read here as volatile.
     unsafe {
         if (&raw const sys::ShutdownRequestPending).read_volatile() != 0 {
@@ -125,16 +113,6 @@ pub fn obey_signals() {
             sys::ProcessConfigFile(sys::GucContext::PGC_SIGHUP);
         }
     }
-}
-
-/// The databases that accept connections.
-pub fn databases() -> Vec<Oid> {
-    /// The connection limit of a database whose DROP was interrupted.
-    const INVALID: i32 = -2;
-    let open =
-        |form: &sys::FormData_pg_database| (form.datallowconn && form.datconnlimit != INVALID).then_some(form.oid);
-    // SAFETY: the catalog's row type.
-    unsafe { super::rows::system_rows(sys::DatabaseRelationId, open) }.into_iter().flatten().collect()
 }
 
 /// Whether a session is waiting for a database to be empty, to drop, copy, move or rename it.
@@ -162,7 +140,7 @@ pub fn act_like_autovacuum() {
         (c"vacuum_cost_limit", c"autovacuum_vacuum_cost_limit"),
         (c"maintenance_work_mem", c"autovacuum_work_mem"),
     ];
-    let own = own.map(|(name, source)| (name, super::text::encode(&xact::setting(source))));
+    let own = own.map(|(name, source)| (name, crate::pg::text::encode(&xact::setting(source))));
     let fixed = [
         (c"default_transaction_isolation", c"read committed"),
         (c"default_transaction_read_only", c"off"),

@@ -1,0 +1,28 @@
+//! All that PostgreSQL calls: hooks, SQL functions, the workers' mains and the scan's callbacks.
+//!
+//! Each wraps its arguments and calls one function of a layer below, in [`guard`].
+
+mod explain;
+mod hooks;
+mod scan;
+mod sql;
+mod workers;
+
+use crate::pg::error::guard;
+use crate::settings;
+
+pgrx::pg_module_magic!(name, version);
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn _PG_init() {
+    // SAFETY: PostgreSQL calls this as it loads the library, and this frame holds nothing to drop.
+    unsafe {
+        guard(|| {
+            settings::define();
+            workers::register();
+            scan::register();
+            explain::register();
+            hooks::install();
+        });
+    }
+}

@@ -1,0 +1,9 @@
+//! Scanning tables, sorting, and storing rows and files.
+
+pub mod activity;
+pub mod file;
+pub mod rows;
+pub mod sort;
+pub mod spi;
+pub mod system;
+pub mod table;
