@@ -2,7 +2,7 @@
 
 use crate::pg::error::guard;
 use crate::pg::node::Ptr;
-use crate::pg::planning::plan::Planning;
+use crate::pg::planning::plan::Arguments;
 use crate::pg::running::explain::{Note, Notes};
 use crate::pg::{compat, sys};
 use crate::{planner, settings};
@@ -28,12 +28,12 @@ pub(super) fn before_explain() {
     }
 }
 
-fn notes(query: Ptr<sys::Query>, planning: Planning) -> *mut Notes {
+fn notes(query: Ptr<sys::Query>, arguments: Arguments) -> *mut Notes {
     let note = |join: &planner::JoinFacts| {
         let bound = join.bound.as_ref().ok().copied().filter(|bound| bound.is_finite());
         Note::new(join.node, &join.relations.join(", "), join.native, bound)
     };
-    let joins = planner::joins(query, planning, query.levels().all(Ptr::is_permitted)).1;
+    let joins = planner::joins(query, arguments, query.levels().all(Ptr::is_permitted)).1;
     Notes::new(&joins.iter().map(note).collect::<Vec<_>>())
 }
 
@@ -52,7 +52,7 @@ unsafe extern "C-unwind" fn explain_query(
             let wanted = settings::EXPLAIN.get() || compat::kept(state).is_some_and(|kept| kept.asked);
             Ptr::new(query)
                 .filter(|_| wanted)
-                .map(|query| notes(query, Planning { options, parameters }))
+                .map(|query| notes(query, Arguments { options, parameters }))
                 .inspect(|&notes| compat::kept(state).into_iter().for_each(|kept| kept.notes = notes.cast()))
         });
         let explain = PREVIOUS.get().copied().flatten().unwrap_or(compat::standard_ExplainOneQuery);

@@ -1,15 +1,15 @@
 //! The hooks by which PostgreSQL calls us. Each forwards to the hook that was there before, and
 //! calls one function.
 //!
-//! Forwarding is unguarded, from a frame that holds nothing to drop, so that other code's errors
-//! pass by untouched.
+//! Other code's errors pass by untouched: a hook forwards from a frame that holds nothing to drop,
+//! or else through [`forward`].
 
-use crate::pg::error::guard;
+use crate::pg::error::{forward, guard};
 use crate::pg::node::{Ptr, Rel, Root};
 use crate::pg::planning::paths::JoinCall;
-use crate::pg::planning::query::Goal;
 use crate::pg::{Datum, Oid, sys};
-use crate::{catalog, collect, planner};
+use crate::planner::{self, Paths};
+use crate::{catalog, collect};
 use std::ffi::{c_char, c_int, c_void};
 
 #[derive(Clone, Copy)]
@@ -104,12 +104,9 @@ unsafe extern "C-unwind" fn plan(
 ) -> *mut sys::PlannedStmt {
     // SAFETY: the arguments are PostgreSQL's, and the result is a finished plan.
     unsafe {
-        let raised = planner::raised_estimates();
-        let statement = previous().planner.unwrap_or(standard_planner)(query, text, options, parameters);
-        if let Some(statement) = Ptr::new(statement).filter(|_| planner::raised_estimates() != raised) {
-            guard(|| planner::limit_hash_batches(statement));
-        }
-        statement
+        let next = previous().planner.unwrap_or(standard_planner);
+        let plan = || Ptr::new(forward(|| next(query, text, options, parameters))).expect("a plan");
+        guard(|| planner::plan_statement(Ptr::new(query).expect("a query"), plan).raw())
     }
 }
 
@@ -124,8 +121,8 @@ unsafe extern "C-unwind" fn scan_paths(
         if let Some(hook) = previous().scan {
             hook(root, rel, index, entry);
         }
-        if let (Some(Goal::Structure), Some(rel)) = (Root::new(root).and_then(Root::goal), Rel::new(rel)) {
-            guard(|| rel.keep_one_path());
+        if let (Some(root), Some(rel)) = (Root::new(root), Rel::new(rel)) {
+            guard(|| planner::estimate_scan(root, rel));
         }
     }
 }
@@ -150,9 +147,8 @@ unsafe extern "C-unwind" fn join_paths(
                 extra: Ptr::new(extra)?,
             })
         };
-        // Paths that were built again have passed through all hooks already.
-        let redone = guard(|| call().is_some_and(planner::estimate_join));
-        if let Some(hook) = previous().join.filter(|_| !redone) {
+        let paths = guard(|| call().map_or(Paths::Kept, planner::estimate_join));
+        if let Some(hook) = previous().join.filter(|_| paths == Paths::Kept) {
             hook(root, rel, outer, inner, kind, extra);
         }
     }

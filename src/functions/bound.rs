@@ -6,9 +6,9 @@ use crate::error;
 use crate::pg::lookup::Class;
 use crate::pg::memory::Context;
 use crate::pg::node::Root;
-use crate::pg::planning::query::Goal;
 use crate::pg::running::fmgr::{Call, Returned};
 use crate::pg::{sys, text};
+use crate::planner::{self, Goal};
 use crate::translate::{Purpose, Translator};
 use lpbound_core::model::{Bound, Factor, Name, Source};
 use serde_json::{Value, json};
@@ -63,7 +63,7 @@ pub fn explain(call: &Call) -> Returned {
         json!({
             "bound": number(bound.rows),
             "bound_as_collected": number(collected.rows),
-            "native": query.plan_for(Goal::NativePlan).result().best_rows().map(number),
+            "native": planner::build_paths(query, Goal::NativePlan).result().best_rows().map(number),
             "fresh": fresh,
             "ignored": translator.ignored.iter().map(|note| json!({"clause": note.clause, "reason": note.reason})).collect::<Value>(),
             "proof": proof(&bound),

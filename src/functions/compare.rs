@@ -1,7 +1,7 @@
 //! `lpbound_compare`.
 
 use super::{bound, request};
-use crate::pg::planning::plan::Planning;
+use crate::pg::planning::plan::Arguments;
 use crate::pg::running::fmgr::{Call, Returned};
 use crate::pg::{text, xact};
 use crate::planner;
@@ -29,7 +29,7 @@ fn wrapped(names: &[String]) -> String {
 pub fn compare(call: &Call) -> Returned {
     let (Some(source), Some(run)) = (call.text(0), call.boolean(1)) else { return call.rows([]) };
     let rows = || {
-        let (statement, joins) = planner::joins(request::query(source.clone()), Planning::SERIAL, true);
+        let (statement, joins) = planner::joins(request::query(source.clone()), Arguments::SERIAL, true);
         if let Some(error) = joins.iter().find_map(|join| join.bound.clone().err()?) {
             error.raise();
         }

@@ -2,8 +2,9 @@
 
 use crate::error::Error;
 use crate::pg::node::Root;
-use crate::pg::planning::query::{self, Goal, Query};
+use crate::pg::planning::query::{self, Query};
 use crate::pg::{sys, text, xact};
+use crate::planner::{self, Goal};
 use lpbound_core::model::MAX_RELATIONS;
 use std::ffi::CString;
 
@@ -41,7 +42,7 @@ pub fn prepared(query: Query) -> Root {
         (c"geqo_generations", c"1"),
         (c"enable_partitionwise_join", c"off"),
     ];
-    xact::with_settings(&settings, || query.plan_for(Goal::Structure))
+    xact::with_settings(&settings, || planner::build_paths(query, Goal::Structure))
 }
 
 /// The p that a caller allows.

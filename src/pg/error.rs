@@ -17,6 +17,7 @@ use std::ptr::{null, null_mut};
 // Declared again without pgrx's wrapper, which would catch the error that it raises.
 unsafe extern "C-unwind" {
     fn ThrowErrorData(data: *mut sys::ErrorData);
+    fn pg_re_throw() -> !;
 }
 
 macro_rules! report {
@@ -129,7 +130,14 @@ impl Report {
             Ok(report) => return *report,
             Err(payload) => payload,
         };
-        if let Some(CaughtError::PostgresError(error)) = payload.downcast_ref() {
+        if payload.is::<Thrown>() {
+            // SAFETY: the error is still on PostgreSQL's stack, and is copied before that is emptied.
+            return Context::under_top().run(|| unsafe {
+                let report = Report::copy(&*sys::CopyErrorData());
+                sys::FlushErrorState();
+                report
+            });
+        } else if let Some(CaughtError::PostgresError(error)) = payload.downcast_ref() {
             // An error that was thrown again did not pass the callback.
             let same = |copy: &Report| {
                 copy.message.as_ref().is_some_and(|message| message.to_string_lossy() == error.message())
@@ -157,19 +165,48 @@ extern "C-unwind" fn copy_error(_: *mut c_void) {
     });
 }
 
-/// Runs `work`, and returns its error. Unless that is a panic, the caller must raise it again or
-/// roll back a subtransaction.
-pub fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
+/// Unwinds our frames for an error that stays on PostgreSQL's stack.
+struct Thrown;
+
+/// Calls other code, such as the hook before ours. Its error unwinds to [`guard`], and goes on untouched.
+///
+/// # Safety
+/// `call` holds nothing to drop, does not panic, and calls only functions without pgrx's wrapper.
+pub unsafe fn forward<T: Copy>(call: impl FnOnce() -> T) -> T {
+    let mut result = None;
+    // SAFETY: the sequence of PG_TRY, and the caller's promise.
+    unsafe {
+        let (handler, callbacks, context) =
+            (sys::PG_exception_stack, sys::error_context_stack, sys::CurrentMemoryContext);
+        cee_scape::call_with_sigsetjmp(false, |buffer| {
+            sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
+            result = Some(call());
+            0
+        });
+        (sys::PG_exception_stack, sys::error_context_stack) = (handler, callbacks);
+        result.unwrap_or_else(|| {
+            sys::CurrentMemoryContext = context;
+            resume_unwind(Box::new(Thrown))
+        })
+    }
+}
+
+fn unwinding<T>(work: impl FnOnce() -> T) -> Result<T, Box<dyn Any + Send>> {
     // SAFETY: the callback is on the stack of callbacks only while this frame lives.
-    let outcome = unsafe {
+    unsafe {
         let previous = sys::error_context_stack;
         let mut callback = sys::ErrorContextCallback { previous, callback: Some(copy_error), arg: null_mut() };
         sys::error_context_stack = &raw mut callback;
         let outcome = catch_unwind(AssertUnwindSafe(work));
         sys::error_context_stack = previous;
         outcome
-    };
-    outcome.map_err(|payload| Box::new(Report::from_panic(payload)))
+    }
+}
+
+/// Runs `work`, and returns its error. Unless that is a panic, the caller must raise it again or
+/// roll back a subtransaction.
+pub fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
+    unwinding(work).map_err(|payload| Box::new(Report::from_panic(payload)))
 }
 
 /// Runs our own work for PostgreSQL, and gives it any error in its own way.
@@ -177,9 +214,11 @@ pub fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
 /// # Safety
 /// The frames between PostgreSQL and this call hold nothing to drop: an error jumps over them.
 pub unsafe fn guard<T>(work: impl FnOnce() -> T) -> T {
-    let report = match catch(work) {
+    let report = match unwinding(work) {
         Ok(value) => return value,
-        Err(report) => report,
+        // SAFETY: the error is still on PostgreSQL's stack, and the payload has no memory to free.
+        Err(payload) if payload.is::<Thrown>() => unsafe { pg_re_throw() },
+        Err(payload) => Report::from_panic(payload),
     };
     // SAFETY: the strings are moved to memory that lasts until the error is handled, and the
     // report is dropped before the jump.

@@ -73,12 +73,6 @@ pub unsafe fn on_reset(context: sys::MemoryContext, forget: extern "C-unwind" fn
     }
 }
 
-/// The address of the current memory context.
-pub fn current() -> usize {
-    // SAFETY: reads a variable of this process.
-    unsafe { sys::CurrentMemoryContext.addr() }
-}
-
 /// `maintenance_work_mem`, in bytes.
 pub fn maintenance_bytes() -> usize {
     // SAFETY: reads a setting of this process.

@@ -4,7 +4,6 @@
 //! a field of another. Such nodes are not freed before planning ends, and no `Ptr` is kept longer.
 
 use super::{sys, text};
-use std::ffi::c_void;
 use std::ops::Deref;
 use std::ptr::NonNull;
 
@@ -253,12 +252,6 @@ impl Root {
             let plan = usize::try_from(cells(owner.cte_plan_ids).get(at)?.int_value).ok()?;
             Ptr::new(cells(self.glob().subroots).get(plan.checked_sub(1)?)?.ptr_value.cast())
         }
-    }
-
-    /// Calls `forget` with this planning's address when its memory is freed.
-    pub fn on_end(self, forget: extern "C-unwind" fn(*mut c_void)) {
-        // SAFETY: the planner's context is valid while it plans.
-        unsafe { super::memory::on_reset(self.planner_cxt, forget, self.raw().cast()) }
     }
 }
 

@@ -9,12 +9,6 @@ use crate::translate::{Model, Purpose, Translator};
 use lpbound_core::model::RelationSet;
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
-
-thread_local! {
-    /// By the address of each level being planned. An entry goes when that level's memory does.
-    static ESTIMATORS: RefCell<FxHashMap<usize, Option<Rc<Estimator>>>> = RefCell::default();
-}
 
 /// A join, by what it joins. The planner's own node will not do, since the genetic optimizer frees it.
 #[derive(PartialEq, Eq, Hash)]
@@ -42,22 +36,10 @@ pub struct Estimator {
 }
 
 impl Estimator {
-    pub fn of(root: Root, mode: Mode) -> Option<Rc<Estimator>> {
-        extern "C-unwind" fn forget(root: *mut std::ffi::c_void) {
-            let _ = ESTIMATORS.try_with(|estimators| estimators.borrow_mut().remove(&root.addr()));
-        }
-        if let Some(known) = ESTIMATORS.with_borrow(|estimators| estimators.get(&root.address()).cloned()) {
-            return known;
-        }
-        // Entered first as having none, so that a failure is not repeated for every join.
-        root.on_end(forget);
-        ESTIMATORS.with_borrow_mut(|estimators| estimators.insert(root.address(), None));
+    pub fn new(root: Root, mode: Mode) -> Option<Estimator> {
         let filtered = Translator::new(Purpose::Planning, None, false).model(root).ok()?;
         let scaling = (mode == Mode::Scaled).then(|| Scaling::new(root, &filtered)).flatten();
-        let estimator =
-            Rc::new(Estimator { root, filtered, scaling, estimates: RefCell::default(), redoing: Cell::new(false) });
-        ESTIMATORS.with_borrow_mut(|estimators| estimators.insert(root.address(), Some(estimator.clone())));
-        Some(estimator)
+        Some(Estimator { root, filtered, scaling, estimates: RefCell::default(), redoing: Cell::new(false) })
     }
 
     pub fn is_redoing(&self) -> bool {

@@ -8,13 +8,10 @@ use crate::error::Error;
 use crate::pg::lookup::Class;
 use crate::pg::node::{Rel, Root};
 use crate::pg::planning::paths::JoinCall;
-use crate::pg::planning::plan::{Plan, Planning, Statement};
-use crate::pg::planning::query::Query;
-use crate::pg::{memory, sys};
-use crate::settings::{MODE, Mode};
+use crate::pg::planning::plan::{Plan, Statement};
+use crate::pg::sys;
 use crate::translate::{Model, Purpose, Translator};
 use rustc_hash::{FxHashMap, FxHashSet};
-use std::cell::RefCell;
 
 /// One join of a plan.
 pub struct JoinFacts {
@@ -35,10 +32,7 @@ struct Seen {
 }
 
 #[derive(Default)]
-struct Trace {
-    /// The memory context of the planning watched. Plannings inside functions have another.
-    context: usize,
-    ignores_bounds: bool,
+pub struct Trace {
     /// The levels of the query, in an order that is the same in every mode.
     levels: Vec<Root>,
     may_see_bounds: bool,
@@ -51,51 +45,77 @@ struct Trace {
     native: FxHashMap<(usize, Vec<usize>), f64>,
 }
 
-thread_local!(static TRACE: RefCell<Option<Trace>> = const { RefCell::new(None) });
-
-/// Notes a join if its planning is being watched.
-pub fn observe(call: JoinCall) {
-    let Some(mut trace) =
-        TRACE.with_borrow_mut(|trace| trace.take_if(|trace| trace.context == call.root.planner_cxt.addr()))
-    else {
-        return;
-    };
-    let level = trace.levels.iter().position(|&root| root == call.root).unwrap_or(trace.levels.len());
-    if level == trace.levels.len() {
-        let root = call.root;
-        trace.levels.push(root);
-        trace.below.extend(root.rels().map(|rel| ((level, rel.relid as usize), aliases(root, rel))));
-        let model = || Translator::new(Purpose::Bound, None, false).model(root).map_err(Some);
-        trace.models.push(if trace.may_see_bounds { model() } else { Err(None) });
+impl Trace {
+    /// `native` is the trace of a planning with PostgreSQL's own estimates, if this one has others.
+    pub fn new(native: Option<Trace>, may_see_bounds: bool) -> Trace {
+        Trace { native: native.unwrap_or_default().native, may_see_bounds, ..Trace::default() }
     }
-    let key = |rel: Rel| (level, rel.relids().filter(|&index| !call.root.is_outer_join(index)).collect::<Vec<_>>());
-    if trace.known.insert(key(call.rel)) {
-        let [outer, inner] = [call.outer, call.inner].map(|rel| *trace.native.entry(key(rel)).or_insert(rel.rows));
-        // The genetic optimizer may come upon a join that the native planning did not.
-        trace.native.entry(key(call.rel)).or_insert_with(|| call.estimate_from(outer, inner));
-        let parents =
-            (call.rel.reloptkind != sys::RelOptKind::RELOPT_JOINREL).then(|| call.rel.top_parent_relids().collect());
-        trace.seen.push(Seen { level, indexes: key(call.rel).1, parents });
-    }
-    TRACE.set(Some(trace));
-}
 
-/// Whether this is a watched planning that ignores bounds.
-pub fn ignores_bounds(root: Root) -> bool {
-    TRACE.with_borrow(|trace| {
-        trace.as_ref().is_some_and(|trace| trace.ignores_bounds && trace.context == root.planner_cxt.addr())
-    })
-}
-
-fn watch(trace: Trace, query: Query, planning: Planning) -> (Statement, Trace) {
-    struct Restore(Option<Trace>);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            TRACE.set(self.0.take());
+    /// Notes a join.
+    pub fn observe(&mut self, call: JoinCall) {
+        let level = self.levels.iter().position(|&root| root == call.root).unwrap_or(self.levels.len());
+        if level == self.levels.len() {
+            let root = call.root;
+            self.levels.push(root);
+            self.below.extend(root.rels().map(|rel| ((level, rel.relid as usize), aliases(root, rel))));
+            let model = || Translator::new(Purpose::Bound, None, false).model(root).map_err(Some);
+            self.models.push(if self.may_see_bounds { model() } else { Err(None) });
+        }
+        let key = |rel: Rel| (level, rel.relids().filter(|&index| !call.root.is_outer_join(index)).collect::<Vec<_>>());
+        if self.known.insert(key(call.rel)) {
+            let [outer, inner] = [call.outer, call.inner].map(|rel| *self.native.entry(key(rel)).or_insert(rel.rows));
+            // The genetic optimizer may come upon a join that the native planning did not.
+            self.native.entry(key(call.rel)).or_insert_with(|| call.estimate_from(outer, inner));
+            let parents = (call.rel.reloptkind != sys::RelOptKind::RELOPT_JOINREL)
+                .then(|| call.rel.top_parent_relids().collect());
+            self.seen.push(Seen { level, indexes: key(call.rel).1, parents });
         }
     }
-    let _restore = Restore(TRACE.replace(Some(Trace { context: memory::current(), ..trace })));
-    (planning.plan(query), TRACE.take().unwrap_or_default())
+
+    /// Describes the joins of the plan that was watched, parents first.
+    pub fn joins(&self, statement: Statement) -> Vec<JoinFacts> {
+        let describe = |node: Plan| {
+            let sides: Vec<Vec<usize>> =
+                node.children().into_iter().map(|side| statement.aliases_below(side)).collect();
+            let parts = |seen: &'_ Seen| {
+                seen.indexes.iter().map(|&index| &self.below[&(seen.level, index)]).collect::<Vec<_>>()
+            };
+            let fits = |seen: &&Seen| {
+                let parts = parts(seen);
+                sides.iter().flatten().all(|alias| parts.iter().any(|part| part.contains(alias)))
+                    && parts.iter().all(|part| {
+                        sides.iter().filter(|side| side.iter().any(|alias| part.contains(alias))).count() < 2
+                    })
+            };
+            let seen = self
+                .seen
+                .iter()
+                .filter(fits)
+                .min_by_key(|seen| parts(seen).iter().map(|part| part.len()).sum::<usize>())?;
+            let root = self.levels[seen.level];
+            let model = &self.models[seen.level];
+            let bound = model.as_ref().map_err(Option::clone).and_then(|model| {
+                let set =
+                    model.level.set(seen.parents.as_ref().unwrap_or(&seen.indexes).iter().copied()).ok_or(None)?;
+                model
+                    .with_join(if seen.parents.is_some() { &seen.indexes } else { &[] }, |join| join.bound(set).rows)
+                    .ok_or(None)
+            });
+            Some(JoinFacts {
+                node,
+                relations: seen
+                    .indexes
+                    .iter()
+                    .filter_map(|&index| Some(root.entry(root.rel(index)?).eref().aliasname()))
+                    .collect(),
+                native: self.native[&(seen.level, seen.indexes.clone())],
+                bound,
+                tables: model.as_ref().map_or(Vec::new(), |model| model.translator.tables.clone()),
+            })
+        };
+        let nodes = statement.plans().into_iter().flat_map(Plan::descendants).filter(|node| node.is_join());
+        nodes.filter_map(describe).collect()
+    }
 }
 
 /// The aliases of all that a relation may scan: itself, its partitions, and its subquery's inputs.
@@ -109,52 +129,4 @@ fn aliases(root: Root, rel: Rel) -> FxHashSet<usize> {
         waiting.extend(inner.filter(|(_, rel)| rel.reloptkind == sys::RelOptKind::RELOPT_BASEREL));
     }
     found
-}
-
-/// Plans a query in the current mode, and describes its joins, parents first. Without
-/// `may_see_bounds` there are none.
-pub fn joins(query: Query, planning: Planning, may_see_bounds: bool) -> (Statement, Vec<JoinFacts>) {
-    let native = match MODE.get() {
-        Mode::Off => FxHashMap::default(),
-        _ => watch(Trace { ignores_bounds: true, ..Trace::default() }, query, planning).1.native,
-    };
-    let (statement, trace) = watch(Trace { native, may_see_bounds, ..Trace::default() }, query, planning);
-    let describe = |node: Plan| {
-        let sides: Vec<Vec<usize>> = node.children().into_iter().map(|side| statement.aliases_below(side)).collect();
-        let parts =
-            |seen: &'_ Seen| seen.indexes.iter().map(|&index| &trace.below[&(seen.level, index)]).collect::<Vec<_>>();
-        let fits = |seen: &&Seen| {
-            let parts = parts(seen);
-            sides.iter().flatten().all(|alias| parts.iter().any(|part| part.contains(alias)))
-                && parts
-                    .iter()
-                    .all(|part| sides.iter().filter(|side| side.iter().any(|alias| part.contains(alias))).count() < 2)
-        };
-        let seen = trace
-            .seen
-            .iter()
-            .filter(fits)
-            .min_by_key(|seen| parts(seen).iter().map(|part| part.len()).sum::<usize>())?;
-        let root = trace.levels[seen.level];
-        let model = &trace.models[seen.level];
-        let bound = model.as_ref().map_err(Option::clone).and_then(|model| {
-            let set = model.level.set(seen.parents.as_ref().unwrap_or(&seen.indexes).iter().copied()).ok_or(None)?;
-            model
-                .with_join(if seen.parents.is_some() { &seen.indexes } else { &[] }, |join| join.bound(set).rows)
-                .ok_or(None)
-        });
-        Some(JoinFacts {
-            node,
-            relations: seen
-                .indexes
-                .iter()
-                .filter_map(|&index| Some(root.entry(root.rel(index)?).eref().aliasname()))
-                .collect(),
-            native: trace.native[&(seen.level, seen.indexes.clone())],
-            bound,
-            tables: model.as_ref().map_or(Vec::new(), |model| model.translator.tables.clone()),
-        })
-    };
-    let nodes = statement.plans().into_iter().flat_map(Plan::descendants).filter(|node| node.is_join());
-    (statement, nodes.filter_map(describe).collect())
 }

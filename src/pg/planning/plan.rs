@@ -11,19 +11,19 @@ pub type Plan = Ptr<sys::Plan>;
 
 /// What a query is planned with, beside itself.
 #[derive(Clone, Copy)]
-pub struct Planning {
+pub struct Arguments {
     pub options: i32,
     pub parameters: sys::ParamListInfo,
 }
 
-impl Planning {
+impl Arguments {
     /// Without parameters or parallel workers.
-    pub const SERIAL: Planning = Planning { options: 0, parameters: null_mut() };
+    pub const SERIAL: Arguments = Arguments { options: 0, parameters: null_mut() };
 
-    /// Plans a copy of a query as any statement is planned.
+    /// Plans a query, which is changed, as any statement is planned.
     pub fn plan(self, query: Query) -> Statement {
         // SAFETY: a valid query, and parameters that are null or EXPLAIN's own.
-        unsafe { Ptr::new(sys::pg_plan_query(query.copy().raw(), c"".as_ptr(), self.options, self.parameters)) }
+        unsafe { Ptr::new(sys::pg_plan_query(query.raw(), c"".as_ptr(), self.options, self.parameters)) }
             .expect("a plan")
     }
 }

@@ -4,7 +4,6 @@ use crate::pg::error::catch;
 use crate::pg::lookup::Class;
 use crate::pg::node::{Node, Ptr, Root, nodes};
 use crate::pg::{Oid, compat, sys};
-use std::cell::Cell;
 use std::ffi::CStr;
 use std::ptr::null_mut;
 
@@ -29,23 +28,7 @@ pub fn analyze(statement: Ptr<sys::RawStmt>, text: &CStr) -> Query {
     query.expect("a query")
 }
 
-/// What a planning of ours is for. The hooks leave its estimates alone.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Goal {
-    /// Only the structure of the query: any plan will do.
-    Structure,
-    /// The plan that PostgreSQL would choose by itself.
-    NativePlan,
-}
-
-thread_local!(static OURS: Cell<Option<(usize, Goal)>> = const { Cell::new(None) });
-
 impl Root {
-    /// The goal of this planning, if it is one of ours.
-    pub fn goal(self) -> Option<Goal> {
-        OURS.get().filter(|(global, _)| *global == self.glob().address()).map(|(_, goal)| goal)
-    }
-
     /// The finished relation of this level of the query.
     pub fn result(self) -> crate::pg::node::Rel {
         // SAFETY: a valid node; the relation is made if it is missing.
@@ -86,20 +69,13 @@ impl Query {
         compat::check_privileges(self, is_table, false)
     }
 
-    /// Plans a copy with PostgreSQL's own estimates, up to the choice of paths.
-    pub fn plan_for(self, goal: Goal) -> Root {
-        struct Restore(Option<(usize, Goal)>);
-        impl Drop for Restore {
-            fn drop(&mut self) {
-                OURS.set(self.0);
-            }
-        }
+    /// Plans a copy up to the choice of paths, without the planner's hook.
+    pub fn build_paths(self) -> Root {
         // SAFETY: a zeroed state with these two fields is that of a planning without parallelism.
         unsafe {
             let global = sys::palloc0(size_of::<sys::PlannerGlobal>()).cast::<sys::PlannerGlobal>();
             ((*global).type_, (*global).maxParallelHazard) =
                 (sys::NodeTag::T_PlannerGlobal, sys::PROPARALLEL_UNSAFE as _);
-            let _restore = Restore(OURS.replace(Some((global.addr(), goal))));
             let root = Ptr::new(compat::subquery_planner(global, self.copy().raw())).expect("a planner state");
             if !(*global).partition_directory.is_null() {
                 sys::DestroyPartitionDirectory((*global).partition_directory);
