@@ -17,6 +17,7 @@ MAJOR := $(shell $(PG_CONFIG) --version 2>/dev/null | sed 's/^PostgreSQL \([0-9]
 LIBRARY := target/pg$(MAJOR)/lpbound.so
 SCRIPTS := $(wildcard sql/lpbound--*.sql)
 SOURCES := $(shell find src crates/lpbound-core/src -name '*.rs') Cargo.toml Cargo.lock crates/lpbound-core/Cargo.toml
+PYTHON_SOURCES := $(wildcard bench/*.py scripts/*.py)
 libdir = $(DESTDIR)$(shell $(PG_CONFIG) --pkglibdir)
 extensiondir = $(DESTDIR)$(shell $(PG_CONFIG) --sharedir)/extension
 
@@ -80,14 +81,16 @@ lint: lint-extension
 	@scripts/setup shellcheck && { python3 -m pip --version >/dev/null 2>&1 || scripts/setup python3-pip; }
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --exclude lpbound --all-targets -- -D warnings
-	shellcheck .ci/run scripts/*
+	python3 scripts/layers.py
+	shellcheck .ci/run $(filter-out %.py,$(wildcard scripts/*))
 	test -d target/linters/ruff || python3 -m pip install --quiet --target target/linters ruff==0.14.0 mypy==1.18.2
-	target/linters/bin/ruff check --no-cache bench
-	target/linters/bin/ruff format --no-cache --check bench
-	PYTHONPATH=target/linters python3 -m mypy --strict --cache-dir target/mypy bench/time_duckdb.py
+	target/linters/bin/ruff check --no-cache --line-length 120 $(PYTHON_SOURCES)
+	target/linters/bin/ruff format --no-cache --line-length 120 --check $(PYTHON_SOURCES)
+	PYTHONPATH=target/linters python3 -m mypy --strict --cache-dir target/mypy $(PYTHON_SOURCES)
 
 demo: setup
-	@$(BENCH) demo
+	@echo "Building lpbound. The first build takes a few minutes."
+	@CARGO_TERM_QUIET=true $(BENCH) demo
 
 bench: setup
 	@$(if $(filter solvers,$(or $(PARTS),solvers)),$(CARGO) bench --locked --quiet -p lpbound-bench --bench solvers)

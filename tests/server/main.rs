@@ -7,6 +7,7 @@ mod comparison;
 mod durability;
 mod filters;
 mod forms;
+mod layers;
 mod loading;
 mod multiway;
 mod planner;
