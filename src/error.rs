@@ -37,6 +37,8 @@ pub enum Missing {
     /// Collection was tried, and this is why it stored nothing.
     Skipped(String),
     Rewritten,
+    /// For planning: PostgreSQL's own statistics know of changes that ours do not.
+    Outgrown,
     Damaged,
     NewerFormat(i32),
     /// Another session has locked `lpbound_statistic`, and planning does not wait for it.
@@ -50,6 +52,7 @@ impl std::fmt::Display for Missing {
             Missing::System => out.write_str("system catalog"),
             Missing::Skipped(why) => out.write_str(why),
             Missing::Rewritten => out.write_str("truncated or rewritten since collection"),
+            Missing::Outgrown => out.write_str("changed and analyzed since collection"),
             Missing::Damaged => out.write_str("the stored statistics are damaged"),
             Missing::NewerFormat(format) => {
                 write!(out, "the stored statistics have format {format}, from a newer lpbound")

@@ -7,6 +7,7 @@ mod collect;
 #[allow(unsafe_code)]
 mod entry;
 mod error;
+mod explain;
 mod functions;
 mod join;
 #[allow(unsafe_code)]
@@ -14,3 +15,4 @@ mod pg;
 mod planner;
 mod settings;
 mod translate;
+mod trial;

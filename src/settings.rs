@@ -2,6 +2,7 @@
 
 use crate::pg;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
+use std::cell::Cell;
 
 /// What the planner takes as a join's row count.
 #[derive(PostgresGucEnum, Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,12 +18,40 @@ pub enum Mode {
 }
 
 pub static MODE: GucSetting<Mode> = GucSetting::<Mode>::new(Mode::Bound);
+pub static TRIAL: GucSetting<bool> = GucSetting::<bool>::new(true);
+static SWITCH_AFTER: GucSetting<i32> = GucSetting::<i32>::new(-1);
 pub static ENABLE_JOIN: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static AUTOCOLLECT: GucSetting<bool> = GucSetting::<bool>::new(true);
 static TABLE_BUDGET: GucSetting<i32> = GucSetting::<i32>::new(1024);
 static MAX_TABLE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(1024 * 1024);
 static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(32 * 1024);
+
+/// Whether the plans that this session makes in mode `off` carry what another mode needs of them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OffPlans {
+    NoneYet,
+    /// They do not, so that a session which stays in `off` pays nothing.
+    Bare,
+    /// The session has left `off` before. It has planned its statements again once, and need not again.
+    Complete,
+}
+
+thread_local!(static OFF_PLANS: Cell<OffPlans> = const { Cell::new(OffPlans::NoneYet) });
+
+/// Whether a plan that is made now must carry its recipe, by which it follows later settings.
+pub fn wants_recipes() -> bool {
+    let wanted = MODE.get() != Mode::Off || OFF_PLANS.get() == OffPlans::Complete;
+    if !wanted {
+        OFF_PLANS.set(OffPlans::Bare);
+    }
+    wanted
+}
+
+/// For tests: the steps after which every trial switches, if it can.
+pub fn forced_budget() -> Option<u64> {
+    SWITCH_AFTER.get().try_into().ok()
+}
 
 /// The bytes that one table's filter statistics may take.
 pub fn table_budget() -> usize {
@@ -41,7 +70,8 @@ pub fn cache_size() -> usize {
 
 pub fn define() {
     extern "C-unwind" fn mode_changes(new: i32, _: *mut std::ffi::c_void) {
-        if new != pgrx::guc::GucEnum::to_ordinal(&MODE.get()) {
+        if new != pgrx::guc::GucEnum::to_ordinal(&Mode::Off) && OFF_PLANS.get() == OffPlans::Bare {
+            OFF_PLANS.set(OffPlans::Complete);
             pg::setting::replan();
         }
     }
@@ -52,6 +82,24 @@ pub fn define() {
           clamp: at most the bound, else PostgreSQL's estimate. off: PostgreSQL's estimate.",
         &MODE,
         mode_changes,
+    );
+    GucRegistry::define_bool_guc(
+        c"lpbound.trial",
+        c"Runs PostgreSQL's own plan first, and the plan from the bounds only if that takes too much work.",
+        c"",
+        &TRIAL,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
+    );
+    GucRegistry::define_int_guc(
+        c"lpbound.debug_switch_after",
+        c"Makes every trial switch after this many steps. For testing lpbound itself.",
+        c"-1 turns this off.",
+        &SWITCH_AFTER,
+        -1,
+        i32::MAX,
+        GucContext::Userset,
+        GucFlags::NO_SHOW_ALL,
     );
     GucRegistry::define_bool_guc(
         c"lpbound.autocollect",

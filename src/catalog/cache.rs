@@ -2,10 +2,12 @@
 //!
 //! The cache is never borrowed across a call into PostgreSQL, which may invalidate it at any lock.
 
+use super::store::StoredSummary;
 use super::{Catalog, Origin, own};
 use crate::error::Missing;
 use crate::pg::Oid;
 use crate::pg::lookup::Class;
+use crate::pg::storage::activity;
 use crate::{error, settings};
 use lpbound_core::summary::{ColumnSummary, Detail, Summary};
 use once_cell::unsync::OnceCell;
@@ -17,6 +19,8 @@ use std::rc::Rc;
 pub struct Statistics {
     pub summary: Summary,
     pub origin: Origin,
+    /// Whether a later collection was skipped, or failed.
+    missed: bool,
     checksum: Vec<u8>,
     detail: OnceCell<Result<Detail, Missing>>,
 }
@@ -87,14 +91,14 @@ fn read(table: Oid, wait: bool) -> Result<Rc<Statistics>, Missing> {
     if class.is_system() {
         return Err(Missing::System);
     }
-    let bytes = Catalog::read(wait, |catalog| catalog.summary(table))??;
+    let StoredSummary { bytes, missed } = Catalog::read(wait, |catalog| catalog.summary(table))??;
     let summary = Summary::decode(&bytes).map_err(|_| Missing::Damaged)?;
     let origin = Origin::decode(&summary.origin).filter(|origin| origin.table == table).ok_or(Missing::Damaged)?;
     if !origin.describes(&class) {
         return Err(Missing::Rewritten);
     }
     let checksum = bytes[bytes.len().saturating_sub(16)..].to_vec();
-    Ok(Rc::new(Statistics { summary, origin, checksum, detail: OnceCell::new() }))
+    Ok(Rc::new(Statistics { summary, origin, missed, checksum, detail: OnceCell::new() }))
 }
 
 fn warn(table: Oid, why: &Missing) {
@@ -122,6 +126,21 @@ impl Statistics {
         } else {
             grown.ceil().max(changes.writes as f64)
         }
+    }
+
+    /// Whether PostgreSQL has analyzed the table since collection, and we have not.
+    fn is_older(&self) -> bool {
+        self.missed || activity::last_analyzed(self.origin.table) > self.origin.time
+    }
+
+    /// Whether PostgreSQL's statistics may know of rows that these do not.
+    pub fn is_superseded(&self, pages: u64) -> bool {
+        self.is_older() && self.arrivals(pages) > 0.0
+    }
+
+    /// Whether they are superseded, after as many writes as make autovacuum analyze a table.
+    pub fn is_outgrown(&self, pages: u64) -> bool {
+        self.is_older() && self.arrivals(pages) > 50.0 + 0.1 * self.summary.rows as f64
     }
 
     /// The filter statistics, read when first needed. `None` if they cannot be read just now.

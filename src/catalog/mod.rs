@@ -8,7 +8,7 @@ mod store;
 
 pub use cache::{Statistics, invalidate, lookup};
 pub use origin::{Changes, Origin};
-pub use own::{is_installed, is_own_table};
+pub use own::{is_installed, is_own_table, may_be_installed};
 pub use store::{Catalog, Collected, before_truncation, forget};
 
 use crate::pg::Oid;

@@ -41,6 +41,11 @@ pub fn is_installed() -> bool {
     table().is_some()
 }
 
+/// Like [`is_installed`], from what this session knows without looking.
+pub fn may_be_installed() -> bool {
+    PLACE.get() != Place::Known(None)
+}
+
 pub fn is_own_table(relation: Oid) -> bool {
     table() == Some(relation)
 }

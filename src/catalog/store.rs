@@ -35,6 +35,12 @@ pub struct Collected {
     pub detail: Option<Vec<u8>>,
 }
 
+pub(super) struct StoredSummary {
+    pub bytes: Vec<u8>,
+    /// Whether a later collection stored nothing.
+    pub missed: bool,
+}
+
 /// The last time that a table's collection was tried.
 pub struct Attempt {
     pub time: i64,
@@ -78,9 +84,12 @@ impl Catalog {
         result
     }
 
-    pub(super) fn summary(&self, table: Oid) -> Result<Vec<u8>, Missing> {
+    pub(super) fn summary(&self, table: Oid) -> Result<StoredSummary, Missing> {
         let read = |row: &Stored| match row.word(FORMAT_VERSION).map(|format| format as i32) {
-            Some(FORMAT) => row.bytes(SUMMARY).ok_or_else(|| note(row).map_or(Missing::Damaged, Missing::Skipped)),
+            Some(FORMAT) => match (row.bytes(SUMMARY), note(row)) {
+                (Some(bytes), note) => Ok(StoredSummary { bytes, missed: note.is_some() }),
+                (None, note) => Err(note.map_or(Missing::Damaged, Missing::Skipped)),
+            },
             Some(format) if format > FORMAT => Err(Missing::NewerFormat(format)),
             _ => Err(Missing::Damaged),
         };

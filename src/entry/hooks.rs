@@ -7,9 +7,13 @@
 use crate::pg::error::{forward, guard};
 use crate::pg::node::{Ptr, Rel, Root};
 use crate::pg::planning::paths::JoinCall;
+use crate::pg::planning::plan::Arguments;
+use crate::pg::planning::statistic::StatisticCall;
+use crate::pg::running::explain::ExplainCall;
 use crate::pg::{Datum, Oid, sys};
 use crate::planner::{self, Paths};
-use crate::{catalog, collect};
+use crate::translate::Stage;
+use crate::{catalog, collect, explain};
 use std::ffi::{c_char, c_int, c_void};
 
 #[derive(Clone, Copy)]
@@ -19,6 +23,7 @@ struct Previous {
     scan: sys::set_rel_pathlist_hook_type,
     join: sys::set_join_pathlist_hook_type,
     upper: sys::create_upper_paths_hook_type,
+    statistic: sys::get_relation_stats_hook_type,
     object: sys::object_access_hook_type,
 }
 
@@ -31,6 +36,7 @@ fn previous() -> &'static Previous {
         scan: None,
         join: None,
         upper: None,
+        statistic: None,
         object: None,
     })
 }
@@ -47,6 +53,7 @@ pub(super) unsafe fn install() {
             scan: std::ptr::replace(&raw mut sys::set_rel_pathlist_hook, Some(scan_paths)),
             join: std::ptr::replace(&raw mut sys::set_join_pathlist_hook, Some(join_paths)),
             upper: std::ptr::replace(&raw mut sys::create_upper_paths_hook, Some(upper_paths)),
+            statistic: std::ptr::replace(&raw mut sys::get_relation_stats_hook, Some(column_statistics)),
             object: std::ptr::replace(&raw mut sys::object_access_hook, Some(object_access)),
         }
     });
@@ -85,11 +92,16 @@ unsafe extern "C-unwind" fn utility(
     // SAFETY: the arguments are PostgreSQL's. The statement outlives VACUUM's own transactions.
     unsafe {
         let vacuum = Ptr::new((*statement).utilityStmt).and_then(Ptr::cast::<sys::VacuumStmt>);
-        if (*(*statement).utilityStmt).type_ == sys::NodeTag::T_ExplainStmt {
-            super::explain::before_explain();
+        let next = previous().utility.unwrap_or(standard_ProcessUtility);
+        let run = |destination| {
+            next(statement, text, read_only_tree, context, parameters, environment, destination, completion)
+        };
+        match Ptr::new((*statement).utilityStmt).and_then(Ptr::cast::<sys::ExplainStmt>) {
+            Some(explained) => {
+                guard(|| explain::run(&ExplainCall::new(explained, destination, &|to| forward(|| run(to)))))
+            }
+            None => run(destination),
         }
-        let run = previous().utility.unwrap_or(standard_ProcessUtility);
-        run(statement, text, read_only_tree, context, parameters, environment, destination, completion);
         if let Some(vacuum) = vacuum {
             guard(|| collect::after_vacuum(vacuum));
         }
@@ -106,7 +118,10 @@ unsafe extern "C-unwind" fn plan(
     unsafe {
         let next = previous().planner.unwrap_or(standard_planner);
         let plan = || Ptr::new(forward(|| next(query, text, options, parameters))).expect("a plan");
-        guard(|| planner::plan_statement(Ptr::new(query).expect("a query"), plan).raw())
+        guard(|| {
+            planner::plan_statement(Ptr::new(query).expect("a query"), Arguments::new(options, text, parameters), plan)
+                .raw()
+        })
     }
 }
 
@@ -118,11 +133,12 @@ unsafe extern "C-unwind" fn scan_paths(
 ) {
     // SAFETY: the arguments are PostgreSQL's, and valid while it plans.
     unsafe {
-        if let Some(hook) = previous().scan {
-            hook(root, rel, index, entry);
-        }
         if let (Some(root), Some(rel)) = (Root::new(root), Rel::new(rel)) {
             guard(|| planner::estimate_scan(root, rel));
+        }
+        // Ours comes first, since it may build the paths again.
+        if let Some(hook) = previous().scan {
+            hook(root, rel, index, entry);
         }
     }
 }
@@ -170,8 +186,22 @@ unsafe extern "C-unwind" fn upper_paths(
         if let (UPPERREL_GROUP_AGG | UPPERREL_DISTINCT, Some(root), Some(output)) =
             (stage, Root::new(root), Rel::new(output))
         {
-            guard(|| planner::estimate_groups(root, output, stage == UPPERREL_DISTINCT));
+            let stage = if stage == UPPERREL_DISTINCT { Stage::Distinct } else { Stage::Grouping };
+            guard(|| planner::estimate_groups(root, output, stage));
         }
+    }
+}
+
+unsafe extern "C-unwind" fn column_statistics(
+    root: *mut sys::PlannerInfo,
+    entry: *mut sys::RangeTblEntry,
+    column: i16,
+    answer: *mut sys::VariableStatData,
+) -> bool {
+    // SAFETY: the arguments are PostgreSQL's, and valid while it plans.
+    unsafe {
+        previous().statistic.is_some_and(|hook| hook(root, entry, column, answer))
+            || guard(|| StatisticCall::new(root, entry, column, answer).and_then(planner::estimate_distinct).is_some())
     }
 }
 

@@ -2,8 +2,10 @@
 //!
 //! Each wraps its arguments and calls one function of a layer below, in [`guard`].
 
+mod executor;
 mod explain;
 mod hooks;
+mod memory;
 mod scan;
 mod sql;
 mod workers;
@@ -23,6 +25,8 @@ extern "C-unwind" fn _PG_init() {
             scan::register();
             explain::register();
             hooks::install();
+            executor::install();
+            memory::install();
         });
     }
 }

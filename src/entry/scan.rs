@@ -8,7 +8,7 @@ use crate::pg::error::guard;
 use crate::pg::planning::custom::{self, Methods};
 use crate::pg::running::records::Scan;
 use crate::pg::{memory, sys};
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{CStr, c_int};
 use std::ptr::{null, null_mut};
 
 const NAME: &CStr = c"LpBoundJoin";
@@ -79,16 +79,11 @@ unsafe fn own<'a>(node: *mut sys::CustomScanState) -> &'a mut (Scan, Execution) 
 }
 
 unsafe extern "C-unwind" fn begin(node: *mut sys::CustomScanState, query: *mut sys::EState, flags: c_int) {
-    extern "C-unwind" fn free(own: *mut c_void) {
-        // SAFETY: the box below, freed once.
-        drop(unsafe { Box::from_raw(own.cast::<(Scan, Execution)>()) });
-    }
     // SAFETY: see the module's comment.
     unsafe {
         guard(|| {
-            let own = Box::into_raw(Box::new((Scan::begin(node, flags, join::key_sources), Execution::default())));
-            memory::on_reset((*query).es_query_cxt, free, own.cast());
-            (*node.cast::<State>()).own = own;
+            let own = (Scan::begin(node, flags, join::key_sources), Execution::default());
+            (*node.cast::<State>()).own = memory::keep_in((*query).es_query_cxt, own);
         })
     }
 }

@@ -28,6 +28,8 @@ sql_functions! {
     lpbound_estimate = functions::estimate;
     lpbound_explain = functions::explain;
     lpbound_statistic_changed = functions::statistic_changed;
+    lpbound_switches = functions::switches;
+    lpbound_switches_reset = functions::reset_switches;
     lpbound_table_stats = functions::table_stats;
     lpbound_table_status = functions::table_status;
 }

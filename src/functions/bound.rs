@@ -14,8 +14,7 @@ use lpbound_core::model::{Bound, Factor, Name, Source};
 use serde_json::{Value, json};
 
 /// The bound on the rows there are now. Warns where writes may have gone uncounted.
-fn current(root: Root, norms: Option<Vec<f64>>, explain: bool) -> (Bound, Translator) {
-    let mut translator = Translator::new(Purpose::Bound, norms, explain);
+fn current(root: Root, translator: &mut Translator) -> Bound {
     let bound = translator.bound(root).unwrap_or_else(|error| error.raise());
     warn_of_unknown_writes(translator.tables.iter());
     if let Some(join) = &translator.aggregated {
@@ -26,7 +25,7 @@ fn current(root: Root, norms: Option<Vec<f64>>, explain: bool) -> (Bound, Transl
         };
         error::say(sys::NOTICE, &format!("the query is an aggregate and returns one row; the join under it {rows}"));
     }
-    (bound, translator)
+    bound
 }
 
 pub fn warn_of_unknown_writes<'a>(tables: impl Iterator<Item = &'a (Class, Changes)>) {
@@ -45,8 +44,8 @@ pub fn warn_of_unknown_writes<'a>(tables: impl Iterator<Item = &'a (Class, Chang
 
 pub fn estimate(call: &Call) -> Returned {
     let Some(text) = call.text(0) else { return Returned::NULL };
-    let norms = request::norms(call.floats(1));
-    Returned::float(Context::new().run(|| current(request::prepared(request::query(text)), norms, false).0.rows))
+    let mut translator = Translator::new(Purpose::Bound).with_norms(request::norms(call.floats(1)));
+    Returned::float(Context::new().run(|| current(request::prepared(request::query(text)), &mut translator).rows))
 }
 
 pub fn explain(call: &Call) -> Returned {
@@ -55,8 +54,9 @@ pub fn explain(call: &Call) -> Returned {
     Returned::jsonb(&Context::new().run(|| {
         let query = request::query(text);
         let root = request::prepared(query);
-        let (bound, translator) = current(root, norms.clone(), true);
-        let collected = Translator::new(Purpose::AsCollected, norms, false).bound(root).unwrap_or_else(|error| error.raise());
+        let mut translator = Translator::new(Purpose::Bound).with_norms(norms.clone()).explaining();
+        let bound = current(root, &mut translator);
+        let collected = Translator::new(Purpose::AsCollected).with_norms(norms).bound(root).unwrap_or_else(|error| error.raise());
         // One changed table makes the statistics stale, whatever is unknown of the others.
         let states = || translator.tables.iter().map(|(_, changes)| changes.is_fresh());
         let fresh = if states().any(|fresh| fresh == Some(false)) { Some(false) } else { states().all(|fresh| fresh.is_some()).then_some(true) };

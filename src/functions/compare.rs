@@ -4,7 +4,7 @@ use super::{bound, request};
 use crate::pg::planning::plan::Arguments;
 use crate::pg::running::fmgr::{Call, Returned};
 use crate::pg::{text, xact};
-use crate::planner;
+use crate::planner::{self, Description, Detail, Goal};
 use rustc_hash::FxHashSet;
 
 /// Leaves room for the three numbers on a line of 100 columns.
@@ -29,7 +29,8 @@ fn wrapped(names: &[String]) -> String {
 pub fn compare(call: &Call) -> Returned {
     let (Some(source), Some(run)) = (call.text(0), call.boolean(1)) else { return call.rows([]) };
     let rows = || {
-        let (statement, joins) = planner::joins(request::query(source.clone()), Arguments::SERIAL, true);
+        let Description { statement, joins } =
+            planner::describe(request::query(source.clone()), Arguments::SERIAL, Goal::without_trial(), Detail::Bounds);
         if let Some(error) = joins.iter().find_map(|join| join.bound.clone().err()?) {
             error.raise();
         }

@@ -3,6 +3,7 @@
 mod bound;
 mod compare;
 mod request;
+mod switches;
 mod views;
 
 use crate::collect;
@@ -11,6 +12,7 @@ use crate::pg::xact;
 
 pub use bound::{estimate, explain};
 pub use compare::compare;
+pub use switches::{reset_switches, switches};
 pub use views::{table_stats, table_status};
 
 pub fn analyze(call: &Call) -> Returned {

@@ -1,7 +1,7 @@
 //! Offers the planner a multiway join where one is right, at a cost that follows from the bound.
 
 use super::keys::Key;
-use crate::pg::node::{Ptr, Rel, Root};
+use crate::pg::node::{Clause, Node, Ptr, Rel, Root};
 use crate::pg::planning::custom::{Offer, unit_costs};
 use crate::pg::scalar::{Hasher, Scalar};
 use crate::pg::{memory, sys};
@@ -76,23 +76,35 @@ fn agm_bound(inputs: &[Rel], sizes: &[Size]) -> f64 {
     program.solve_general().unwrap_or(f64::INFINITY)
 }
 
-/// `bound` is the join's bound, which limits the evaluator's work.
-pub fn offer(root: Root, rel: Rel, bound: f64) -> Option<Offer> {
+/// `bound` is the join's bound, and `bound_by` gives that from only the equivalence classes with some
+/// addresses. The evaluator's work is limited by the equalities that it has keys for.
+pub fn offer(root: Root, rel: Rel, bound: f64, bound_by: impl FnOnce(&[usize]) -> f64) -> Option<Offer> {
     let inputs = inputs(root, rel)?;
-    let (mut all_keys, mut exact_classes, mut variables) = (Vec::new(), Vec::new(), 0);
+    let (mut all_keys, mut keyed_classes, mut exact_classes) = (Vec::new(), Vec::new(), Vec::new());
     for class in root.eq_classes().filter(|class| !class.ec_has_const && !class.ec_has_volatile && !class.ec_broken) {
-        if let Some((keys, exact)) = keys(class, &inputs, variables) {
+        if let Some((keys, exact)) = keys(class, &inputs, keyed_classes.len()) {
             all_keys.extend(keys);
             exact_classes.extend(exact.then_some(class.address()));
-            variables += 1;
+            keyed_classes.push(class.address());
         }
     }
-    let mut clauses = root.join_clauses(&inputs)?;
+    let (mut clauses, variables) = (root.join_clauses(&inputs)?, keyed_classes.len());
     clauses.retain(|clause| !exact_classes.contains(&clause.parent_ec.addr()));
     // A volatile clause must be tested as often as in any other plan.
     if !(1..=MOST_VARIABLES).contains(&variables) || clauses.iter().any(|clause| clause.clause().may_vary(root)) {
         return None;
     }
+
+    // It forms every row whose keys match, and only then tests the other clauses.
+    let is_keyed = |clause: &Clause| {
+        let is_key = |side: &Node| all_keys.iter().any(|key| key.expression.equals(*side));
+        keyed_classes.contains(&clause.parent_ec.addr())
+            && clause.equated().is_some_and(|sides| sides.iter().all(is_key))
+    };
+    let (bound, tested) = match clauses.iter().all(is_keyed) {
+        true => (bound, rel.rows),
+        false => [bound_by(&keyed_classes).max(bound); 2].into(),
+    };
 
     let size = |(at, input): (usize, &Rel)| {
         let variables: Vec<usize> = all_keys.iter().filter(|key| key.input == at).map(|key| key.variable).collect();
@@ -118,14 +130,14 @@ pub fn offer(root: Root, rel: Rel, bound: f64) -> Option<Offer> {
     // PostgreSQL's joins are charged for returning its own estimate of their rows, not the bound. On
     // a cycle the bound is far above both, and charging it here alone would hide the gain.
     let cyclic = inputs.len() > 2 && all_keys.len() >= inputs.len() + variables;
-    let run =
-        if cyclic { bound.min(agm_bound(&inputs, &sizes)) * operator } else { bound * operator + rel.rows * tuple };
+    let run = if cyclic { bound.min(agm_bound(&inputs, &sizes)) * operator } else { bound * operator + tested * tuple };
     let expressions = all_keys.iter().map(|key| key.expression).collect();
     Some(Offer {
         inputs,
         expressions,
         numbers: all_keys.iter().flat_map(Key::numbers).collect(),
         clauses,
+        tested,
         startup,
         run,
     })

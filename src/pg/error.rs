@@ -165,6 +165,37 @@ extern "C-unwind" fn copy_error(_: *mut c_void) {
     });
 }
 
+/// Runs `work`, and calls `heard` whenever the client is about to get a notice or the log a warning.
+pub fn listening<T>(heard: &dyn Fn(), work: impl FnOnce() -> T) -> T {
+    extern "C-unwind" fn listen(heard: *mut c_void) {
+        // SAFETY: PostgreSQL calls this while a report is being built, with the reference below.
+        Context::under_top().run(|| unsafe {
+            let data = &*sys::CopyErrorData();
+            if data.output_to_client || data.elevel >= sys::WARNING as i32 {
+                (*heard.cast::<&dyn Fn()>())();
+            }
+        });
+    }
+    with_callback(listen, (&raw const heard).cast_mut().cast(), work)
+}
+
+/// Runs `work`, during which PostgreSQL calls `callback` for each report.
+fn with_callback<T>(callback: extern "C-unwind" fn(*mut c_void), arg: *mut c_void, work: impl FnOnce() -> T) -> T {
+    struct Restore(*mut sys::ErrorContextCallback);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: the stack of callbacks as it was before.
+            unsafe { sys::error_context_stack = self.0 }
+        }
+    }
+    // SAFETY: the entry is on the stack of callbacks only while this frame lives.
+    unsafe {
+        let mut entry = sys::ErrorContextCallback { previous: sys::error_context_stack, callback: Some(callback), arg };
+        let _restore = Restore(std::ptr::replace(&raw mut sys::error_context_stack, &raw mut entry));
+        work()
+    }
+}
+
 /// Unwinds our frames for an error that stays on PostgreSQL's stack.
 struct Thrown;
 
@@ -192,15 +223,7 @@ pub unsafe fn forward<T: Copy>(call: impl FnOnce() -> T) -> T {
 }
 
 fn unwinding<T>(work: impl FnOnce() -> T) -> Result<T, Box<dyn Any + Send>> {
-    // SAFETY: the callback is on the stack of callbacks only while this frame lives.
-    unsafe {
-        let previous = sys::error_context_stack;
-        let mut callback = sys::ErrorContextCallback { previous, callback: Some(copy_error), arg: null_mut() };
-        sys::error_context_stack = &raw mut callback;
-        let outcome = catch_unwind(AssertUnwindSafe(work));
-        sys::error_context_stack = previous;
-        outcome
-    }
+    with_callback(copy_error, null_mut(), || catch_unwind(AssertUnwindSafe(work)))
 }
 
 /// Runs `work`, and returns its error. Unless that is a panic, the caller must raise it again or

@@ -14,6 +14,17 @@ plain_functions! {
     fn base_type(type_id: Oid) -> Oid = getBaseType;
 }
 
+pub fn current_database() -> Oid {
+    // SAFETY: reads a variable of this process.
+    unsafe { sys::MyDatabaseId }
+}
+
+/// Whether the current user may see what other users run.
+pub fn may_read_all_statistics() -> bool {
+    // SAFETY: plain values.
+    unsafe { sys::has_privs_of_role(current_user(), sys::ROLE_PG_READ_ALL_STATS.into()) }
+}
+
 /// Whether a type is a row type, or is built on one by domains, arrays and ranges.
 pub fn holds_row_type(type_id: Oid) -> bool {
     // SAFETY: these take and return plain values.

@@ -19,7 +19,7 @@ impl Context {
 
     /// # Safety
     /// `parent` outlives the result.
-    unsafe fn under(parent: sys::MemoryContext) -> Context {
+    pub(super) unsafe fn under(parent: sys::MemoryContext) -> Context {
         // SAFETY: the name is static, and the sizes are PostgreSQL's defaults.
         Context(unsafe { sys::AllocSetContextCreateInternal(parent, c"lpbound".as_ptr(), 0, 8 << 10, 8 << 20) })
     }
@@ -36,6 +36,15 @@ impl Context {
         // SAFETY: this context is valid while it is borrowed.
         let _restore = Restore(unsafe { sys::MemoryContextSwitchTo(self.0) });
         work()
+    }
+
+    /// Leaves this context to be deleted with another.
+    ///
+    /// # Safety
+    /// `parent` is valid, and is not within this context.
+    pub(super) unsafe fn give_to(self, parent: sys::MemoryContext) {
+        // SAFETY: the caller's promise. We do not delete it any more.
+        unsafe { sys::MemoryContextSetParent(std::mem::ManuallyDrop::new(self).0, parent) }
     }
 
     /// Frees what was allocated in this context.
@@ -59,18 +68,35 @@ impl Drop for Context {
     }
 }
 
-/// Calls `forget(key)` when `context` is next reset or deleted.
+/// Keeps a value until `context` is next reset or deleted, as after an error too. Dropping it must
+/// not call PostgreSQL.
 ///
 /// # Safety
 /// `context` is valid.
-pub unsafe fn on_reset(context: sys::MemoryContext, forget: extern "C-unwind" fn(*mut c_void), key: *mut c_void) {
+pub unsafe fn keep_in<T>(context: sys::MemoryContext, value: T) -> *mut T {
+    extern "C-unwind" fn free<T>(value: *mut c_void) {
+        // SAFETY: the box below, freed once.
+        drop(unsafe { Box::from_raw(value.cast::<T>()) });
+    }
     // SAFETY: the record lives in the context, as long as it is needed.
     unsafe {
         let record = sys::MemoryContextAlloc(context, size_of::<sys::MemoryContextCallback>())
             .cast::<sys::MemoryContextCallback>();
-        record.write(sys::MemoryContextCallback { func: Some(forget), arg: key, next: std::ptr::null_mut() });
+        let value = Box::into_raw(Box::new(value));
+        record.write(sys::MemoryContextCallback {
+            func: Some(free::<T>),
+            arg: value.cast(),
+            next: std::ptr::null_mut(),
+        });
         sys::MemoryContextRegisterResetCallback(context, record);
+        value
     }
+}
+
+/// `work_mem`, in bytes.
+pub fn work_bytes() -> usize {
+    // SAFETY: reads a setting of this process.
+    unsafe { sys::work_mem as usize * 1024 }
 }
 
 /// `maintenance_work_mem`, in bytes.

@@ -12,6 +12,7 @@ pub struct Ptr<T>(NonNull<T>);
 pub type Node = Ptr<sys::Node>;
 pub type Root = Ptr<sys::PlannerInfo>;
 pub type Rel = Ptr<sys::RelOptInfo>;
+pub type Clause = Ptr<sys::RestrictInfo>;
 
 impl<T> Clone for Ptr<T> {
     fn clone(&self) -> Self {
@@ -86,7 +87,7 @@ macro_rules! tagged {
 }
 
 tagged! {
-    AppendRelInfo = T_AppendRelInfo, ArrayExpr = T_ArrayExpr, BoolExpr = T_BoolExpr, BooleanTest = T_BooleanTest,
+    Aggref = T_Aggref, WindowFunc = T_WindowFunc, AppendRelInfo = T_AppendRelInfo, ArrayExpr = T_ArrayExpr, BoolExpr = T_BoolExpr, BooleanTest = T_BooleanTest,
     CommonTableExpr = T_CommonTableExpr, Const = T_Const, DefElem = T_DefElem, EquivalenceClass = T_EquivalenceClass,
     EquivalenceMember = T_EquivalenceMember, FieldSelect = T_FieldSelect, FuncExpr = T_FuncExpr,
     IndexOptInfo = T_IndexOptInfo, List = T_List, NullTest = T_NullTest, OpExpr = T_OpExpr, Param = T_Param,
@@ -95,7 +96,7 @@ tagged! {
     RelabelType = T_RelabelType, RestrictInfo = T_RestrictInfo, ScalarArrayOpExpr = T_ScalarArrayOpExpr,
     SelectStmt = T_SelectStmt, SetOperationStmt = T_SetOperationStmt, SortGroupClause = T_SortGroupClause,
     SpecialJoinInfo = T_SpecialJoinInfo, TargetEntry = T_TargetEntry, VacuumRelation = T_VacuumRelation,
-    VacuumStmt = T_VacuumStmt, Var = T_Var, String = T_String,
+    ExplainStmt = T_ExplainStmt, VacuumStmt = T_VacuumStmt, Var = T_Var, String = T_String,
 }
 
 /// # Safety
@@ -196,8 +197,11 @@ fields! {
     EquivalenceMember { em_expr: always Node, em_relids: set }
     FieldSelect { arg: always Node }
     FuncExpr { args: list Node }
+    JoinPathExtraData { restrictlist: list RestrictInfo, sjinfo: always SpecialJoinInfo }
     NullTest { arg: always Node }
     OpExpr { args: list Node }
+    Plan { targetlist: one Node }
+    PlannedStmt { rtable: list RangeTblEntry, planTree: always Plan }
     PlannerGlobal { subroots: list PlannerInfo }
     PlannerInfo {
         parse: always Query, glob: always PlannerGlobal, parent_root: one PlannerInfo, eq_classes: list EquivalenceClass,
@@ -223,6 +227,7 @@ fields! {
     String { sval: text }
     TargetEntry { expr: always Node }
     VacuumRelation { relation: one RangeVar, va_cols: list String }
+    ExplainStmt { options: list DefElem }
     VacuumStmt { options: list DefElem, rels: list VacuumRelation }
 }
 
@@ -309,6 +314,11 @@ impl Ptr<sys::DefElem> {
     pub fn is_on(self) -> bool {
         // SAFETY: a valid node.
         unsafe { sys::defGetBoolean(self.raw()) }
+    }
+
+    pub fn text(self) -> String {
+        // SAFETY: a valid node; the result is a C string.
+        unsafe { text::from_c(sys::defGetString(self.raw())) }.unwrap_or_default()
     }
 }
 

@@ -7,9 +7,14 @@
 use super::sys;
 use std::ffi::{CStr, CString, c_char};
 
-pub fn is_utf8() -> bool {
+/// The number of the database's encoding.
+pub fn encoding() -> i32 {
     // SAFETY: reads a variable of this process.
-    unsafe { sys::GetDatabaseEncoding() == sys::pg_enc::PG_UTF8 as i32 }
+    unsafe { sys::GetDatabaseEncoding() }
+}
+
+pub fn is_utf8() -> bool {
+    encoding() == sys::pg_enc::PG_UTF8 as i32
 }
 
 pub fn decode(bytes: &[u8]) -> String {

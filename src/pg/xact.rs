@@ -106,6 +106,12 @@ pub fn setting(name: &CStr) -> String {
     unsafe { text::from_c(sys::GetConfigOption(name.as_ptr(), false, false)) }.unwrap_or_default()
 }
 
+/// A setting of another extension, if that is loaded.
+pub fn optional_setting(name: &CStr) -> Option<String> {
+    // SAFETY: returns null or a C string, which is copied at once.
+    unsafe { text::from_c(sys::GetConfigOption(name.as_ptr(), true, false)) }
+}
+
 /// Runs `work` as ANALYZE runs: as a table's owner, restricted, with a search path that no user
 /// can write to. After an error, the rollback restores the identity.
 pub fn as_owner<T>(owner: Oid, work: impl FnOnce() -> T) -> T {

@@ -1,16 +1,26 @@
 //! The row estimates for the joins of one level of a query, kept while it is planned.
 
+use super::low::{self, Outputs};
+use super::scaling::Scaling;
 use crate::catalog;
 use crate::pg::node::{Rel, Root};
-use crate::pg::planning::paths;
+use crate::pg::planning::paths::{self, JoinCall};
 use crate::pg::sys;
 use crate::settings::Mode;
-use crate::translate::{Model, Purpose, Translator};
+use crate::translate::{Model, Shared, Translator};
 use lpbound_core::model::RelationSet;
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
+use std::rc::Rc;
 
-/// A join, by what it joins. The planner's own node will not do, since the genetic optimizer frees it.
+/// How the estimates of one level are changed.
+#[derive(Clone, Copy)]
+pub struct Policy {
+    pub mode: Mode,
+    pub bounds_scans: bool,
+}
+
+/// A join or a scan, by what it joins. The planner's own node will not do, since the genetic optimizer frees it.
 #[derive(PartialEq, Eq, Hash)]
 enum Joined {
     Relations(RelationSet),
@@ -18,28 +28,53 @@ enum Joined {
     Partitions(Vec<usize>),
 }
 
+/// What does not depend on the pair of inputs that forms a join.
 #[derive(Clone, Copy)]
+struct Known {
+    /// `None` keeps PostgreSQL's estimate.
+    rows: Option<f64>,
+    bound: Option<f64>,
+    /// See [`low`]. It is found only where some level may want it.
+    low: Option<f64>,
+}
+
 pub struct Estimate {
     /// Rounded as the planner rounds its own.
     pub rows: f64,
-    pub bound: f64,
+    /// What the planner is to take: `rows`, or less where more would be hopeful.
+    pub planned: f64,
+    pub bound: Option<f64>,
     /// Whether it has been asked for before.
     pub repeated: bool,
 }
 
 pub struct Estimator {
     root: Root,
-    filtered: Model,
+    pub policy: Policy,
+    pub model: Model,
     scaling: Option<Scaling>,
-    estimates: RefCell<FxHashMap<Joined, Option<Estimate>>>,
+    /// The low rows of each scan, by its index, where they are followed.
+    low_scans: Option<FxHashMap<usize, f64>>,
+    known: RefCell<FxHashMap<Joined, Known>>,
     redoing: Cell<bool>,
 }
 
 impl Estimator {
-    pub fn new(root: Root, mode: Mode) -> Option<Estimator> {
-        let filtered = Translator::new(Purpose::Planning, None, false).model(root).ok()?;
-        let scaling = (mode == Mode::Scaled).then(|| Scaling::new(root, &filtered)).flatten();
-        Some(Estimator { root, filtered, scaling, estimates: RefCell::default(), redoing: Cell::new(false) })
+    pub fn new(root: Root, policy: Policy, shared: &Rc<Shared>, outputs: &Outputs) -> Option<Estimator> {
+        let model = Translator::for_planning(shared).model(root).ok()?;
+        let scaling = (policy.mode == Mode::Scaled).then(|| Scaling::new(root, &model, shared));
+        let follows_low = low::wants_low_output(root) || root.parent_root().is_some();
+        let low_scans =
+            follows_low.then(|| root.rels().map(|rel| (rel.relid as usize, outputs.low_rows(root, rel))).collect());
+        Some(Estimator {
+            root,
+            policy,
+            model,
+            scaling,
+            low_scans,
+            known: RefCell::default(),
+            redoing: Cell::new(false),
+        })
     }
 
     pub fn is_redoing(&self) -> bool {
@@ -53,96 +88,79 @@ impl Estimator {
         self.redoing.set(false);
     }
 
-    /// The estimate for a join, or `None` to keep PostgreSQL's.
-    pub fn estimate(&self, rel: Rel) -> Option<Estimate> {
-        let level = &self.filtered.level;
-        let key = match rel.reloptkind {
-            sys::RelOptKind::RELOPT_JOINREL => Joined::Relations(level.set(rel.relids())?),
-            _ => Joined::Partitions(rel.relids().collect()),
-        };
-        if let Some(&known) = self.estimates.borrow().get(&key) {
-            return known.map(|known| Estimate { repeated: true, ..known });
+    /// A relation's key, and the level's relations that it is of.
+    fn key(&self, rel: Rel) -> (Joined, RelationSet) {
+        let level = &self.model.level;
+        match rel.reloptkind {
+            sys::RelOptKind::RELOPT_JOINREL => {
+                let set = level.places(rel.relids());
+                (Joined::Relations(set), set)
+            }
+            _ => (Joined::Partitions(rel.relids().collect()), level.places(rel.top_parent_relids())),
         }
-        let estimate = match &key {
-            Joined::Relations(set) => self.compute(*set, &[]),
-            Joined::Partitions(partitions) => self.compute(level.set(rel.top_parent_relids())?, partitions),
-        };
-        self.estimates.borrow_mut().insert(key, estimate);
-        estimate
     }
 
-    fn compute(&self, set: RelationSet, partitions: &[usize]) -> Option<Estimate> {
-        let bound = self.filtered.with_join(partitions, |join| join.bound(set).rows)?;
-        // Keys that have arrived since collection may well match.
-        if bound.is_infinite() || (bound == 0.0 && self.has_changed(set)) {
-            return None;
+    pub fn estimate(&self, call: JoinCall, outputs: &Outputs) -> Estimate {
+        let (key, set) = self.key(call.rel);
+        let is_whole = matches!(key, Joined::Relations(_));
+        let earlier = self.known.borrow().get(&key).copied();
+        let known = earlier.unwrap_or_else(|| {
+            let known =
+                self.compute(call, set, if let Joined::Partitions(partitions) = &key { partitions } else { &[] });
+            self.known.borrow_mut().insert(key, known);
+            known
+        });
+        let own = call.rel.rows;
+        let rows = known.rows.map_or(own, |rows| if self.policy.mode == Mode::Clamp { rows.min(own) } else { rows });
+        let mut planned = rows;
+        if let Some(low) = known.low.filter(|_| set.len() == self.model.level.rels().len()) {
+            if low::wants_low_input(self.root) {
+                planned = rows.min(low);
+            }
+            if is_whole {
+                outputs.set(self.root, low, planned);
+            }
         }
-        let scaled = self.scaling.as_ref().and_then(|scaling| scaling.rows(set, partitions));
-        let rows = paths::as_estimate(scaled.map_or(bound, |scaled| scaled.min(bound)));
-        Some(Estimate { rows, bound, repeated: false })
+        Estimate { rows, planned, bound: known.bound, repeated: earlier.is_some() }
+    }
+
+    /// The bound of a join, in which `partitions` stand for their tables. `None` if it is of no use.
+    pub fn bound(&self, set: RelationSet, partitions: &[usize]) -> Option<f64> {
+        let is_bounded = !set.is_empty() && (self.policy.bounds_scans || self.model.level.has_statistics(set));
+        let bound = self.model.with_join(partitions, |join| is_bounded.then(|| join.bound(set).rows))??;
+        // Keys that have arrived since collection may well match.
+        (bound.is_finite() && !(bound == 0.0 && self.has_changed(set))).then_some(bound)
+    }
+
+    fn compute(&self, call: JoinCall, set: RelationSet, partitions: &[usize]) -> Known {
+        let (level, bound) = (&self.model.level, self.bound(set, partitions));
+        let rows = bound.map(|bound| {
+            let rows = match &self.scaling {
+                // From sizes alone the bound is mostly a cross product, which orders no joins.
+                _ if !level.has_statistics(set) => call.rel.rows.max(call.outer.rows).max(call.inner.rows),
+                Some(scaling) => scaling.rows(call, level, set, partitions, bound),
+                None => bound,
+            };
+            paths::as_estimate(rows.min(bound))
+        });
+        let low = self.low_scans.as_ref().map(|scans| {
+            let low = |input: Rel| match input.relid {
+                0 => self.known.borrow().get(&self.key(input).0).and_then(|known| known.low),
+                index => scans.get(&(index as usize)).copied(),
+            };
+            let [outer, inner] =
+                [call.outer, call.inner].map(|input| low(input).map_or(input.rows, |low| low.min(input.rows)));
+            call.estimate_from(outer, inner).min(rows.unwrap_or(f64::INFINITY))
+        });
+        Known { rows, bound, low }
     }
 
     fn has_changed(&self, set: RelationSet) -> bool {
-        set.iter().map(|place| self.filtered.level.rels()[place]).any(|rel| match self.root.entry(rel) {
+        set.iter().map(|place| self.model.level.rels()[place]).any(|rel| match self.root.entry(rel) {
             entry if entry.rtekind != sys::RTEKind::RTE_RELATION || entry.inh => true,
             entry => {
                 catalog::lookup(entry.relid, false).is_ok_and(|statistics| statistics.arrivals(rel.pages.into()) > 0.0)
             }
         })
-    }
-}
-
-/// What `scaled` mode needs: the join without filters, and PostgreSQL's selectivities for them.
-struct Scaling {
-    unfiltered: Model,
-    /// For each relation, the share of its rows that PostgreSQL expects to pass.
-    shares: Vec<f64>,
-    /// For each variable that is fixed to a constant: its relations, with that filter's selectivity in each.
-    constants: Vec<Vec<(usize, f64)>>,
-}
-
-impl Scaling {
-    /// `None` if there is no filter to scale by.
-    fn new(root: Root, Model { level, translator }: &Model) -> Option<Scaling> {
-        let is_filtered =
-            |rel: &Rel| rel.rtekind == sys::RTEKind::RTE_RELATION && rel.baserestrictinfo().next().is_some();
-        if !level.rels().iter().any(is_filtered) {
-            return None;
-        }
-        let unfiltered = Translator::unfiltered().model(root).ok()?;
-        let share = |(place, rel): (usize, &Rel)| {
-            let guessed = translator.guessed.contains(&(rel.relid as usize));
-            let rows = if guessed { level.join.relations()[place].rows() } else { rel.rows };
-            if is_filtered(rel) { (rows / unfiltered.level.join.relations()[place].rows()).min(1.0) } else { 1.0 }
-        };
-        let shares = level.rels().iter().enumerate().map(share).collect();
-        let fixed = |member: crate::pg::node::Ptr<sys::EquivalenceMember>| {
-            let place = level.set(member.em_relids()).filter(|_| !member.em_is_child)?.only()?;
-            let mut clauses = Some(level.rels()[place]).filter(is_filtered)?.baserestrictinfo();
-            Some((place, clauses.find(|clause| clause.equates(member))?.selectivity(root)))
-        };
-        let classes = root.eq_classes().filter(|class| class.ec_has_const && class.ec_members().nth(2).is_some());
-        Some(Scaling {
-            unfiltered,
-            shares,
-            constants: classes.map(|class| class.ec_members().filter_map(fixed).collect()).collect(),
-        })
-    }
-
-    fn rows(&self, set: RelationSet, partitions: &[usize]) -> Option<f64> {
-        let (mut rows, hidden) =
-            self.unfiltered.with_join(partitions, |join| (join.bound(set).rows, join.hidden(set)))?;
-        // A filter on the nullable side of an outer join removes no row of it.
-        let scaled = set - hidden;
-        rows *= scaled.iter().map(|place| self.shares[place]).product::<f64>();
-        for constant in &self.constants {
-            // The constant holds for its whole variable, so it counts once: where it is least selective.
-            let applied = constant
-                .iter()
-                .filter(|(place, _)| scaled.contains(*place))
-                .map(|&(place, share)| share.max(self.shares[place]));
-            rows *= applied.clone().reduce(f64::max).unwrap_or(1.0) / applied.product::<f64>();
-        }
-        Some(rows).filter(|rows| rows.is_finite())
     }
 }

@@ -1,11 +1,17 @@
 //! All that lives for one planning.
 
+use super::batches::limit_hash_batches;
 use super::estimator::Estimator;
+use super::estimator::Policy;
+use super::low::Outputs;
 use super::trace::Trace;
+use crate::catalog;
+use crate::pg::memory::Context;
 use crate::pg::node::Root;
 use crate::pg::planning::plan::{Arguments, Statement};
 use crate::pg::planning::query::Query;
-use crate::settings::Mode;
+use crate::settings::{MODE, Mode, TRIAL};
+use crate::translate::{Outlook, Shared};
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -17,8 +23,41 @@ pub enum Goal {
     Structure,
     /// The plan that PostgreSQL would choose by itself.
     NativePlan,
-    /// The plan from the estimates of `lpbound.mode`.
-    ModePlan,
+    /// The plan from a mode's estimates.
+    ModePlan(Mode),
+    /// The plan for when PostgreSQL's has failed its trial. It also fears the worst of every scan.
+    SecondPlan(Mode),
+}
+
+impl Goal {
+    /// The plan that a statement starts with under the present settings.
+    pub fn first() -> Goal {
+        if TRIAL.get() { Goal::NativePlan } else { Goal::without_trial() }
+    }
+
+    pub fn without_trial() -> Goal {
+        match MODE.get() {
+            Mode::Off => Goal::NativePlan,
+            mode => Goal::ModePlan(mode),
+        }
+    }
+
+    /// The plan that may follow the first under the present settings.
+    pub fn second() -> Option<Goal> {
+        Some(MODE.get()).filter(|&mode| mode != Mode::Off && TRIAL.get()).map(Goal::SecondPlan)
+    }
+}
+
+/// What the hooks have seen of a planning.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub scans: u32,
+    /// The pairs of inputs that were considered for some join.
+    pub pairs: u32,
+    pub groupings: u32,
+    /// The size of all that is scanned.
+    pub rows: f64,
+    pub pages: f64,
 }
 
 pub struct Planning {
@@ -29,9 +68,16 @@ pub struct Planning {
     global: Cell<Option<usize>>,
     /// By the address of each level. `None` if it could not be translated.
     estimators: RefCell<FxHashMap<usize, Option<Rc<Estimator>>>>,
+    pub translations: Rc<Shared>,
+    pub outputs: Outputs,
     pub trace: Option<RefCell<Trace>>,
-    /// Whether an estimate was raised so far that a hash join would start with too many batches.
+    pub tally: Cell<Tally>,
+    /// Whether any estimate was raised.
+    pub raised: Cell<bool>,
+    /// Whether one was raised so far that a hash join would start with too many batches.
     pub overfills_hashes: Cell<bool>,
+    /// Whether a join was planned with fewer rows than its estimate.
+    pub held_back: Cell<bool>,
 }
 
 // A function that the planner calls may plan in turn. This is the innermost.
@@ -44,6 +90,15 @@ impl Planning {
             awaited: Cell::new(None),
             global: Cell::new(None),
             estimators: RefCell::default(),
+            translations: Shared::new(if matches!(goal, Goal::SecondPlan(_)) {
+                Outlook::Worst
+            } else {
+                Outlook::Expected
+            }),
+            outputs: Outputs::default(),
+            tally: Cell::default(),
+            raised: Cell::new(false),
+            held_back: Cell::new(false),
             trace: None,
             overfills_hashes: Cell::new(false),
         }
@@ -68,15 +123,49 @@ impl Planning {
         awaited.then(|| planning.awaited.set(None)).and(Some(planning))
     }
 
-    pub fn estimator(&self, root: Root, mode: Mode) -> Option<Rc<Estimator>> {
-        if let Some(known) = self.estimators.borrow().get(&root.address()) {
-            return known.clone();
+    pub fn count(&self, change: impl FnOnce(&mut Tally)) {
+        let mut tally = self.tally.get();
+        change(&mut tally);
+        self.tally.set(tally);
+    }
+
+    /// How a level's estimates are changed, if they are.
+    pub fn policy(&self, root: Root) -> Option<Policy> {
+        let policy = match self.goal {
+            Goal::Structure | Goal::NativePlan => return None,
+            Goal::ModePlan(mode) => Policy { mode, bounds_scans: false },
+            // A whole scan in place of an index probe is no safe choice where it is repeated.
+            Goal::SecondPlan(_) if root.runs_repeatedly() => Policy { mode: Mode::Clamp, bounds_scans: false },
+            Goal::SecondPlan(mode) => Policy { mode, bounds_scans: true },
+        };
+        catalog::is_installed().then_some(policy)
+    }
+
+    /// A level's estimator, if one has been made.
+    pub fn known_estimator(&self, root: Root) -> Option<Option<Rc<Estimator>>> {
+        self.estimators.borrow().get(&root.address()).cloned()
+    }
+
+    pub fn estimator(&self, root: Root) -> Option<Rc<Estimator>> {
+        if let Some(known) = self.known_estimator(root) {
+            return known;
         }
+        let policy = self.policy(root)?;
         // Entered first as having none, so that a failure is not repeated for every join.
         self.estimators.borrow_mut().insert(root.address(), None);
-        let estimator = Estimator::new(root, mode).map(Rc::new);
+        let estimator = Estimator::new(root, policy, &self.translations, &self.outputs).map(Rc::new);
         self.estimators.borrow_mut().insert(root.address(), estimator.clone());
         estimator
+    }
+
+    /// Whether each join has the estimate that it has without a trial.
+    pub fn follows_the_mode(&self) -> bool {
+        let estimators = self.estimators.borrow();
+        let is_bound = |estimator: &Rc<Estimator>| estimator.policy.mode == Mode::Bound;
+        match self.goal {
+            Goal::SecondPlan(_) => !self.translations.widened.get() && estimators.values().flatten().all(is_bound),
+            goal => goal == Goal::without_trial(),
+        }
     }
 
     /// Runs `work`, during which the hooks find this planning.
@@ -95,7 +184,22 @@ impl Planning {
     pub fn plan(self: &Rc<Self>, query: Query, arguments: Arguments) -> Statement {
         let copy = query.copy();
         self.awaited.set(Some(copy.address()));
-        self.run(|| arguments.plan(copy))
+        let statement = self.run(|| arguments.plan(copy));
+        self.finish(statement, Some(query), arguments);
+        statement
+    }
+
+    /// Takes back what raised estimates would do to the plan's execution, beyond the choice of plan.
+    pub fn finish(&self, statement: Statement, query: Option<Query>, arguments: Arguments) {
+        if self.overfills_hashes.get() {
+            limit_hash_batches(statement);
+        }
+        // Compiling takes its time however few rows come, so PostgreSQL's own estimates decide on it.
+        let compiles = statement.jitFlags != 0 && self.raised.get() && matches!(self.goal, Goal::ModePlan(_));
+        if let Some(query) = query.filter(|_| compiles) {
+            let native = || Rc::new(Planning::new(Goal::NativePlan)).plan(query, arguments).jitFlags;
+            statement.limit_jit(Context::new().run(native));
+        }
     }
 }
 

@@ -17,24 +17,29 @@ use rustc_hash::{FxHashMap, FxHashSet};
 pub struct JoinFacts {
     pub node: Plan,
     pub relations: Vec<String>,
+    pub(super) join: Seen,
     pub native: f64,
+    /// The rows with which the join was planned, and the mode's estimate.
+    pub planned: f64,
+    pub estimate: f64,
     pub bound: Result<f64, Option<Error>>,
     /// The tables behind the bound.
     pub tables: Vec<(Class, Changes)>,
 }
 
 /// A join that the planner considered.
-struct Seen {
-    level: usize,
-    indexes: Vec<usize>,
+#[derive(Clone)]
+pub(super) struct Seen {
+    pub level: usize,
+    pub indexes: Vec<usize>,
     /// For a join of partitions, the indexes of their tables.
-    parents: Option<Vec<usize>>,
+    pub parents: Option<Vec<usize>>,
 }
 
 #[derive(Default)]
 pub struct Trace {
     /// The levels of the query, in an order that is the same in every mode.
-    levels: Vec<Root>,
+    pub(super) levels: Vec<Root>,
     may_see_bounds: bool,
     /// For each level, read while it is planned: finishing a plan changes the planner's state.
     models: Vec<Result<Model, Option<Error>>>,
@@ -43,6 +48,8 @@ pub struct Trace {
     seen: Vec<Seen>,
     known: FxHashSet<(usize, Vec<usize>)>,
     native: FxHashMap<(usize, Vec<usize>), f64>,
+    /// The rows with which each join was planned, and its estimate, where those are ours.
+    settled: FxHashMap<(usize, Vec<usize>), (f64, f64)>,
 }
 
 impl Trace {
@@ -58,10 +65,10 @@ impl Trace {
             let root = call.root;
             self.levels.push(root);
             self.below.extend(root.rels().map(|rel| ((level, rel.relid as usize), aliases(root, rel))));
-            let model = || Translator::new(Purpose::Bound, None, false).model(root).map_err(Some);
+            let model = || Translator::new(Purpose::Bound).model(root).map_err(Some);
             self.models.push(if self.may_see_bounds { model() } else { Err(None) });
         }
-        let key = |rel: Rel| (level, rel.relids().filter(|&index| !call.root.is_outer_join(index)).collect::<Vec<_>>());
+        let key = |rel: Rel| (level, indexes(call.root, rel));
         if self.known.insert(key(call.rel)) {
             let [outer, inner] = [call.outer, call.inner].map(|rel| *self.native.entry(key(rel)).or_insert(rel.rows));
             // The genetic optimizer may come upon a join that the native planning did not.
@@ -70,6 +77,18 @@ impl Trace {
                 .then(|| call.rel.top_parent_relids().collect());
             self.seen.push(Seen { level, indexes: key(call.rel).1, parents });
         }
+    }
+
+    /// Notes the rows with which a join is planned, and its estimate.
+    pub fn settle(&mut self, call: JoinCall, planned: f64, estimate: f64) {
+        if let Some(level) = self.levels.iter().position(|&root| root == call.root) {
+            self.settled.entry((level, indexes(call.root, call.rel))).or_insert((planned, estimate));
+        }
+    }
+
+    /// Our estimate for a join that another planning of the same query has seen.
+    pub(super) fn estimate(&self, join: &Seen) -> Option<f64> {
+        self.settled.get(&(join.level, join.indexes.clone())).map(|settled| settled.1)
     }
 
     /// Describes the joins of the plan that was watched, parents first.
@@ -101,21 +120,30 @@ impl Trace {
                     .with_join(if seen.parents.is_some() { &seen.indexes } else { &[] }, |join| join.bound(set).rows)
                     .ok_or(None)
             });
+            let key = (seen.level, seen.indexes.clone());
+            let native = self.native[&key];
+            let (planned, estimate) = self.settled.get(&key).copied().unwrap_or((native, native));
             Some(JoinFacts {
                 node,
+                join: seen.clone(),
+                planned,
+                estimate,
                 relations: seen
                     .indexes
                     .iter()
                     .filter_map(|&index| Some(root.entry(root.rel(index)?).eref().aliasname()))
                     .collect(),
-                native: self.native[&(seen.level, seen.indexes.clone())],
+                native,
                 bound,
                 tables: model.as_ref().map_or(Vec::new(), |model| model.translator.tables.clone()),
             })
         };
-        let nodes = statement.plans().into_iter().flat_map(Plan::descendants).filter(|node| node.is_join());
-        nodes.filter_map(describe).collect()
+        statement.nodes().filter(|node| node.is_join()).filter_map(describe).collect()
     }
+}
+
+fn indexes(root: Root, rel: Rel) -> Vec<usize> {
+    rel.relids().filter(|&index| !root.is_outer_join(index)).collect()
 }
 
 /// The aliases of all that a relation may scan: itself, its partitions, and its subquery's inputs.

@@ -70,6 +70,11 @@ impl Column {
     }
 }
 
+/// Whether an expression can have a degree sequence.
+pub fn is_column(expression: Node) -> bool {
+    Column::of(expression).is_some()
+}
+
 /// Whether a GROUP BY or DISTINCT clause uses the default equality of its expression's type.
 pub fn has_default_equality(clause: Ptr<sys::SortGroupClause>, type_id: Oid) -> bool {
     Scalar::of(type_id, Oid::INVALID)

@@ -1,6 +1,7 @@
 //! The join of one level of a query: its relations, equalities and outer joins.
 
 use super::column::{Column, Var};
+use super::table::of_known_size;
 use super::{Purpose, Translator};
 use crate::error::Error;
 use crate::pg::node::{Node, Ptr, Rel, Root};
@@ -26,7 +27,7 @@ pub(super) struct Inputs {
 
 impl Inputs {
     pub fn new(root: Root) -> Result<Inputs, Error> {
-        let rels: Vec<Rel> = root.rels().filter(|rel| rel.reloptkind == sys::RelOptKind::RELOPT_BASEREL).collect();
+        let rels: Vec<Rel> = root.base_rels().collect();
         if rels.len() > MAX_RELATIONS {
             return Err(Error::TooManyRelations(rels.len()));
         }
@@ -97,15 +98,33 @@ fn has_placeholder(expression: Node) -> bool {
 pub struct Level {
     pub(super) inputs: Inputs,
     pub join: Join,
-    shape: Shape,
+    /// The address of the equivalence class behind each of the join's classes.
+    classes: Vec<usize>,
     /// For planning: the tables that have no statistics to use.
     declined: RelationSet,
 }
 
 impl Level {
+    /// The relations with these indexes in the range table.
+    pub fn places(&self, indexes: impl Iterator<Item = usize>) -> RelationSet {
+        self.inputs.set(indexes)
+    }
+
     /// The relations with these indexes in the range table, unless one has no statistics.
     pub fn set(&self, indexes: impl Iterator<Item = usize>) -> Option<RelationSet> {
-        Some(self.inputs.set(indexes)).filter(|set| !set.is_empty() && !set.meets(self.declined))
+        Some(self.places(indexes)).filter(|&set| !set.is_empty() && self.has_statistics(set))
+    }
+
+    pub fn has_statistics(&self, set: RelationSet) -> bool {
+        !set.meets(self.declined)
+    }
+
+    /// A bound on an inner join that applies only the equivalence classes with these addresses.
+    pub fn bound_by(&self, set: RelationSet, classes: &[usize]) -> f64 {
+        let all = self.join.shape().classes.iter().zip(&self.classes);
+        let kept = all.filter(|(_, address)| classes.contains(address)).map(|(members, _)| members.clone());
+        let shape = Shape { classes: kept.collect(), ..Shape::default() };
+        self.join.like(self.join.relations().to_vec(), shape).bound(set).rows
     }
 
     pub fn rels(&self) -> &[Rel] {
@@ -136,7 +155,7 @@ impl Model {
             let parent = level.inputs.set(root.rel(child)?.top_parent_relids()).only()?;
             relations[parent] = translator.children.get(&child)?.clone();
         }
-        Some(read(&Join::new(relations, level.shape.clone(), translator.options.clone())))
+        Some(read(&level.join.like(relations, level.join.shape().clone())))
     }
 }
 
@@ -152,20 +171,24 @@ impl Translator {
             return Err(Error::Denied);
         }
         let mut shape = Shape::default();
-        self.add_classes(&mut inputs, &mut shape);
+        let classes = self.add_classes(&mut inputs, &mut shape);
         self.add_outer_joins(&mut inputs, &mut shape);
         let (mut relations, mut declined) = (Vec::with_capacity(inputs.rels.len()), RelationSet::EMPTY);
         for (place, (&rel, wanted)) in inputs.rels.iter().zip(&inputs.wanted).enumerate() {
             relations.push(Rc::new(match self.relation(inputs.root, rel, wanted) {
                 Err(_) if self.purpose == Purpose::Planning => {
                     declined |= RelationSet::single(place);
-                    Relation::unknown(Bound::stated(f64::INFINITY, "no statistics"), wanted.len())
+                    if self.fears_the_worst() {
+                        self.shared.widened.set(true);
+                        of_known_size(inputs.root, rel, wanted)
+                    } else {
+                        Relation::unknown(Bound::stated(f64::INFINITY, "no statistics"), wanted.len())
+                    }
                 }
                 relation => relation?,
             }));
         }
-        let kept = if self.children.is_empty() { Shape::default() } else { shape.clone() };
-        Ok(Level { inputs, join: Join::new(relations, shape, self.options.clone()), shape: kept, declined })
+        Ok(Level { inputs, join: Join::new(relations, shape, self.options.clone()), classes, declined })
     }
 
     /// Whether a nested loop may find another value for each pair of rows. That is too rare to plan for.
@@ -173,8 +196,9 @@ impl Translator {
         self.purpose != Purpose::Planning && expression.may_vary(root)
     }
 
-    fn add_classes(&mut self, inputs: &mut Inputs, shape: &mut Shape) {
-        let root = inputs.root;
+    /// Returns the addresses of the equivalence classes that it added.
+    fn add_classes(&mut self, inputs: &mut Inputs, shape: &mut Shape) -> Vec<usize> {
+        let (root, mut added) = (inputs.root, Vec::new());
         for class in root.eq_classes().filter(|class| !class.ec_has_volatile) {
             let varying = || class.ec_members().filter(|member| !member.em_is_const && !member.em_is_child);
             if varying().nth(1).is_none() {
@@ -220,8 +244,10 @@ impl Translator {
                 .extend(computed.iter().flat_map(|&needs| members.iter().map(move |&column| Lookup { column, needs })));
             if members.len() > 1 {
                 shape.classes.push(members);
+                added.push(class.address());
             }
         }
+        added
     }
 
     fn add_outer_joins(&mut self, inputs: &mut Inputs, shape: &mut Shape) {

@@ -11,8 +11,10 @@ mod query;
 mod relation;
 mod table;
 
-pub use level::Model;
+pub use column::is_column;
+pub use level::{Level, Model};
 pub use query::Stage;
+pub use table::{ScanBound, usable_statistics};
 
 use crate::catalog::Changes;
 use crate::error::Error;
@@ -22,6 +24,7 @@ use crate::pg::lookup::Class;
 use crate::pg::node::{Node, Root};
 use lpbound_core::model::{Bound, Options, Relation};
 use rustc_hash::FxHashMap;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 /// What the result is for.
@@ -36,6 +39,35 @@ pub enum Purpose {
     AsCollected,
 }
 
+/// What a planning takes of rows that the statistics do not describe.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Outlook {
+    /// They are like the others.
+    #[default]
+    Expected,
+    /// Each write may have raised any norm, and any row of a table without statistics may pass.
+    Worst,
+}
+
+/// The address of a level, and some columns of its result.
+type LevelColumns = (usize, Vec<Option<i16>>);
+
+/// What the translations for one planning share.
+#[derive(Default)]
+pub struct Shared {
+    outlook: Outlook,
+    /// A subquery or CTE is translated once for each list of columns, however many levels read it.
+    derived: RefCell<FxHashMap<LevelColumns, Relation>>,
+    /// Whether the worst outlook has changed any bound.
+    pub widened: Cell<bool>,
+}
+
+impl Shared {
+    pub fn new(outlook: Outlook) -> Rc<Shared> {
+        Rc::new(Shared { outlook, ..Shared::default() })
+    }
+}
+
 /// A clause that a bound does not use, or an input that has none.
 #[derive(PartialEq)]
 pub struct Ignored {
@@ -46,8 +78,9 @@ pub struct Ignored {
 pub struct Translator {
     purpose: Purpose,
     options: Options,
-    /// Whether filters are applied.
-    filters: bool,
+    shared: Rc<Shared>,
+    /// The only filters to apply to the first level's tables, by their addresses. `None` is all.
+    only_filters: Option<Vec<usize>>,
     /// Filled only when proofs are asked for.
     pub ignored: Vec<Ignored>,
     /// The tables whose statistics were used, unless for planning.
@@ -59,30 +92,51 @@ pub struct Translator {
     pub guessed: Vec<usize>,
     /// For a join of partitions: each child relation of the first level, by its index.
     children: FxHashMap<usize, Rc<Relation>>,
-    /// A CTE is translated once for each list of columns, however often it is named.
-    ctes: FxHashMap<(usize, Vec<Option<i16>>), Relation>,
+    /// For the worst outlook: each table of the first level that has statistics, by its index.
+    pub scans: FxHashMap<usize, ScanBound>,
     depth: usize,
 }
 
 impl Translator {
-    pub fn new(purpose: Purpose, norms: Option<Vec<f64>>, explain: bool) -> Translator {
+    pub fn new(purpose: Purpose) -> Translator {
         Translator {
             purpose,
-            options: Options { norms, explain, interrupt: pg::check_interrupts },
-            filters: true,
+            options: Options { interrupt: pg::check_interrupts, ..Options::default() },
+            shared: Rc::default(),
+            only_filters: None,
             ignored: Vec::new(),
             tables: Vec::new(),
             aggregated: None,
             guessed: Vec::new(),
             children: FxHashMap::default(),
-            ctes: FxHashMap::default(),
+            scans: FxHashMap::default(),
             depth: 0,
         }
     }
 
-    /// For planning, with the filters on the first level's tables left out.
-    pub fn unfiltered() -> Translator {
-        Translator { filters: false, ..Translator::new(Purpose::Planning, None, false) }
+    pub fn for_planning(shared: &Rc<Shared>) -> Translator {
+        Translator { shared: shared.clone(), ..Translator::new(Purpose::Planning) }
+    }
+
+    /// Uses exactly the norms for these p, if any are given.
+    pub fn with_norms(mut self, norms: Option<Vec<f64>>) -> Translator {
+        self.options.norms = norms;
+        self
+    }
+
+    /// Gives proofs, and lists what it ignores.
+    pub fn explaining(mut self) -> Translator {
+        self.options.explain = true;
+        self
+    }
+
+    /// Leaves out the filters on the first level's tables, but for these.
+    pub fn with_only_filters(self, kept: Vec<usize>) -> Translator {
+        Translator { only_filters: Some(kept), ..self }
+    }
+
+    fn fears_the_worst(&self) -> bool {
+        self.shared.outlook == Outlook::Worst
     }
 
     /// A bound on the rows of a whole query.

@@ -36,7 +36,7 @@ impl Translator {
             _ if entry.inh => self.union(root, rel, wanted, through),
             (RTE_RELATION, Some(through)) => return self.table(root, rel, wanted, through),
             (RTE_SUBQUERY, _) => self.subquery(rel.subroot(), wanted),
-            (RTE_CTE, _) if !entry.self_reference => self.cte(root.cte_root(entry), wanted),
+            (RTE_CTE, _) if !entry.self_reference => self.subquery(root.cte_root(entry), wanted),
             (RTE_VALUES, _) => Ok(stated(entry.values_lists().count() as f64, "VALUES")),
             (RTE_RESULT, _) => Ok(stated(1.0, "one row")),
             (RTE_FUNCTION, _) if !entry.functions().any(|call| call.funcexpr().returns_set()) => {
@@ -94,16 +94,12 @@ impl Translator {
         let Some(root) = root else {
             return Ok(Relation::unknown(Bound::stated(f64::INFINITY, "no bound"), wanted.len()));
         };
-        self.nested(|this| this.query(root, &numbers(wanted)))
-    }
-
-    fn cte(&mut self, root: Option<Root>, wanted: &[Option<Var>]) -> Result<Relation, Error> {
-        let key = (root.map_or(0, Root::address), numbers(wanted));
-        if let Some(known) = self.ctes.get(&key) {
+        let key = (root.address(), numbers(wanted));
+        if let Some(known) = self.shared.derived.borrow().get(&key) {
             return Ok(known.clone());
         }
-        let relation = self.subquery(root, wanted)?;
-        self.ctes.insert(key, relation.clone());
+        let relation = self.nested(|this| this.query(root, &key.1))?;
+        self.shared.derived.borrow_mut().insert(key, relation.clone());
         Ok(relation)
     }
 

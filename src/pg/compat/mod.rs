@@ -1,12 +1,14 @@
 //! All differences between PostgreSQL 15, 16, 17 and 18.
 
+mod executor;
 mod explain;
 
+pub use executor::*;
 pub use explain::*;
 
 use super::node::{Ptr, Rel, Root};
 use super::{Oid, sys};
-use std::ffi::{c_int, c_void};
+use std::ffi::{c_char, c_int, c_void};
 use std::ptr::null_mut;
 
 /// The column `stxkeys` of `pg_statistic_ext`.
@@ -167,18 +169,6 @@ pub(super) unsafe fn on_signal(signal: u32, handler: unsafe extern "C-unwind" fn
     }
 }
 
-/// # Safety
-/// The executor has been started on this query.
-pub(super) unsafe fn run_to_end(query: *mut sys::QueryDesc) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        cfg_select! {
-            feature = "pg18" => { sys::ExecutorRun(query, sys::ScanDirection::ForwardScanDirection, 0) }
-            _ => { sys::ExecutorRun(query, sys::ScanDirection::ForwardScanDirection, 0, true) }
-        }
-    }
-}
-
 /// The equalities that joining `inner` to the relations `outer` applies, if all are inner joins.
 ///
 /// # Safety
@@ -203,5 +193,34 @@ pub(super) fn inherit_disabling(path: &mut sys::Path, child: &sys::Path) {
     cfg_select! {
         feature = "pg18" => { path.disabled_nodes += child.disabled_nodes; }
         _ => { let _ = (path, child); }
+    }
+}
+
+/// The nodes of a plan that an `enable_` setting would rather not have.
+pub fn disabled_nodes(plan: &sys::Plan) -> f64 {
+    cfg_select! {
+        feature = "pg18" => { plan.disabled_nodes.into() }
+        // SAFETY: reads a variable of this process.
+        _ => { (plan.total_cost / unsafe { sys::disable_cost }).floor() }
+    }
+}
+
+/// Gives a query its identifier.
+///
+/// # Safety
+/// The query is valid, and of this text.
+pub(super) unsafe fn jumble(query: *mut sys::Query, text: *const c_char) {
+    // SAFETY: the caller's promise. The setting is put back, also after an error.
+    unsafe {
+        let setting =
+            std::ptr::replace(&raw mut sys::compute_query_id, sys::ComputeQueryIdType::COMPUTE_QUERY_ID_ON as i32);
+        let outcome = super::error::catch(|| {
+            cfg_select! {
+                feature = "pg15" => { sys::JumbleQuery(query, text) }
+                _ => {{ let _ = text; sys::JumbleQuery(query) }}
+            }
+        });
+        sys::compute_query_id = setting;
+        outcome.unwrap_or_else(|report| report.raise());
     }
 }

@@ -3,12 +3,10 @@
 //! Its scan tuple is all columns of all its inputs. It carries its owner's expressions and numbers
 //! to the executor.
 
-use crate::pg::node::{Node, Ptr, Rel, Root, cells, nodes};
+use crate::pg::node::{Clause, Node, Rel, Root, cells, nodes};
 use crate::pg::{compat, sys};
 use once_cell::sync::OnceCell;
 use std::ptr::null_mut;
-
-type Clause = Ptr<sys::RestrictInfo>;
 
 /// A table of callbacks, which holds only pointers to static things.
 pub struct Methods<T>(pub T);
@@ -37,6 +35,8 @@ pub struct Offer {
     pub numbers: Vec<i32>,
     /// To be tested on each row that the node forms.
     pub clauses: Vec<Clause>,
+    /// The rows that it forms, and so tests.
+    pub tested: f64,
     pub startup: f64,
     pub run: f64,
 }
@@ -108,7 +108,7 @@ impl Rel {
                 pathtarget: self.reltarget,
                 rows: self.rows,
                 startup_cost,
-                total_cost: startup_cost + offer.run + self.rows * testing.per_tuple,
+                total_cost: startup_cost + offer.run + offer.tested * testing.per_tuple,
                 ..Default::default()
             };
             children.iter().for_each(|&child| compat::inherit_disabling(&mut path, &*child));

@@ -32,24 +32,33 @@ impl Node {
 
     /// This node and all below it, through subqueries too.
     pub fn descendants(self) -> Vec<Node> {
-        extern "C-unwind" fn note(node: *mut sys::Node, found: *mut c_void) -> bool {
-            // SAFETY: `found` is the list below, and the walker passes valid nodes.
-            unsafe { (*found.cast::<Vec<Node>>()).extend(Ptr::new(node)) };
-            false
-        }
-        let mut found = vec![self];
-        let mut at = 0;
+        let (mut found, mut at) = (vec![self], 0);
         while let Some(&node) = found.get(at) {
-            // SAFETY: each walker gets its kind of node, and calls `note` for the children.
-            unsafe {
-                match node.cast::<sys::Query>() {
-                    Some(query) => sys::query_tree_walker(query.raw(), Some(note), (&raw mut found).cast(), 0),
-                    None => sys::expression_tree_walker(node.raw(), Some(note), (&raw mut found).cast()),
-                }
-            };
+            node.add_children(&mut found);
             at += 1;
         }
         found
+    }
+
+    pub(super) fn add_children(self, found: &mut Vec<Node>) {
+        extern "C-unwind" fn note(node: *mut sys::Node, found: *mut c_void) -> bool {
+            // SAFETY: `found` is the caller's list, and the walker passes valid nodes.
+            unsafe { (*found.cast::<Vec<Node>>()).extend(Ptr::new(node)) };
+            false
+        }
+        let found = std::ptr::from_mut(found).cast();
+        // SAFETY: each walker gets its kind of node, and calls `note` for the children.
+        unsafe {
+            match self.cast::<sys::Query>() {
+                Some(query) => sys::query_tree_walker(query.raw(), Some(note), found, 0),
+                None => sys::expression_tree_walker(self.raw(), Some(note), found),
+            }
+        };
+    }
+
+    pub fn equals(self, other: Node) -> bool {
+        // SAFETY: valid nodes.
+        unsafe { sys::equal(self.raw().cast(), other.raw().cast()) }
     }
 
     /// Evaluates stable functions and bound parameters, as PostgreSQL's own estimates do.
@@ -146,12 +155,20 @@ impl Constant {
 impl Ptr<sys::RestrictInfo> {
     /// Whether this is an equality with a member of an equivalence class on one side.
     pub fn equates(self, member: Ptr<sys::EquivalenceMember>) -> bool {
-        let operation = self.clause().cast::<sys::OpExpr>().filter(|_| self.mergeopfamilies().next().is_some());
-        // SAFETY: valid nodes.
-        let same = |side: Node| unsafe {
-            sys::equal(side.unlabelled().raw().cast(), member.em_expr().unlabelled().raw().cast())
-        };
-        operation.is_some_and(|operation| operation.args().any(same))
+        self.equated()
+            .is_some_and(|sides| sides.iter().any(|side| side.unlabelled().equals(member.em_expr().unlabelled())))
+    }
+
+    /// The two sides, if this is an equality of a B-tree family.
+    pub fn equated(self) -> Option<[Node; 2]> {
+        let mut sides = self.clause().cast::<sys::OpExpr>().filter(|_| self.mergeopfamilies().next().is_some())?.args();
+        Some([sides.next()?, sides.next()?])
+    }
+
+    /// Makes the planner take this filter to pass this share of the rows.
+    pub fn set_selectivity(self, share: f64) {
+        // SAFETY: the field in which the planner keeps its own estimate.
+        unsafe { (*self.raw()).norm_selec = share.clamp(0.0, 1.0) }
     }
 
     /// PostgreSQL's own estimate of the share of rows that pass a filter.

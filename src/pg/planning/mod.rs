@@ -1,8 +1,13 @@
 //! Reading and changing the planner's state, and its finished plans.
 
+pub(super) mod attachment;
 pub mod custom;
 mod deparse;
 mod expr;
+mod level;
 pub mod paths;
 pub mod plan;
 pub mod query;
+mod scan;
+pub mod statistic;
+pub mod volatility;

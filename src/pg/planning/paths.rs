@@ -1,6 +1,6 @@
 //! Changing row estimates while the planner builds paths.
 
-use crate::pg::node::{Ptr, Rel, Root, cells, members};
+use crate::pg::node::{Clause, Ptr, Rel, Root, cells};
 use crate::pg::sys;
 use std::ptr::null_mut;
 
@@ -23,7 +23,7 @@ pub fn as_estimate(rows: f64) -> f64 {
 
 /// One process's share of an estimate. The planner takes each worker to keep the leader from
 /// three tenths of its own share.
-fn rows_of_one_process(rows: f64, workers: i32) -> f64 {
+pub fn rows_of_one_process(rows: f64, workers: i32) -> f64 {
     if workers == 0 {
         return rows;
     }
@@ -34,7 +34,7 @@ fn rows_of_one_process(rows: f64, workers: i32) -> f64 {
 
 /// # Safety
 /// `list` is null or a list of paths.
-unsafe fn paths(list: *mut sys::List) -> impl Iterator<Item = *mut sys::Path> {
+pub(super) unsafe fn paths(list: *mut sys::List) -> impl Iterator<Item = *mut sys::Path> {
     // SAFETY: the caller's promise.
     unsafe { cells(list).iter().map(|cell| cell.ptr_value.cast()) }
 }
@@ -59,6 +59,13 @@ impl JoinCall {
             ((*rel).rows, (*outer).rows, (*inner).rows) = saved;
             rows
         }
+    }
+
+    /// PostgreSQL's own estimate of the share of pairs that pass one of this join's clauses.
+    pub fn selectivity(self, clause: Clause) -> f64 {
+        let join = self.extra.sjinfo();
+        // SAFETY: valid nodes, with the arguments that the join's own estimate has.
+        unsafe { sys::clause_selectivity(self.root.raw(), clause.raw().cast(), 0, join.jointype, join.raw()) }
     }
 
     /// Gives the join and its paths a row estimate in place, and says whether that was enough.
@@ -143,19 +150,10 @@ impl Rel {
         }
     }
 
-    /// Drops all but one of a scan's paths. Index paths that wait for another relation's values
-    /// multiply with each join, even in a search of one join order.
-    pub fn keep_one_path(self) {
-        let needs = |path: *mut sys::Path| {
-            // SAFETY: a valid path.
-            unsafe { (*path).param_info.as_ref().map_or(0, |info| members(info.ppi_req_outer).count()) }
-        };
-        // SAFETY: the relation's paths are still being built, so nothing refers to them.
-        unsafe {
-            if let Some(path) = paths(self.pathlist).min_by_key(|&path| needs(path)) {
-                (*self.raw()).pathlist = sys::lappend(null_mut(), path.cast());
-            }
-        }
+    /// The rows of a grouping step's first path.
+    pub fn path_rows(self) -> Option<f64> {
+        // SAFETY: a list of paths.
+        unsafe { paths(self.pathlist).next().map(|path| (*path).rows) }
     }
 
     /// The rows of the best path of a finished relation.

@@ -2,8 +2,8 @@
 
 use super::query::Query;
 use crate::pg::node::{Ptr, cells, members};
-use crate::pg::{compat, sys, text};
-use std::ffi::c_void;
+use crate::pg::{compat, sys};
+use std::ffi::c_char;
 use std::ptr::null_mut;
 
 pub type Statement = Ptr<sys::PlannedStmt>;
@@ -13,18 +13,71 @@ pub type Plan = Ptr<sys::Plan>;
 #[derive(Clone, Copy)]
 pub struct Arguments {
     pub options: i32,
-    pub parameters: sys::ParamListInfo,
+    pub(in crate::pg) text: *const c_char,
+    pub(in crate::pg) parameters: sys::ParamListInfo,
 }
 
 impl Arguments {
     /// Without parameters or parallel workers.
-    pub const SERIAL: Arguments = Arguments { options: 0, parameters: null_mut() };
+    pub const SERIAL: Arguments = Arguments { options: 0, text: c"".as_ptr(), parameters: null_mut() };
 
-    /// Plans a query, which is changed, as any statement is planned.
+    /// # Safety
+    /// The pointers are those of the planner's hook, and valid while the result is used.
+    pub unsafe fn new(options: i32, text: *const c_char, parameters: sys::ParamListInfo) -> Arguments {
+        Arguments { options, text, parameters }
+    }
+
+    pub fn has_parameters(self) -> bool {
+        !self.parameters.is_null()
+    }
+
+    pub fn without_parameters(self) -> Arguments {
+        Arguments { parameters: null_mut(), ..self }
+    }
+
+    /// With the parameters' values for estimates alone. As in a generic plan, no expression is
+    /// computed from them ahead of its time.
+    pub fn with_parameters_as_hints(self) -> Arguments {
+        // SAFETY: null or a valid list, of which only a copy is changed.
+        unsafe {
+            let Some(given) = self.parameters.as_ref() else { return self };
+            let copy = sys::makeParamList(given.numParams);
+            for (at, hint) in (*copy).params.as_mut_slice(given.numParams as usize).iter_mut().enumerate() {
+                let mut room = sys::ParamExternData::default();
+                let value = match given.paramFetch {
+                    Some(fetch) => {
+                        *sys::ffi::pg_guard_ffi_boundary(|| fetch(self.parameters, at as i32 + 1, true, &mut room))
+                    }
+                    None => given.params.as_slice(at + 1)[at],
+                };
+                *hint = sys::ParamExternData { pflags: 0, ..value };
+            }
+            Arguments { parameters: copy, ..self }
+        }
+    }
+
+    /// The identifier that `compute_query_id` gives a query, also where that is off.
+    pub fn identify(self, query: Query) -> i64 {
+        if query.queryId != 0 {
+            return query.queryId as _;
+        }
+        let copy = query.copy();
+        // SAFETY: a valid query with its text.
+        unsafe { compat::jumble(copy.raw(), self.text) };
+        copy.queryId as _
+    }
+
+    /// Plans a query, which is changed, as any statement is planned. Without its identifier,
+    /// `pg_stat_statements` does not count that.
     pub fn plan(self, query: Query) -> Statement {
-        // SAFETY: a valid query, and parameters that are null or EXPLAIN's own.
-        unsafe { Ptr::new(sys::pg_plan_query(query.raw(), c"".as_ptr(), self.options, self.parameters)) }
-            .expect("a plan")
+        // SAFETY: a valid query, with its text and parameters.
+        unsafe {
+            let id = std::mem::take(&mut (*query.raw()).queryId);
+            let statement =
+                Ptr::new(sys::planner(query.raw(), self.text, self.options, self.parameters)).expect("a plan");
+            (*statement.raw()).queryId = id;
+            statement
+        }
     }
 }
 
@@ -37,7 +90,7 @@ unsafe fn plans(list: *mut sys::List) -> Vec<Plan> {
 
 impl Plan {
     pub fn children(self) -> Vec<Plan> {
-        use sys::NodeTag::{T_Append, T_CustomScan, T_MergeAppend, T_SubqueryScan};
+        use sys::NodeTag::{T_Append, T_BitmapAnd, T_BitmapOr, T_CustomScan, T_MergeAppend, T_SubqueryScan};
         let plan = self.raw();
         // SAFETY: the node is cast only to what its tag says.
         unsafe {
@@ -45,6 +98,8 @@ impl Plan {
                 T_Append => plans((*plan.cast::<sys::Append>()).appendplans),
                 T_MergeAppend => plans((*plan.cast::<sys::MergeAppend>()).mergeplans),
                 T_CustomScan => plans((*plan.cast::<sys::CustomScan>()).custom_plans),
+                T_BitmapAnd => plans((*plan.cast::<sys::BitmapAnd>()).bitmapplans),
+                T_BitmapOr => plans((*plan.cast::<sys::BitmapOr>()).bitmapplans),
                 T_SubqueryScan => Ptr::new((*plan.cast::<sys::SubqueryScan>()).subplan).into_iter().collect(),
                 _ => [self.lefttree, self.righttree].into_iter().filter_map(|child| Ptr::new(child)).collect(),
             }
@@ -91,6 +146,40 @@ impl Plan {
         }
     }
 
+    pub fn set_rows(self, rows: f64) {
+        // SAFETY: an estimate, which is right for the executor whatever it is.
+        unsafe { (*self.raw()).plan_rows = rows }
+    }
+
+    /// The workers that a Gather or a Gather Merge asks for.
+    pub fn workers(self) -> Option<i32> {
+        // SAFETY: the node is cast only to what its tag says.
+        unsafe {
+            match self.type_ {
+                sys::NodeTag::T_Gather => Some((*self.raw().cast::<sys::Gather>()).num_workers),
+                sys::NodeTag::T_GatherMerge => Some((*self.raw().cast::<sys::GatherMerge>()).num_workers),
+                _ => None,
+            }
+        }
+    }
+
+    /// Which index it reads, how it joins, or how it aggregates.
+    fn method(self) -> u32 {
+        use sys::NodeTag::*;
+        let plan = self.raw();
+        // SAFETY: the node is cast only to what its tag says.
+        unsafe {
+            match self.type_ {
+                T_IndexScan => (*plan.cast::<sys::IndexScan>()).indexid.to_u32(),
+                T_IndexOnlyScan => (*plan.cast::<sys::IndexOnlyScan>()).indexid.to_u32(),
+                T_BitmapIndexScan => (*plan.cast::<sys::BitmapIndexScan>()).indexid.to_u32(),
+                T_NestLoop | T_MergeJoin | T_HashJoin => (*plan.cast::<sys::Join>()).jointype,
+                T_Agg => (*plan.cast::<sys::Agg>()).aggstrategy,
+                _ => 0,
+            }
+        }
+    }
+
     /// Lowers the rows for which a Hash node first lays out its batches.
     pub fn limit_hashed_rows(self, most: f64) {
         // SAFETY: the node is cast only to what its tag says, and a Hash has an input.
@@ -120,6 +209,37 @@ impl Statement {
         unsafe { Ptr::new(self.planTree).into_iter().chain(plans(self.subplans)).collect() }
     }
 
+    pub fn nodes(self) -> impl Iterator<Item = Plan> {
+        self.plans().into_iter().flat_map(Plan::descendants)
+    }
+
+    /// Whether two plans of one query do the same, whatever their estimates.
+    pub fn has_shape_of(self, other: Statement) -> bool {
+        let shape = |node: Plan| (node.type_, node.parallel_aware, node.method(), node.scanned());
+        self.nodes().map(shape).eq(other.nodes().map(shape))
+    }
+
+    /// A statement of its own, with this one's nodes.
+    pub fn with_same_nodes(self) -> Statement {
+        // SAFETY: copies one struct to new memory of its size.
+        unsafe {
+            let copy = sys::palloc(size_of::<sys::PlannedStmt>()).cast::<sys::PlannedStmt>();
+            copy.write(*self);
+            Ptr::new(copy).expect("a copy")
+        }
+    }
+
+    pub fn copy(self) -> Statement {
+        // SAFETY: a valid node.
+        unsafe { Ptr::new(sys::copyObjectImpl(self.raw().cast()).cast()) }.expect("a copy")
+    }
+
+    /// Does no more of the compiler's work than these flags allow.
+    pub fn limit_jit(self, flags: i32) {
+        // SAFETY: a new statement. Any subset of its flags is valid.
+        unsafe { (*self.raw()).jitFlags &= flags }
+    }
+
     /// What is scanned at or below a node. A range table entry keeps its alias from the planner's
     /// state into the statement, so the alias's address tells which it was.
     pub fn aliases_below(self, plan: Plan) -> Vec<usize> {
@@ -129,45 +249,17 @@ impl Statement {
         };
         plan.descendants().into_iter().flat_map(Plan::scanned).filter_map(alias).collect()
     }
+}
 
-    /// Runs the plan and discards its rows. Gives each node that ran by its id, with its rows per run.
-    pub fn run(self, source: &str) -> Vec<(i32, f64)> {
-        extern "C-unwind" fn note(state: *mut sys::PlanState, found: *mut c_void) -> bool {
-            // SAFETY: `found` is the list below.
-            unsafe { (*found.cast::<Vec<*mut sys::PlanState>>()).push(state) };
-            false
-        }
-        let source = text::encode(source);
-        // SAFETY: the executor's usual sequence, under the caller's snapshot. Each state has
-        // instrumentation, which is read before the executor ends.
-        unsafe {
-            let (snapshot, counting) = (sys::GetActiveSnapshot(), sys::InstrumentOption::INSTRUMENT_ROWS as i32);
-            let source = sys::pstrdup(source.as_ptr());
-            let query = sys::CreateQueryDesc(
-                self.raw(),
-                source,
-                snapshot,
-                null_mut(),
-                sys::None_Receiver,
-                null_mut(),
-                null_mut(),
-                counting,
-            );
-            sys::ExecutorStart(query, 0);
-            compat::run_to_end(query);
-            sys::ExecutorFinish(query);
-            let (mut waiting, mut counts) = (vec![(*query).planstate], Vec::new());
-            while let Some(state) = waiting.pop() {
-                sys::planstate_tree_walker(state, Some(note), (&raw mut waiting).cast());
-                sys::InstrEndLoop((*state).instrument);
-                let counted = &*(*state).instrument;
-                counts.extend(
-                    (counted.nloops > 0.0).then(|| ((*(*state).plan).plan_node_id, counted.ntuples / counted.nloops)),
-                );
-            }
-            sys::ExecutorEnd(query);
-            sys::FreeQueryDesc(query);
-            counts
-        }
-    }
+/// The flags that allow as much of the compiler's work as a plan of this cost is worth.
+pub fn jit_flags_for(cost: f64) -> i32 {
+    // SAFETY: reads settings of this process.
+    let steps = unsafe {
+        [
+            (sys::jit_above_cost, !0),
+            (sys::jit_optimize_above_cost, sys::PGJIT_OPT3),
+            (sys::jit_inline_above_cost, sys::PGJIT_INLINE),
+        ]
+    };
+    steps.into_iter().filter(|&(least, _)| cost <= least).fold(!0, |flags, (_, flag)| flags & !flag as i32)
 }

@@ -69,6 +69,18 @@ impl Query {
         compat::check_privileges(self, is_table, false)
     }
 
+    /// Whether planning it may come upon a join. It reads little of the query.
+    pub fn may_join(self) -> bool {
+        use sys::RTEKind::{RTE_FUNCTION, RTE_SUBQUERY, RTE_VALUES};
+        let is_list_of_rows = self.commandType == sys::CmdType::CMD_INSERT
+            && self.rtable().all(|entry| entry.rtekind != RTE_SUBQUERY)
+            && self.rtable().any(|entry| entry.rtekind == RTE_VALUES);
+        self.hasSubLinks
+            || !self.cteList.is_null()
+            || self.rtable().any(|entry| matches!(entry.rtekind, RTE_SUBQUERY | RTE_FUNCTION))
+            || (self.rtable().nth(1).is_some() && !is_list_of_rows)
+    }
+
     /// Plans a copy up to the choice of paths, without the planner's hook.
     pub fn build_paths(self) -> Root {
         // SAFETY: a zeroed state with these two fields is that of a planning without parallelism.

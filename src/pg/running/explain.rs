@@ -1,99 +1,152 @@
-//! Adds native estimates and bounds to EXPLAIN: on each join node where PostgreSQL has a hook for
-//! that, and else in a list after the plan.
+//! Writing in EXPLAIN's formats, and adding to its output.
 
-use crate::pg::planning::plan::Plan;
-use crate::pg::{sys, text};
-use std::ffi::{CStr, c_char};
+use super::output::nothing;
+use crate::pg::error::guard;
+use crate::pg::node::Ptr;
+use crate::pg::scalar::with_payload;
+use crate::pg::{Datum, sys, text};
+use std::ffi::CStr;
+use std::ptr::{null, null_mut};
 
-/// What is shown for a join. It lives in PostgreSQL's memory, as errors may jump over its users.
-#[derive(Clone, Copy)]
-pub struct Note {
-    node: i32,
-    planned_rows: f64,
-    relations: *const c_char,
-    native: f64,
-    bound: Option<f64>,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    Text,
+    Xml,
+    Json,
+    Yaml,
 }
 
-pub struct Notes(*const Note, usize);
+/// Writes within an object of an EXPLAIN's output.
+pub struct Printer(*mut sys::ExplainState);
 
-impl Notes {
-    pub fn new(notes: &[Note]) -> *mut Notes {
-        // SAFETY: allocates room for each note, and for their list.
+impl Printer {
+    /// # Safety
+    /// `state` is an EXPLAIN with an open object, while the result is used.
+    pub unsafe fn new(state: *mut sys::ExplainState) -> Printer {
+        Printer(state)
+    }
+
+    /// What `write` prints at this indentation, to follow other members of a list or an object.
+    pub fn fragment(format: Format, indent: i32, write: impl FnOnce(&Printer)) -> String {
+        use sys::ExplainFormat::*;
+        // SAFETY: a new state, in which one group is open and has a member.
         unsafe {
-            let first = sys::palloc(size_of_val(notes)).cast::<Note>();
-            first.copy_from_nonoverlapping(notes.as_ptr(), notes.len());
-            let list = sys::palloc(size_of::<Notes>()).cast::<Notes>();
-            list.write(Notes(first, notes.len()));
-            list
+            let state = &mut *sys::NewExplainState();
+            state.format = match format {
+                Format::Text => EXPLAIN_FORMAT_TEXT,
+                Format::Xml => EXPLAIN_FORMAT_XML,
+                Format::Json => EXPLAIN_FORMAT_JSON,
+                Format::Yaml => EXPLAIN_FORMAT_YAML,
+            };
+            (state.indent, state.grouping_stack) = (indent, sys::lappend_int(null_mut(), 1));
+            write(&Printer(state));
+            text::from_c((*state.str_).data).unwrap_or_default()
         }
     }
 
-    fn all(&self) -> &[Note] {
-        // SAFETY: made by `new`, in memory that lasts as long as the EXPLAIN.
-        unsafe { std::slice::from_raw_parts(self.0, self.1) }
+    pub fn is_text(&self) -> bool {
+        // SAFETY: a valid state, here and below.
+        unsafe { (*self.0).format == sys::ExplainFormat::EXPLAIN_FORMAT_TEXT }
     }
 
-    /// Shows a node's note. The notes are from a planning of their own, so the node must agree with it.
-    ///
-    /// # Safety
-    /// `state` is an EXPLAIN that is printing this node.
-    pub unsafe fn show_node(&self, plan: &sys::Plan, state: *mut sys::ExplainState) {
-        if let Some(note) =
-            self.all().iter().find(|note| note.node == plan.plan_node_id && note.planned_rows == plan.plan_rows)
-        {
-            // SAFETY: the caller's promise.
-            unsafe { note.show(false, state) }
-        }
+    pub fn text(&self, name: &CStr, value: &str) {
+        // SAFETY: C strings, which are copied.
+        unsafe { sys::ExplainPropertyText(name.as_ptr(), text::encode(value).as_ptr(), self.0) }
     }
 
-    /// # Safety
-    /// `state` is an EXPLAIN that has just printed a plan.
-    pub unsafe fn show_all(&self, state: *mut sys::ExplainState) {
-        // SAFETY: the caller's promise; the groups are closed in order.
+    pub fn number(&self, name: &CStr, value: f64, decimals: i32) {
+        // SAFETY: a C string, which is copied.
+        unsafe { sys::ExplainPropertyFloat(name.as_ptr(), null(), value, decimals, self.0) }
+    }
+
+    /// An object in a list.
+    pub fn object(&self, name: &CStr, members: impl FnOnce()) {
+        self.group(name, null(), members);
+    }
+
+    /// A named list in an object.
+    pub fn list(&self, name: &CStr, members: impl FnOnce()) {
+        self.group(name, name.as_ptr(), members);
+    }
+
+    fn group(&self, name: &CStr, label: *const std::ffi::c_char, members: impl FnOnce()) {
+        // SAFETY: C strings; the group is closed as it was opened.
         unsafe {
-            sys::ExplainOpenGroup(c"lpbound".as_ptr(), std::ptr::null(), true, state);
-            sys::ExplainOpenGroup(c"Joins".as_ptr(), c"Joins".as_ptr(), false, state);
-            for note in self.all() {
-                sys::ExplainOpenGroup(c"Join".as_ptr(), std::ptr::null(), true, state);
-                note.show(true, state);
-                sys::ExplainCloseGroup(c"Join".as_ptr(), std::ptr::null(), true, state);
-            }
-            sys::ExplainCloseGroup(c"Joins".as_ptr(), c"Joins".as_ptr(), false, state);
-            sys::ExplainCloseGroup(c"lpbound".as_ptr(), std::ptr::null(), true, state);
+            sys::ExplainOpenGroup(name.as_ptr(), label, label.is_null(), self.0);
+            members();
+            sys::ExplainCloseGroup(name.as_ptr(), label, label.is_null(), self.0);
         }
     }
 }
 
-impl Note {
-    pub fn new(node: Plan, relations: &str, native: f64, bound: Option<f64>) -> Note {
-        // SAFETY: copies a C string.
-        let relations = unsafe { sys::pstrdup(text::encode(relations).as_ptr()) };
-        Note { node: node.plan_node_id, planned_rows: node.plan_rows, relations, native, bound }
+/// An EXPLAIN that is about to run.
+pub struct ExplainCall<'a> {
+    pub statement: Ptr<sys::ExplainStmt>,
+    receiver: *mut sys::DestReceiver,
+    run: &'a dyn Fn(*mut sys::DestReceiver),
+}
+
+#[repr(C)]
+struct Collector {
+    methods: sys::DestReceiver,
+    rows: Vec<String>,
+}
+
+extern "C-unwind" fn start(_: *mut sys::DestReceiver, _: i32, _: sys::TupleDesc) {}
+
+unsafe extern "C-unwind" fn collect(slot: *mut sys::TupleTableSlot, collector: *mut sys::DestReceiver) -> bool {
+    // SAFETY: EXPLAIN's rows have one value, stored as a text. This frame holds nothing to drop.
+    unsafe {
+        guard(|| {
+            sys::slot_getallattrs(slot);
+            (*collector.cast::<Collector>()).rows.push(with_payload(*(*slot).tts_values, text::decode));
+        });
+    }
+    true
+}
+
+impl<'a> ExplainCall<'a> {
+    /// # Safety
+    /// `receiver` is the statement's, and `run` runs the statement for a receiver.
+    pub unsafe fn new(
+        statement: Ptr<sys::ExplainStmt>,
+        receiver: *mut sys::DestReceiver,
+        run: &'a dyn Fn(*mut sys::DestReceiver),
+    ) -> ExplainCall<'a> {
+        ExplainCall { statement, receiver, run }
     }
 
-    /// # Safety
-    /// `state` is an EXPLAIN with an open object.
-    unsafe fn show(&self, named: bool, state: *mut sys::ExplainState) {
-        // SAFETY: the caller's promise, with C strings.
+    pub fn run(&self) {
+        (self.run)(self.receiver);
+    }
+
+    /// Runs it, and returns its rows without sending them: the lines of a text, or else one document.
+    pub fn rows(&self) -> Vec<String> {
+        let methods = sys::DestReceiver {
+            receiveSlot: Some(collect),
+            rStartup: Some(start),
+            rShutdown: Some(nothing),
+            rDestroy: Some(nothing),
+            mydest: sys::CommandDest::DestNone,
+        };
+        let mut collector = Collector { methods, rows: Vec::new() };
+        (self.run)((&raw mut collector).cast());
+        collector.rows
+    }
+
+    pub fn send(&self, rows: &[String]) {
+        // SAFETY: the sequence that EXPLAIN itself follows.
         unsafe {
-            if (*state).format == sys::ExplainFormat::EXPLAIN_FORMAT_TEXT {
-                let name = if named {
-                    format!("join of {}: ", text::decode(CStr::from_ptr(self.relations).to_bytes()))
-                } else {
-                    String::new()
-                };
-                let bound = self.bound.map_or_else(|| String::from("none"), |bound| bound.to_string());
-                let line = text::encode(&format!("{name}native={} bound={bound}", self.native));
-                return sys::ExplainPropertyText(c"lpbound".as_ptr(), line.as_ptr(), state);
+            let output = sys::begin_tup_output_tupdesc(
+                self.receiver,
+                sys::ExplainResultDesc(self.statement.raw()),
+                &raw const sys::TTSOpsVirtual,
+            );
+            for row in rows {
+                let mut value = Datum::from(sys::cstring_to_text(text::encode(row).as_ptr()));
+                sys::do_tup_output(output, &raw mut value, &mut false);
             }
-            if named {
-                sys::ExplainPropertyText(c"Relations".as_ptr(), self.relations, state);
-            }
-            sys::ExplainPropertyFloat(c"Native Rows".as_ptr(), std::ptr::null(), self.native, 0, state);
-            if let Some(bound) = self.bound {
-                sys::ExplainPropertyFloat(c"Bound Rows".as_ptr(), std::ptr::null(), bound, 0, state);
-            }
+            sys::end_tup_output(output);
         }
     }
 }

@@ -1,6 +1,13 @@
 //! Running plans, SQL functions and background workers.
 
+pub mod execution;
 pub mod explain;
 pub mod fmgr;
+mod hold;
+pub mod meter;
+mod output;
+mod probe;
+mod race;
 pub mod records;
+pub mod shared;
 pub mod worker;

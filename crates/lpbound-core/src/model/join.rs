@@ -44,6 +44,15 @@ impl Join {
         }
     }
 
+    /// Another join with the same options.
+    pub fn like(&self, relations: Vec<Rc<Relation>>, shape: Shape) -> Join {
+        Join::new(relations, shape, self.options.clone())
+    }
+
+    pub fn shape(&self) -> &Shape {
+        &self.shape
+    }
+
     pub fn all(&self) -> RelationSet {
         (0..self.relations.len()).collect()
     }

@@ -1,0 +1,90 @@
+//! The executor's hooks. A plan that carries nothing of ours passes straight through.
+
+use crate::pg::compat::{RunCall, run_hook};
+use crate::pg::error::{forward, guard};
+use crate::pg::running::execution::{
+    Execution, Run, standard_ExecutorEnd, standard_ExecutorFinish, standard_ExecutorStart,
+};
+use crate::pg::sys;
+use crate::trial;
+use once_cell::sync::OnceCell;
+
+#[derive(Clone, Copy, Default)]
+struct Previous {
+    start: sys::ExecutorStart_hook_type,
+    run: sys::ExecutorRun_hook_type,
+    finish: sys::ExecutorFinish_hook_type,
+    end: sys::ExecutorEnd_hook_type,
+}
+
+static PREVIOUS: OnceCell<Previous> = OnceCell::new();
+
+fn previous() -> Previous {
+    PREVIOUS.get().copied().unwrap_or_default()
+}
+
+/// # Safety
+/// Called while the library is being loaded.
+pub(super) unsafe fn install() {
+    // SAFETY: sets variables of this process, on its only thread.
+    PREVIOUS.get_or_init(|| unsafe {
+        Previous {
+            start: std::ptr::replace(&raw mut sys::ExecutorStart_hook, Some(start)),
+            run: std::ptr::replace(&raw mut sys::ExecutorRun_hook, Some(run_hook)),
+            finish: std::ptr::replace(&raw mut sys::ExecutorFinish_hook, Some(finish)),
+            end: std::ptr::replace(&raw mut sys::ExecutorEnd_hook, Some(end)),
+        }
+    });
+}
+
+/// # Safety
+/// `query` is an argument of a hook.
+unsafe fn ours(query: *mut sys::QueryDesc) -> Option<Execution> {
+    // SAFETY: the caller's promise.
+    unsafe { Execution::new(query) }.filter(|&execution| trial::is_concerned(execution))
+}
+
+unsafe extern "C-unwind" fn start(query: *mut sys::QueryDesc, flags: i32) {
+    let (next, only_explained) =
+        (previous().start.unwrap_or(standard_ExecutorStart), flags & sys::EXEC_FLAG_EXPLAIN_ONLY as i32 != 0);
+    // SAFETY: the arguments are PostgreSQL's, and this frame holds nothing to drop.
+    unsafe {
+        match ours(query) {
+            Some(execution) => guard(|| trial::start(execution, only_explained, || forward(|| next(query, flags)))),
+            None => next(query, flags),
+        }
+    }
+}
+
+run_hook!(run_hook => run);
+
+unsafe fn run(call: RunCall) {
+    // SAFETY: the arguments are PostgreSQL's, and this frame holds nothing to drop.
+    unsafe {
+        match ours(call.query).filter(|execution| !execution.already_executed) {
+            Some(_) => guard(|| trial::run(Run::new(call, previous().run))),
+            None => call.pass_to(previous().run),
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn finish(query: *mut sys::QueryDesc) {
+    // SAFETY: the argument is PostgreSQL's, and this frame holds nothing to drop.
+    unsafe {
+        previous().finish.unwrap_or(standard_ExecutorFinish)(query);
+        if let Some(execution) = ours(query) {
+            guard(|| trial::finish(execution));
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn end(query: *mut sys::QueryDesc) {
+    let next = previous().end.unwrap_or(standard_ExecutorEnd);
+    // SAFETY: the argument is PostgreSQL's, and this frame holds nothing to drop.
+    unsafe {
+        match ours(query) {
+            Some(execution) => guard(|| trial::end(execution, || forward(|| next(query)))),
+            None => next(query),
+        }
+    }
+}

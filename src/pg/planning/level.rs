@@ -1,0 +1,42 @@
+//! How a level of a query is used by the levels around it.
+
+use crate::pg::node::{Rel, Root, cells};
+use crate::pg::sys;
+
+impl Root {
+    fn ancestors(self) -> impl Iterator<Item = Root> {
+        std::iter::successors(self.parent_root(), |level| level.parent_root())
+    }
+
+    /// Whether this is a subquery in an expression. Those are planned after their parent's CTEs,
+    /// and before it has any relations.
+    pub fn is_in_expression(self) -> bool {
+        self.parent_root().is_some_and(|parent| {
+            // SAFETY: a list, which grows by one for each CTE that has been planned.
+            let planned = unsafe { cells(parent.cte_plan_ids) }.len();
+            parent.simple_rel_array.is_null() && planned == parent.parse().cteList().count()
+        })
+    }
+
+    /// Whether the planner expects only some number of its rows to be read, as under a LIMIT.
+    pub fn stops_early(self) -> bool {
+        self.tuple_fraction >= 1.0
+    }
+
+    /// Whether it may run once for each row of another level, or for each round of a recursion.
+    pub fn runs_repeatedly(self) -> bool {
+        self.ancestors().any(|level| level.hasRecursion || !level.plan_params.is_null())
+    }
+
+    /// The level whose rows a subquery or CTE scan reads.
+    pub fn source_of(self, rel: Rel) -> Option<Root> {
+        match self.entry(rel) {
+            entry if entry.rtekind == sys::RTEKind::RTE_CTE && !entry.self_reference => self.cte_root(entry),
+            _ => rel.subroot(),
+        }
+    }
+
+    pub fn base_rels(self) -> impl Iterator<Item = Rel> {
+        self.rels().filter(|rel| rel.reloptkind == sys::RelOptKind::RELOPT_BASEREL)
+    }
+}

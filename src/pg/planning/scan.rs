@@ -1,0 +1,110 @@
+//! Changing the estimates and paths of a scan.
+
+use super::paths::{as_estimate, paths, rows_of_one_process};
+use crate::pg::node::{Rel, Root, cells, members};
+use crate::pg::sys;
+use std::ptr::null_mut;
+
+impl Rel {
+    /// Whether this is one table or partition that the server stores, and reads whole or by an index.
+    pub fn is_stored_table(self, root: Root) -> bool {
+        let entry = root.entry(self);
+        entry.rtekind == sys::RTEKind::RTE_RELATION
+            && !entry.inh
+            && entry.tablesample.is_null()
+            && self.fdwroutine.is_null()
+    }
+
+    /// The partitions, children or arms of a UNION ALL that are not proved empty.
+    pub fn members(self, root: Root) -> impl Iterator<Item = Rel> {
+        let own = root.append_rel_list().filter(move |append| append.parent_relid == self.relid);
+        own.filter_map(move |append| root.rel(append.child_relid as usize)).filter(|member| !member.is_empty())
+    }
+
+    /// Whether its filters fix all columns of a unique index.
+    pub fn is_fixed_by_key(self, root: Root) -> bool {
+        // SAFETY: valid nodes. With no further clauses, the function looks at the filters alone.
+        unsafe { sys::relation_has_unique_index_for(root.raw(), self.raw(), null_mut(), null_mut(), null_mut()) }
+    }
+
+    /// The rows that its scan gives if every row passes that can, by the planner's idea of its size.
+    pub fn most_rows(self, root: Root) -> f64 {
+        match root.entry(self).inh {
+            true => self.members(root).map(|member| member.most_rows(root)).sum(),
+            false if self.is_fixed_by_key(root) => 1.0,
+            false => self.tuples.max(self.rows),
+        }
+    }
+
+    /// Sets the estimate of a scan, and of the paths that it has so far, without changing their costs.
+    pub fn set_scan_rows(self, rows: f64) {
+        let rows = as_estimate(rows);
+        // SAFETY: no join has been built on the relation yet.
+        unsafe {
+            (*self.raw()).rows = rows;
+            for path in paths(self.pathlist).chain(paths(self.partial_pathlist)) {
+                (*path).rows = match (*path).param_info.is_null() {
+                    true => rows_of_one_process(rows, (*path).parallel_workers),
+                    false => (*path).rows.min(rows),
+                };
+            }
+        }
+    }
+
+    /// Builds a stored table's paths again, for estimates that have changed since.
+    pub fn rebuild_scan_paths(self, root: Root) {
+        assert!(self.is_stored_table(root));
+        let (root, rel) = (root.raw(), self.raw());
+        // SAFETY: the paths are still being built, so nothing refers to the old ones.
+        unsafe {
+            let workers = paths(self.partial_pathlist).next().map(|_| {
+                sys::compute_parallel_worker(rel, self.pages.into(), -1.0, sys::max_parallel_workers_per_gather)
+            });
+            ((*rel).pathlist, (*rel).partial_pathlist, (*rel).ppilist) = (null_mut(), null_mut(), null_mut());
+            sys::add_path(rel, sys::create_seqscan_path(root, rel, self.lateral_relids, 0));
+            if let Some(workers @ 1..) = workers {
+                sys::add_partial_path(rel, sys::create_seqscan_path(root, rel, null_mut(), workers));
+            }
+            sys::create_index_paths(root, rel);
+            sys::create_tidscan_paths(root, rel);
+        }
+    }
+
+    /// Lowers the rows of index probes, and their costs with them. `most` is given the indexes of the
+    /// relations whose rows a probe looks up.
+    pub fn limit_probes(self, most: impl Fn(&[usize]) -> Option<f64>) {
+        use sys::NodeTag::{T_BitmapHeapPath, T_IndexPath};
+        // SAFETY: the lists hold what their names say, and the paths are still being built.
+        unsafe {
+            for info in cells(self.ppilist).iter().map(|cell| cell.ptr_value.cast::<sys::ParamPathInfo>()) {
+                let (outer, before) = (members((*info).ppi_req_outer).collect::<Vec<_>>(), (*info).ppi_rows);
+                let Some(rows) = most(&outer).map(as_estimate).filter(|&rows| rows < before) else { continue };
+                // Few rows may lie on a page each, and the index takes one more.
+                let lowered = |cost: f64| (cost * rows / before).max(cost.min((rows + 1.0) * sys::random_page_cost));
+                (*info).ppi_rows = rows;
+                for path in paths(self.pathlist).filter(|&path| (*path).param_info == info) {
+                    (*path).rows = rows;
+                    if matches!((*path).type_, T_IndexPath | T_BitmapHeapPath) {
+                        (*path).startup_cost = lowered((*path).startup_cost);
+                        (*path).total_cost = lowered((*path).total_cost);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Drops all but one of a scan's paths. Index paths that wait for another relation's values
+    /// multiply with each join, even in a search of one join order.
+    pub fn keep_one_path(self) {
+        let needs = |path: *mut sys::Path| {
+            // SAFETY: a valid path.
+            unsafe { (*path).param_info.as_ref().map_or(0, |info| members(info.ppi_req_outer).count()) }
+        };
+        // SAFETY: the relation's paths are still being built, so nothing refers to them.
+        unsafe {
+            if let Some(path) = paths(self.pathlist).min_by_key(|&path| needs(path)) {
+                (*self.raw()).pathlist = sys::lappend(null_mut(), path.cast());
+            }
+        }
+    }
+}

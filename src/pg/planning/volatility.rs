@@ -1,0 +1,107 @@
+//! Where a statement calls volatile functions.
+
+use super::query::Query;
+use crate::pg::lookup::with_row;
+use crate::pg::node::{Node, Ptr};
+use crate::pg::{Oid, sys, valid};
+use std::ffi::c_void;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Volatility {
+    None,
+    /// Only in select lists, which a plan computes in its nodes' target lists.
+    InOutputs,
+    Anywhere,
+}
+
+/// The start of a row of `pg_aggregate`.
+#[repr(C)]
+struct Aggregate {
+    id: Oid,
+    kind: u8,
+    direct_arguments: i16,
+    functions: [Oid; 8],
+}
+
+fn is_volatile(function: Oid) -> bool {
+    // SAFETY: a plain value.
+    unsafe { sys::func_volatile(function) as u8 == sys::PROVOLATILE_VOLATILE }
+}
+
+/// An aggregate is always marked immutable, whatever its own functions are.
+fn aggregates_volatilely(aggregate: Oid) -> bool {
+    // SAFETY: the cache of pg_aggregate. A window function has no row there.
+    let functions =
+        unsafe { with_row(sys::SysCacheIdentifier::AGGFNOID, aggregate, |row: &Aggregate, _| row.functions) };
+    functions.into_iter().flatten().filter_map(valid).any(is_volatile)
+}
+
+impl Ptr<sys::FuncExpr> {
+    /// Until it is planned, a call lacks the arguments that have defaults.
+    fn has_volatile_default(self) -> bool {
+        let complete = |form: &sys::FormData_pg_proc, row: sys::HeapTuple| {
+            // SAFETY: the call's own arguments, and its function's row. The result is a list of expressions.
+            (form.pronargdefaults > 0).then(|| unsafe {
+                Node::new(sys::expand_function_arguments(self.args, false, self.funcresulttype, row).cast())
+            })?
+        };
+        // SAFETY: the cache of pg_proc by OID.
+        unsafe { with_row(sys::SysCacheIdentifier::PROCOID, self.funcid, complete) }
+            .flatten()
+            .is_some_and(Node::is_volatile)
+    }
+}
+
+impl Node {
+    /// Whether this node itself calls a volatile function.
+    fn calls_volatile(self) -> bool {
+        extern "C-unwind" fn note(function: Oid, functions: *mut c_void) -> bool {
+            // SAFETY: `functions` is the list below.
+            unsafe { (*functions.cast::<Vec<Oid>>()).push(function) };
+            false
+        }
+        let mut functions: Vec<Oid> = Vec::new();
+        // SAFETY: a valid node, whose functions are passed to `note`.
+        unsafe { sys::check_functions_in_node(self.raw(), Some(note), (&raw mut functions).cast()) };
+        let aggregates = self.cast::<sys::Aggref>().is_some() || self.cast::<sys::WindowFunc>().is_some();
+        self.type_ == sys::NodeTag::T_NextValueExpr
+            || functions
+                .into_iter()
+                .any(|function| is_volatile(function) || (aggregates && aggregates_volatilely(function)))
+            || self.cast::<sys::FuncExpr>().is_some_and(Ptr::has_volatile_default)
+    }
+
+    /// Like [`Self::is_volatile`], but slower, and it sees into aggregates and default arguments.
+    pub fn hides_volatile(self) -> bool {
+        self.descendants().into_iter().any(Node::calls_volatile)
+    }
+}
+
+impl Query {
+    /// Leaves out what a statement computes only once it is writing a row.
+    pub fn volatility(self) -> Volatility {
+        let (mut found, mut children) = (Volatility::None, Vec::new());
+        let mut waiting = vec![(self.node(), Volatility::Anywhere)];
+        while let Some((node, place)) = waiting.pop() {
+            if place > found && node.calls_volatile() {
+                found = place;
+            }
+            node.add_children(&mut children);
+            let place_of = |child: Node| match node.cast::<sys::Query>() {
+                Some(query) if child.address() == query.targetList.addr() => Some(Volatility::InOutputs),
+                Some(query) => {
+                    let late = [
+                        query.returningList.addr(),
+                        query.onConflict.addr(),
+                        query.withCheckOptions.addr(),
+                        query.mergeActionList.addr(),
+                    ];
+                    (!late.contains(&child.address())).then_some(Volatility::Anywhere)
+                }
+                None => Some(place),
+            };
+            waiting.extend(children.drain(..).filter_map(|child| Some((child, place_of(child)?))));
+        }
+        found
+    }
+}

@@ -1,0 +1,242 @@
+//! A statement in the executor, and changing its plan there.
+
+use super::output::Output;
+use crate::pg::compat::{self, RunCall};
+use crate::pg::error::forward;
+use crate::pg::memory::{self, Context};
+use crate::pg::node::{Ptr, cells};
+use crate::pg::planning::plan::{Arguments, Statement};
+use crate::pg::{sys, text};
+use std::ffi::{CStr, c_void};
+use std::ptr::null_mut;
+use std::time::Duration;
+
+// Declared again without pgrx's wrapper, so that the statement's errors pass untouched.
+unsafe extern "C-unwind" {
+    pub fn standard_ExecutorStart(query: *mut sys::QueryDesc, flags: i32);
+    pub fn standard_ExecutorFinish(query: *mut sys::QueryDesc);
+    pub fn standard_ExecutorEnd(query: *mut sys::QueryDesc);
+}
+
+pub type Execution = Ptr<sys::QueryDesc>;
+
+/// # Safety
+/// `node` is a valid state.
+pub(super) unsafe fn add_children(node: *mut sys::PlanState, found: &mut Vec<*mut sys::PlanState>) {
+    extern "C-unwind" fn note(state: *mut sys::PlanState, found: *mut c_void) -> bool {
+        // SAFETY: `found` is the caller's list.
+        unsafe { (*found.cast::<Vec<*mut sys::PlanState>>()).push(state) };
+        false
+    }
+    // SAFETY: the caller's promise.
+    unsafe { sys::planstate_tree_walker(node, Some(note), std::ptr::from_mut(found).cast()) };
+}
+
+impl Execution {
+    pub fn statement(self) -> Statement {
+        // SAFETY: every execution has its plan.
+        unsafe { Ptr::new(self.plannedstmt) }.expect("a plan")
+    }
+
+    /// Before the start, or after the end, gives it another plan of the same query.
+    pub fn set_statement(self, statement: Statement) {
+        assert!(self.estate.is_null());
+        // SAFETY: nothing has been made from the plan that it had.
+        unsafe { (*self.raw()).plannedstmt = statement.raw() }
+    }
+
+    /// What planning its query again needs.
+    pub fn arguments(self, options: i32) -> Arguments {
+        Arguments { options, text: self.sourceText, parameters: self.params }
+    }
+
+    /// At most this many bytes of the statement's own text.
+    pub fn text(self, most: usize) -> Vec<u8> {
+        let (mut start, mut length) = (self.statement().stmt_location, self.statement().stmt_len);
+        // SAFETY: the plan's place is within the text, from which the functions take a part.
+        unsafe {
+            let text = sys::CleanQuerytext(self.sourceText, &mut start, &mut length);
+            CStr::from_ptr(text).to_bytes()[..sys::pg_mbcliplen(text, length, most as i32) as usize].to_vec()
+        }
+    }
+
+    /// Whether a function runs it.
+    pub fn is_nested(self) -> bool {
+        // SAFETY: null or a valid receiver.
+        let kind = unsafe { self.dest.as_ref() }.map(|receiver| receiver.mydest);
+        matches!(kind, Some(sys::CommandDest::DestSPI | sys::CommandDest::DestSQLFunction))
+    }
+
+    /// Whether the current user could start it now.
+    pub fn is_permitted(self) -> bool {
+        compat::may_run(&self.statement())
+    }
+
+    /// The time that it has run, if another extension has asked for that.
+    pub fn elapsed(self) -> Option<Duration> {
+        // SAFETY: null or valid. Only a copy is summed up.
+        unsafe {
+            let mut total = *self.totaltime.as_ref()?;
+            sys::InstrEndLoop(&mut total);
+            Duration::try_from_secs_f64(total.total).ok()
+        }
+    }
+
+    /// Runs `work` under the execution's snapshot. A portal may finish its execution with none set.
+    pub fn with_snapshot<T>(self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the snapshot is registered for the execution. After an error, the rollback pops it.
+        unsafe {
+            sys::PushActiveSnapshot(self.snapshot);
+            let result = work();
+            sys::PopActiveSnapshot();
+            result
+        }
+    }
+
+    fn state<'a>(self) -> &'a mut sys::EState {
+        // SAFETY: null or valid. The reference is used only between calls into the executor.
+        unsafe { self.estate.as_mut() }.expect("a started execution")
+    }
+
+    /// Keeps a value until the execution's memory is freed. Dropping it must not call PostgreSQL.
+    pub fn keep<T>(self, value: T) {
+        // SAFETY: the context of a started execution.
+        unsafe { memory::keep_in(self.state().es_query_cxt, value) };
+    }
+
+    /// A context that goes with the execution's memory, unless it is dropped before.
+    pub fn context(self) -> Context {
+        // SAFETY: the context of a started execution, which outlives its runs.
+        unsafe { Context::under(self.state().es_query_cxt) }
+    }
+
+    /// Frees a context with the execution's memory.
+    pub fn adopt(self, context: Context) {
+        // SAFETY: the context of a started execution, which no `Context` holds.
+        unsafe { context.give_to(self.state().es_query_cxt) }
+    }
+
+    /// Ends a plan that has delivered nothing, and starts another of the same query in its place.
+    /// Other extensions see one execution: their hooks are not called.
+    pub fn restart(self, statement: Statement) {
+        let (query, old) = (self.raw(), self.state());
+        let (context, flags, command, total) = (old.es_query_cxt, old.es_top_eflags, old.es_output_cid, self.totaltime);
+        // SAFETY: a plan may be ended wherever it has stopped. The old context stays, since the
+        // portal, the receiver and other extensions have things in it. What is large is freed: by
+        // the end of each node, and here for hashed subqueries.
+        unsafe {
+            let (mut nodes, mut at) = (vec![self.planstate], 0);
+            let mut tables = Vec::new();
+            while let Some(&node) = nodes.get(at) {
+                let subplans = cells((*node).subPlan).iter().map(|cell| cell.ptr_value.cast::<sys::SubPlanState>());
+                tables.extend(subplans.map(|subplan| (*subplan).hashtablecxt).filter(|table| !table.is_null()));
+                add_children(node, &mut nodes);
+                at += 1;
+            }
+            let doomed = sys::AllocSetContextCreateInternal(context, c"lpbound".as_ptr(), 0, 1 << 10, 8 << 10);
+            (old.es_query_cxt, old.es_finished) = (doomed, true);
+            forward(|| standard_ExecutorEnd(query));
+            tables.into_iter().for_each(|table| sys::MemoryContextReset(table));
+
+            // The statement has begun its level of AFTER triggers already, and will end it once.
+            (*query).plannedstmt = statement.raw();
+            let caller = sys::MemoryContextSwitchTo((*context).parent);
+            forward(|| standard_ExecutorStart(query, flags | sys::EXEC_FLAG_SKIP_TRIGGERS as i32));
+            sys::MemoryContextSwitchTo(caller);
+            let new = &mut *(*query).estate;
+            (new.es_top_eflags, new.es_output_cid) = (flags, command);
+            ((*query).totaltime, (*query).already_executed) = (total, false);
+            sys::MemoryContextSetParent(context, new.es_query_cxt);
+        }
+    }
+}
+
+/// A request for some or all of an execution's rows.
+#[derive(Clone, Copy)]
+pub struct Run {
+    call: RunCall,
+    next: sys::ExecutorRun_hook_type,
+    pub execution: Execution,
+}
+
+impl Run {
+    /// # Safety
+    /// `call` has the arguments of the hook, and `next` is the hook before ours.
+    pub unsafe fn new(call: RunCall, next: sys::ExecutorRun_hook_type) -> Run {
+        // SAFETY: the caller's promise.
+        Run { call, next, execution: unsafe { Ptr::new(call.query) }.expect("an execution") }
+    }
+
+    /// Whether this asks for the execution's first rows.
+    pub fn is_first(self) -> bool {
+        !self.execution.already_executed && self.call.direction == sys::ScanDirection::ForwardScanDirection
+    }
+
+    /// The rows asked for, unless all are.
+    pub fn rows(self) -> Option<u64> {
+        (self.call.count > 0).then_some(self.call.count)
+    }
+
+    /// Whether it may launch workers.
+    pub fn is_parallel(self) -> bool {
+        self.execution.statement().parallelModeNeeded && self.rows().is_none()
+    }
+
+    /// Runs the execution's present plan.
+    pub fn go(self) {
+        // SAFETY: the promise made to `new`.
+        unsafe { forward(|| self.call.pass_to(self.next)) }
+    }
+
+    /// Calls `work`, which may run more than one plan. The rows' receiver is started and ended once.
+    pub fn as_one<T>(self, work: impl FnOnce() -> T) -> T {
+        let query = self.execution.raw();
+        // SAFETY: the stand-in lives in the execution's memory, and the receiver outlasts the run.
+        unsafe {
+            let output = Output::new((*query).dest, self.execution.state().es_query_cxt);
+            let receiver = std::mem::replace(&mut (*query).dest, output.cast());
+            let result = work();
+            (*query).dest = receiver;
+            Output::end(output);
+            result
+        }
+    }
+}
+
+impl Statement {
+    /// Runs the plan and discards its rows. Gives each node that ran by its id, with its rows per run.
+    pub fn run(self, source: &str) -> Vec<(i32, f64)> {
+        let source = text::encode(source);
+        // SAFETY: the executor's usual sequence, under the caller's snapshot. Each state has
+        // instrumentation, which is read before the executor ends.
+        unsafe {
+            let (snapshot, counting) = (sys::GetActiveSnapshot(), sys::InstrumentOption::INSTRUMENT_ROWS as i32);
+            let source = sys::pstrdup(source.as_ptr());
+            let query = sys::CreateQueryDesc(
+                self.raw(),
+                source,
+                snapshot,
+                null_mut(),
+                sys::None_Receiver,
+                null_mut(),
+                null_mut(),
+                counting,
+            );
+            sys::ExecutorStart(query, 0);
+            compat::run_to_end(query);
+            sys::ExecutorFinish(query);
+            let (mut waiting, mut counts) = (vec![(*query).planstate], Vec::new());
+            while let Some(state) = waiting.pop() {
+                add_children(state, &mut waiting);
+                sys::InstrEndLoop((*state).instrument);
+                let counted = &*(*state).instrument;
+                counts.extend(
+                    (counted.nloops > 0.0).then(|| ((*(*state).plan).plan_node_id, counted.ntuples / counted.nloops)),
+                );
+            }
+            sys::ExecutorEnd(query);
+            sys::FreeQueryDesc(query);
+            counts
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! Rows that are held back until a plan is kept.
+//!
+//! This runs between the executor's own frames, so it calls PostgreSQL without pgrx's wrapper.
+
+use crate::pg::sys;
+use std::collections::VecDeque;
+use std::ptr::null_mut;
+
+unsafe extern "C-unwind" {
+    fn AllocSetContextCreateInternal(
+        parent: sys::MemoryContext,
+        name: *const std::ffi::c_char,
+        least: usize,
+        first: usize,
+        most: usize,
+    ) -> sys::MemoryContext;
+    fn palloc(size: usize) -> *mut std::ffi::c_void;
+    fn ExecFetchSlotMinimalTuple(slot: *mut sys::TupleTableSlot, is_copy: *mut bool) -> sys::MinimalTuple;
+    fn ExecForceStoreMinimalTuple(tuple: sys::MinimalTuple, slot: *mut sys::TupleTableSlot, frees: bool);
+    fn ExecInitExtraTupleSlot(
+        state: *mut sys::EState,
+        description: sys::TupleDesc,
+        kind: *const sys::TupleTableSlotOps,
+    ) -> *mut sys::TupleTableSlot;
+}
+
+pub(super) struct Hold {
+    rows: VecDeque<sys::MinimalTuple>,
+    context: sys::MemoryContext,
+    /// Of the same kind as the node's own, since its parent's expressions are made for that.
+    slot: *mut sys::TupleTableSlot,
+    /// What the node gave last, still in its own slot: a row, or the end.
+    pub last: *mut sys::TupleTableSlot,
+}
+
+impl Hold {
+    pub const EMPTY: Hold = Hold { rows: VecDeque::new(), context: null_mut(), slot: null_mut(), last: null_mut() };
+
+    pub fn rows(&self) -> u64 {
+        self.rows.len() as u64
+    }
+
+    /// The memory that the rows take.
+    pub fn bytes(&self) -> usize {
+        // SAFETY: null or our own context.
+        unsafe { self.context.as_ref() }.map_or(0, |context| context.mem_allocated) + 8 * self.rows.capacity()
+    }
+
+    /// # Safety
+    /// `row` is a row that a node of this execution has just given. An error may jump over the caller.
+    pub unsafe fn add(&mut self, row: *mut sys::TupleTableSlot, state: *mut sys::EState) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let caller = std::ptr::replace(&raw mut sys::CurrentMemoryContext, (*state).es_query_cxt);
+            if self.context.is_null() {
+                self.slot = ExecInitExtraTupleSlot(state, (*row).tts_tupleDescriptor, (*row).tts_ops);
+                self.context = AllocSetContextCreateInternal(
+                    (*state).es_query_cxt,
+                    c"lpbound held rows".as_ptr(),
+                    0,
+                    8 << 10,
+                    16 << 10,
+                );
+            }
+            sys::CurrentMemoryContext = self.context;
+            let mut is_copy = false;
+            let mut tuple = ExecFetchSlotMinimalTuple(row, &mut is_copy);
+            if !is_copy {
+                let (own, size) = (tuple, (*tuple).t_len as usize);
+                tuple = palloc(size).cast();
+                tuple.cast::<u8>().copy_from_nonoverlapping(own.cast(), size);
+            }
+            sys::CurrentMemoryContext = caller;
+            self.rows.push_back(tuple);
+        }
+    }
+
+    /// The next held row, which is valid until [`Self::clear`].
+    ///
+    /// # Safety
+    /// An error may jump over the caller.
+    pub unsafe fn next(&mut self) -> Option<*mut sys::TupleTableSlot> {
+        // SAFETY: a row of the slot's description.
+        unsafe { ExecForceStoreMinimalTuple(self.rows.pop_front()?, self.slot, false) };
+        Some(self.slot)
+    }
+
+    /// Frees the rows.
+    pub fn clear(&mut self) {
+        if !self.context.is_null() {
+            // SAFETY: our own slot and context. Neither call can fail.
+            unsafe {
+                sys::ExecClearTuple(self.slot);
+                sys::MemoryContextDelete(self.context);
+            }
+        }
+        *self = Hold::EMPTY;
+    }
+}

@@ -1,0 +1,414 @@
+//! Runs a plan on trial: counts its work, holds its rows back, and stops it if it is dropped.
+//!
+//! Each node's function is replaced by one of ours, which calls it. Once the plan is kept they are
+//! put back, so that the rest of the run costs nothing extra.
+//!
+//! SAFETY, for all functions here that take a node: it has a [`Probe`], whose meter is alive. They
+//! run between the executor's own frames and hold nothing to drop, since errors and our own jumps
+//! pass over them.
+
+use super::execution::Run;
+use super::hold::Hold;
+use super::probe::{Process, Role, Stop, is_parallel_hash_join, roles};
+use super::race::{Race, Segment, State};
+use crate::pg::error::{guard, listening};
+use crate::pg::{memory, sys};
+use std::cell::{Cell, RefCell};
+use std::ptr::{null, null_mut};
+use std::sync::atomic::Ordering::Relaxed;
+
+type Node = *mut sys::PlanState;
+type Slot = *mut sys::TupleTableSlot;
+
+/// A step is one row that a node gives or rejects. Reading a page counts as this many.
+pub const STEPS_PER_PAGE: u64 = 8;
+
+unsafe extern "C-unwind" {
+    fn InstrStartNode(counts: *mut sys::Instrumentation);
+    fn InstrStopNode(counts: *mut sys::Instrumentation, rows: f64);
+    fn check_stack_depth();
+}
+
+/// What to do with a plan that has used up its budget.
+pub enum Verdict {
+    Keep,
+    Drop,
+    /// Go on, up to this many steps in all.
+    Allow(u64),
+}
+
+pub struct Terms<'a> {
+    pub budget: u64,
+    /// Whether the plan's target lists may call volatile functions.
+    pub volatile: bool,
+    /// Is given the steps so far, once they reach the budget. A parallel worker does not ask: it drops.
+    pub judge: &'a dyn Fn(u64) -> Verdict,
+}
+
+pub struct Outcome {
+    /// If so, it has delivered nothing, and must not be run again.
+    pub dropped: bool,
+    /// The work up to the decision.
+    pub steps: u64,
+}
+
+/// Stands in for a node's instrumentation. The executor counts rejected rows only where there is some.
+#[repr(C)]
+struct Probe {
+    counts: sys::Instrumentation,
+    meter: *const Meter<'static>,
+    role: Role,
+    /// Whether the counts are also EXPLAIN's.
+    is_instrumented: bool,
+    is_new: bool,
+    projection: sys::ExprStateEvalFunc,
+}
+
+struct Meter<'a> {
+    /// The calls of nodes until the work is next summed up.
+    countdown: Cell<i64>,
+    race: &'a Race,
+    terms: Terms<'a>,
+    roles: Vec<Role>,
+    parallel_joins: Vec<Node>,
+    is_installed: Cell<bool>,
+    /// What the countdown began at.
+    interval: Cell<u64>,
+    /// The rejected rows and the pages, in steps, when they were last summed up.
+    unseen: Cell<u64>,
+    landing: Cell<cee_scape::SigJmpBuf>,
+    /// The transaction's command when the plan began to read. BEFORE STATEMENT triggers come before
+    /// that, and PostgreSQL does not fire them again for a second plan.
+    command: Cell<Option<sys::CommandId>>,
+    hold: RefCell<Hold>,
+    most_rows: u64,
+}
+
+fn command() -> sys::CommandId {
+    // SAFETY: reads a variable of this process.
+    unsafe { sys::GetCurrentCommandId(false) }
+}
+
+unsafe fn probe<'a>(node: Node) -> (*mut Probe, &'a Meter<'a>) {
+    // SAFETY: see the module's comment.
+    unsafe { ((*node).instrument.cast(), &*(*(*node).instrument.cast::<Probe>()).meter) }
+}
+
+unsafe fn is_row(slot: Slot) -> bool {
+    // SAFETY: null or a valid slot.
+    unsafe { slot.as_ref() }.is_some_and(|slot| u32::from(slot.tts_flags) & sys::TTS_FLAG_EMPTY == 0)
+}
+
+/// The node's next row, counted.
+#[inline]
+unsafe fn step(node: Node, probe: *mut Probe, meter: &Meter) -> Slot {
+    // SAFETY: see the module's comment. Every node has its function.
+    unsafe {
+        let next = (*node).ExecProcNodeReal.unwrap_unchecked();
+        let slot = if (*probe).is_instrumented {
+            InstrStartNode(probe.cast());
+            let slot = next(node);
+            InstrStopNode(probe.cast(), f64::from(is_row(slot)));
+            slot
+        } else {
+            next(node)
+        };
+        meter.countdown.set(meter.countdown.get() - 1);
+        if meter.countdown.get() > 0 && !meter.race.is(State::Dropped) {
+            slot
+        } else {
+            meter.check((*probe).role.stop, slot)
+        }
+    }
+}
+
+/// The function of a node that only counts.
+unsafe extern "C-unwind" fn plain(node: Node) -> Slot {
+    // SAFETY: see the module's comment.
+    unsafe {
+        let (probe, meter) = probe(node);
+        step(node, probe, meter)
+    }
+}
+
+/// The function of each node at its first call, and of those with more to do.
+unsafe extern "C-unwind" fn special(node: Node) -> Slot {
+    // SAFETY: see the module's comment.
+    unsafe {
+        let (probe, meter) = probe(node);
+        let role = (*probe).role;
+        if std::mem::take(&mut (*probe).is_new) {
+            check_stack_depth();
+            // These took their own functions back when the workers were launched.
+            meter.parallel_joins.iter().for_each(|&join| (*join).ExecProcNode = Some(special));
+        }
+        if role.stop != Stop::Land && !role.holds && !role.keeps_on_return {
+            (*node).ExecProcNode = Some(plain);
+        }
+        let next = || {
+            let slot = step(node, probe, meter);
+            if role.keeps_on_return {
+                meter.keep();
+            }
+            slot
+        };
+        let next = || if role.holds { meter.fill(node, next) } else { next() };
+        if role.stop == Stop::Land { meter.landing_for(next) } else { next() }
+    }
+}
+
+/// The function of the node whose rows were held, until it has given them.
+unsafe extern "C-unwind" fn replay(node: Node) -> Slot {
+    // SAFETY: see the module's comment. Storing a row in a slot raises no error.
+    unsafe {
+        let (probe, meter) = probe(node);
+        let hold = &mut *meter.hold.as_ptr();
+        hold.next().unwrap_or_else(|| {
+            let last = hold.last;
+            hold.clear();
+            remove(&(*probe).role);
+            last
+        })
+    }
+}
+
+/// Stands in for the first computing of a node's output.
+unsafe extern "C-unwind" fn project(
+    expression: *mut sys::ExprState,
+    context: *mut sys::ExprContext,
+    null: *mut bool,
+) -> sys::Datum {
+    // SAFETY: see the module's comment. The expression is its parent's projection.
+    unsafe {
+        let (probe, meter) = probe((*expression).parent);
+        (*expression).evalfunc = (*probe).projection.take();
+        meter.keep();
+        (*expression).evalfunc.unwrap_unchecked()(expression, context, null)
+    }
+}
+
+/// Gives a node its own function back, unless it has it.
+unsafe fn remove(role: &Role) {
+    // SAFETY: the node has a probe, or no instrumentation any more.
+    unsafe {
+        let Some(probe) = (*role.node).instrument.cast::<Probe>().as_mut() else { return };
+        if let Some(projection) = probe.projection.take() {
+            (*(*role.node).ps_ProjInfo).pi_state.evalfunc = Some(projection);
+        }
+        if !probe.is_instrumented {
+            (*role.node).instrument = null_mut();
+        }
+        sys::ExecSetExecProcNode(role.node, (*role.node).ExecProcNodeReal);
+    }
+}
+
+impl Meter<'_> {
+    fn counted(&self) -> impl Iterator<Item = &Role> {
+        self.roles.iter().filter(|role| role.gives_rows())
+    }
+
+    /// # Safety
+    /// The meter stays in place until the run has ended.
+    unsafe fn install(&self, context: sys::MemoryContext) {
+        // SAFETY: the probes live in the execution's memory, and each node is valid.
+        unsafe {
+            let probes = sys::MemoryContextAllocHuge(context, self.roles.len() * size_of::<Probe>()).cast::<Probe>();
+            for (at, &role) in self.counted().enumerate() {
+                let node = &mut *role.node;
+                let projection = role.keeps_on_output.then(|| (*node.ps_ProjInfo).pi_state.evalfunc.replace(project));
+                probes.add(at).write(Probe {
+                    counts: node.instrument.as_ref().copied().unwrap_or_default(),
+                    meter: std::ptr::from_ref(self).cast(),
+                    role,
+                    is_instrumented: !node.instrument.is_null(),
+                    is_new: true,
+                    projection: projection.flatten(),
+                });
+                node.instrument = probes.add(at).cast();
+                node.ExecProcNode = Some(special);
+            }
+        }
+        self.unseen.set(self.unseen_steps());
+    }
+
+    fn unseen_steps(&self) -> u64 {
+        // SAFETY: each of these nodes has its probe; the pages are a variable of this process.
+        unsafe {
+            let rejected: f64 = self
+                .counted()
+                .map(|role| &*(*role.node).instrument)
+                .map(|counts| counts.nfiltered1 + counts.nfiltered2)
+                .sum();
+            let pages = sys::pgBufferUsage;
+            rejected as u64
+                + STEPS_PER_PAGE
+                    * (pages.shared_blks_hit + pages.shared_blks_read + pages.local_blks_hit + pages.local_blks_read)
+                        as u64
+        }
+    }
+
+    /// Adds the work since this was last done to that of all processes, and returns it.
+    fn sum_up(&self) -> u64 {
+        let (calls, unseen) = (self.interval.get() as i64 - self.countdown.get(), self.unseen_steps());
+        let steps = calls.max(0) as u64 + unseen.saturating_sub(self.unseen.replace(unseen));
+        self.countdown.set(self.interval.get() as i64);
+        self.race.steps.fetch_add(steps, Relaxed);
+        steps
+    }
+
+    /// Keeps the plan, unless another process has dropped it.
+    fn keep(&self) {
+        self.race.decide(State::Kept);
+        if self.race.is(State::Kept) && self.is_installed.replace(false) {
+            self.sum_up();
+            self.countdown.set(i64::MAX);
+            // SAFETY: these nodes have their probes.
+            self.counted().filter(|role| !role.holds).for_each(|role| unsafe { remove(role) });
+        }
+    }
+
+    /// Looks at the budget, and stops a node that has just given `slot` if the plan is dropped.
+    #[cold]
+    unsafe fn check(&self, stop: Stop, slot: Slot) -> Slot {
+        if self.race.is(State::Open) {
+            // SAFETY: see the module's comment.
+            unsafe { guard(|| self.weigh()) };
+        }
+        if self.race.is(State::Kept) {
+            self.keep();
+        }
+        if !self.race.is(State::Dropped) {
+            return slot;
+        }
+        if self.is_installed.replace(false) {
+            self.sum_up();
+            // SAFETY: valid nodes. Those that are jumped over never stop their clocks.
+            for counts in self.roles.iter().filter_map(|role| unsafe { (*role.node).instrument.as_mut() }) {
+                (counts.need_timer, counts.starttime) = (false, sys::instr_time::default());
+            }
+        }
+        match stop {
+            Stop::Never => slot,
+            Stop::End => null_mut(),
+            // SAFETY: the top node is a landing, and no frame up to it holds anything to drop.
+            Stop::Jump | Stop::Land => unsafe { cee_scape::siglongjmp(self.landing.get(), 1) },
+        }
+    }
+
+    fn weigh(&self) {
+        let per_call = (self.sum_up() / self.interval.get()).max(1);
+        let steps = self.race.steps.load(Relaxed);
+        // A function that claims to be stable has written all the same.
+        if self.command.get() != Some(command()) {
+            self.keep();
+        } else if steps >= self.race.budget.load(Relaxed) {
+            match (self.terms.judge)(steps) {
+                Verdict::Keep => self.keep(),
+                Verdict::Drop => self.race.decide(State::Dropped),
+                Verdict::Allow(budget) => self.race.budget.store(budget, Relaxed),
+            }
+        }
+        if self.race.is(State::Open) {
+            // Summing up visits every node, so it is done seldom, but sooner as the budget runs out.
+            let calls = self.race.budget.load(Relaxed).saturating_sub(steps) / per_call / 2;
+            self.interval.set(calls.clamp(1, (2 * self.interval.get()).min(1024 + 4 * self.roles.len() as u64)));
+            self.countdown.set(self.interval.get() as i64);
+        }
+    }
+
+    /// Calls `next`, and gives no row if it jumps.
+    unsafe fn landing_for(&self, next: impl FnOnce() -> Slot) -> Slot {
+        let mut slot = null_mut();
+        // SAFETY: the jump buffer is in use only while this frame lives. No error handler is jumped over.
+        unsafe {
+            let (outer, context, callbacks) = (self.landing.get(), sys::CurrentMemoryContext, sys::error_context_stack);
+            cee_scape::call_with_sigsetjmp(false, |buffer| {
+                self.landing.set(buffer);
+                slot = next();
+                0
+            });
+            (sys::CurrentMemoryContext, sys::error_context_stack) = (context, callbacks);
+            self.landing.set(outer);
+        }
+        slot
+    }
+
+    /// Holds the node's rows until the plan is kept, and gives the first.
+    unsafe fn fill(&self, node: Node, next: impl Fn() -> Slot) -> Slot {
+        self.command.set(Some(command()));
+        // SAFETY: see the module's comment. Nothing else uses the hold while a row is added.
+        unsafe {
+            let hold = self.hold.as_ptr();
+            let has_room = || (*hold).rows() + 1 < self.most_rows && (*hold).bytes() < memory::work_bytes();
+            let mut slot = next();
+            while is_row(slot) && self.race.is(State::Open) && has_room() {
+                (*hold).add(slot, (*node).state);
+                slot = next();
+            }
+            self.keep();
+            (*hold).last = self.check(Stop::Jump, slot);
+            (*node).ExecProcNode = Some(replay);
+            replay(node)
+        }
+    }
+}
+
+impl Run {
+    /// Runs the plan on trial. `None` if it cannot be, and so has not run.
+    pub fn on_trial(self, terms: Terms) -> Option<Outcome> {
+        let process = if self.is_parallel() { Process::Leader } else { Process::Alone };
+        let roles = roles(self.execution, process, terms.volatile)?;
+        let (own, segment) =
+            (Race::default(), if self.is_parallel() { Some(Segment::create(self.execution)?) } else { None });
+        let race = segment.as_ref().map_or(&own, Segment::race);
+        race.budget.store(terms.budget, Relaxed);
+        Some(self.metered(race, roles, terms, process))
+    }
+
+    /// In a parallel worker, runs its part of a plan that is on trial. `None` if there is none.
+    pub fn in_trial_of_leader(self) -> Option<Outcome> {
+        let segment = Segment::attach(self.execution)?;
+        let Some(roles) = roles(self.execution, Process::Worker, false) else {
+            segment.race().decide(State::Kept);
+            return None;
+        };
+        let terms = Terms { budget: segment.race().budget.load(Relaxed), volatile: false, judge: &|_| Verdict::Drop };
+        Some(self.metered(segment.race(), roles, terms, Process::Worker))
+    }
+
+    fn metered(self, race: &Race, roles: Vec<Role>, terms: Terms, process: Process) -> Outcome {
+        let interval = terms.budget.clamp(1, 32);
+        // SAFETY: valid nodes.
+        let joins = roles
+            .iter()
+            .map(|role| role.node)
+            .filter(|&node| process == Process::Leader && unsafe { is_parallel_hash_join(node) });
+        let meter = Meter {
+            countdown: Cell::new(interval as i64),
+            race,
+            // A volatile function may look at the rows that the statement has written so far.
+            most_rows: if terms.volatile { 1 } else { self.rows().filter(|_| roles[0].holds).unwrap_or(u64::MAX) },
+            terms,
+            parallel_joins: joins.collect(),
+            roles,
+            is_installed: Cell::new(true),
+            interval: Cell::new(interval),
+            unseen: Cell::new(0),
+            landing: Cell::new(null()),
+            command: Cell::new((process == Process::Worker).then(command)),
+            hold: RefCell::new(Hold::EMPTY),
+        };
+        // SAFETY: the execution has started. After an error its plan is never run again.
+        unsafe { meter.install((*self.execution.estate).es_query_cxt) };
+        // A notice must not be sent twice.
+        let heard = || meter.command.get().into_iter().for_each(|_| race.decide(State::Kept));
+        listening(&heard, || self.go());
+        if meter.is_installed.get() {
+            meter.sum_up();
+        }
+        // SAFETY: the nodes have their probes, or have lost them.
+        meter.counted().for_each(|role| unsafe { remove(role) });
+        meter.hold.borrow_mut().clear();
+        Outcome { dropped: race.is(State::Dropped), steps: race.steps.load(Relaxed) }
+    }
+}

@@ -1,0 +1,142 @@
+//! What each node of a plan does while the plan is on trial.
+//!
+//! A dropped plan stops where a node has just given a row or its end. No lock on a page is held
+//! there, and the plan can be ended as after a LIMIT. Control jumps to the top, so that no node above
+//! takes what it has seen for all its input.
+//!
+//! A parallel hash join is different: its processes wait for each other while they read its inputs.
+//! So those inputs end early instead, and the join stops when it next returns.
+
+use super::execution::{Execution, add_children};
+use crate::pg::node::{Ptr, cells};
+use crate::pg::sys;
+use sys::NodeTag::*;
+
+/// How a node stops once the plan is dropped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stop {
+    Jump,
+    /// It gives no more rows. Nothing below it jumps.
+    End,
+    /// It gives no more rows, and jumps from below land here.
+    Land,
+    /// It runs on, until a node above it stops.
+    Never,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Role {
+    pub node: *mut sys::PlanState,
+    pub stop: Stop,
+    /// Its rows are the ones held back.
+    pub holds: bool,
+    /// The plan is kept when it returns, since its parent then does what cannot be undone.
+    pub keeps_on_return: bool,
+    /// The plan is kept before it computes its own output.
+    pub keeps_on_output: bool,
+}
+
+impl Role {
+    fn new(node: *mut sys::PlanState, stop: Stop) -> Role {
+        Role { node, stop, holds: false, keeps_on_return: false, keeps_on_output: false }
+    }
+
+    /// Whether its parent asks it for one row at a time.
+    pub fn gives_rows(&self) -> bool {
+        // SAFETY: a valid state.
+        !matches!(
+            unsafe { (*self.node).type_ },
+            T_HashState | T_BitmapIndexScanState | T_BitmapAndState | T_BitmapOrState
+        )
+    }
+}
+
+/// Where a plan runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Process {
+    Alone,
+    Leader,
+    Worker,
+}
+
+/// # Safety
+/// A valid state, here and below.
+pub(super) unsafe fn is_parallel_hash_join(node: *mut sys::PlanState) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { (*node).type_ == T_HashJoinState && (*(*node).plan).parallel_aware }
+}
+
+unsafe fn is_subplan_of(node: *mut sys::PlanState, child: *mut sys::PlanState) -> bool {
+    // SAFETY: the caller's promise; both are lists of subplans.
+    unsafe {
+        let mut subplans = cells((*node).initPlan).iter().chain(cells((*node).subPlan));
+        subplans.any(|cell| (*cell.ptr_value.cast::<sys::SubPlanState>()).planstate == child)
+    }
+}
+
+/// How an input of a parallel hash join stops.
+unsafe fn stop_of_input(join: *mut sys::PlanState, input: *mut sys::PlanState) -> Stop {
+    // SAFETY: the caller's promise, and `join` is a hash join.
+    unsafe {
+        // A right or full join would take the rows that were not read to have no match.
+        if !(*join.cast::<sys::HashJoinState>()).hj_NullOuterTupleSlot.is_null() {
+            return Stop::Never;
+        }
+        let is_leaf =
+            matches!((*input).type_, T_SeqScanState | T_IndexScanState | T_IndexOnlyScanState | T_BitmapHeapScanState);
+        if is_leaf || is_parallel_hash_join(input) { Stop::End } else { Stop::Land }
+    }
+}
+
+/// The role of each node, the top's first. `None` if the plan could not be stopped and run again.
+/// With `volatile`, its target lists may call volatile functions.
+pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> Option<Vec<Role>> {
+    let top = execution.planstate;
+    // SAFETY: the states of a started plan.
+    unsafe {
+        let writes = (*top).type_ == T_ModifyTableState;
+        let first = Role { holds: !writes && process != Process::Worker, ..Role::new(top, Stop::Land) };
+        let (mut roles, mut waiting, mut children) =
+            (Vec::new(), vec![(first, process == Process::Worker)], Vec::new());
+        // Several nodes may run the same subplan.
+        let mut subplans = rustc_hash::FxHashSet::default();
+        while let Some((mut role, is_shared)) = waiting.pop() {
+            let (node, kind) = (role.node, (*role.node).type_);
+            if matches!(kind, T_CustomScanState | T_ForeignScanState) || (kind == T_ModifyTableState && node != top) {
+                return None;
+            }
+            let outputs = Ptr::new((*node).plan)?.targetlist().filter(|_| volatile && kind != T_ModifyTableState);
+            let is_volatile = outputs.is_some_and(|outputs| outputs.hides_volatile());
+            // These call functions before they compute their output, or do so in a way of their own.
+            let calls_early = matches!(kind, T_AggState | T_WindowAggState | T_ProjectSetState);
+            role.keeps_on_output = is_volatile && !calls_early;
+            if role.keeps_on_output && (*node).ps_ProjInfo.is_null() {
+                return None;
+            }
+            roles.push(role);
+            add_children(node, &mut children);
+            for child in children.drain(..) {
+                let is_subplan = is_subplan_of(node, child);
+                if is_subplan && !subplans.insert(child) {
+                    continue;
+                }
+                let stop = match (is_shared, is_subplan) {
+                    _ if role.stop == Stop::Never => Stop::Never,
+                    // It may be computing a key for a parallel hash join.
+                    (true, true) => Stop::Never,
+                    (true, false) if kind == T_HashState && role.stop != Stop::Jump => role.stop,
+                    (true, false) if is_parallel_hash_join(node) => {
+                        stop_of_input(node, if (*child).type_ == T_HashState { (*child).lefttree } else { child })
+                    }
+                    _ => Stop::Jump,
+                };
+                let holds = kind == T_ModifyTableState && !is_subplan;
+                let keeps_on_return = !is_subplan && (kind == T_LockRowsState || (is_volatile && calls_early));
+                let gathers =
+                    process == Process::Leader && matches!(kind, T_GatherState | T_GatherMergeState) && !is_subplan;
+                waiting.push((Role { holds, keeps_on_return, ..Role::new(child, stop) }, is_shared || gathers));
+            }
+        }
+        Some(roles)
+    }
+}

@@ -1,0 +1,85 @@
+//! What the processes that run a plan on trial share: their work, and whether the plan is kept.
+
+use super::execution::Execution;
+use crate::pg::planning::attachment;
+use crate::pg::sys;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum State {
+    Open,
+    Kept,
+    Dropped,
+}
+
+/// Each row reads the state, so it does not share a cache line with the count.
+#[derive(Default)]
+#[repr(C)]
+pub(super) struct Race {
+    state: AtomicU32,
+    apart: [u64; 15],
+    pub steps: AtomicU64,
+    pub budget: AtomicU64,
+}
+
+impl Race {
+    #[inline]
+    pub fn is(&self, state: State) -> bool {
+        self.state.load(Acquire) == state as u32
+    }
+
+    /// Decides, unless some process has already.
+    pub fn decide(&self, state: State) {
+        let _ = self.state.compare_exchange(State::Open as u32, state as u32, AcqRel, Acquire);
+    }
+}
+
+/// A [`Race`] in shared memory. After an error, the rollback detaches it.
+pub(super) struct Segment(*mut sys::dsm_segment);
+
+/// Begins the name of the range table entry that tells workers of the segment. It is longer than
+/// any name that a query can have.
+const NAME: &str = "lpbound runs this plan on trial, and counts its work in the shared memory segment ";
+
+impl Segment {
+    /// Makes one that the execution's workers will find, if the server has one to spare.
+    pub fn create(execution: Execution) -> Option<Segment> {
+        // SAFETY: the segment has room for a `Race`. The range table is copied before its last
+        // entry, which is ours, is replaced.
+        unsafe {
+            let segment = sys::dsm_create(size_of::<Race>(), sys::DSM_CREATE_NULL_IF_MAXSEGMENTS as i32).as_mut()?;
+            sys::dsm_segment_address(segment).cast::<Race>().write(Race::default());
+            let state = &mut *execution.estate;
+            let caller = sys::MemoryContextSwitchTo(state.es_query_cxt);
+            let entries = sys::list_delete_last(sys::list_copy(state.es_range_table));
+            let entry = attachment::entry(&format!("{NAME}{}", sys::dsm_segment_handle(segment)));
+            state.es_range_table = sys::lappend(entries, entry.cast());
+            sys::MemoryContextSwitchTo(caller);
+            Some(Segment(segment))
+        }
+    }
+
+    /// In a worker, the one that its leader made.
+    pub fn attach(execution: Execution) -> Option<Segment> {
+        // SAFETY: reads a variable of this process.
+        let entry = execution.statement().last_entry().filter(|_| unsafe { sys::ParallelWorkerNumber } >= 0)?;
+        let handle = entry.eref().aliasname().strip_prefix(NAME)?.parse().ok()?;
+        // SAFETY: the leader keeps the segment until its workers have ended.
+        Some(Segment(unsafe { sys::dsm_attach(handle).as_mut() }?))
+    }
+
+    pub fn race(&self) -> &Race {
+        // SAFETY: the segment holds one, and is attached while it is borrowed.
+        unsafe { &*sys::dsm_segment_address(self.0).cast() }
+    }
+}
+
+impl Drop for Segment {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: it is attached.
+            unsafe { sys::dsm_detach(self.0) }
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! What the hooks do with the estimate of each scan, join and grouping.
+
+use super::batches::most_hashed_rows;
+use super::low;
+use super::planning::{Goal, Planning};
+use super::scans;
+use crate::join;
+use crate::pg::error::catch;
+use crate::pg::node::{Rel, Root};
+use crate::pg::planning::paths::JoinCall;
+use crate::pg::planning::statistic::StatisticCall;
+use crate::pg::sys;
+use crate::settings::{ENABLE_JOIN, Mode};
+use crate::translate::{Stage, Translator};
+
+/// Runs our part of planning. A bug of ours leaves PostgreSQL's estimate, with a warning.
+fn safely<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
+    catch(work).unwrap_or_else(|report| {
+        if !report.is_panic {
+            report.raise();
+        }
+        report.send(sys::WARNING);
+        None
+    })
+}
+
+/// What became of a join's paths.
+#[derive(PartialEq, Eq)]
+pub enum Paths {
+    Kept,
+    /// They have passed through every extension's hook again.
+    BuiltAgain,
+}
+
+/// Called when the planner wants a column's statistics. `None` leaves it to find them itself.
+pub fn estimate_distinct(call: StatisticCall) -> Option<()> {
+    Planning::of(call.root).filter(|planning| matches!(planning.goal, Goal::SecondPlan(_)))?;
+    safely(|| scans::give_exact_distinct(call))
+}
+
+/// Called when the paths of a scan are built. By then all scans of its level have their estimates.
+pub fn estimate_scan(root: Root, rel: Rel) {
+    let Some(planning) = Planning::of(root) else { return };
+    planning.count(|tally| {
+        tally.scans += 1;
+        // The tables behind these are counted where they are scanned.
+        if !rel.is_empty() && !root.entry(rel).inh && root.source_of(rel).is_none() {
+            (tally.rows, tally.pages) = (tally.rows + rel.tuples.max(0.0), tally.pages + f64::from(rel.pages));
+        }
+    });
+    match planning.goal {
+        Goal::Structure => return rel.keep_one_path(),
+        Goal::NativePlan => return,
+        Goal::ModePlan(_) | Goal::SecondPlan(_) => {}
+    }
+    if low::wants_low_input(root) && root.base_rels().nth(1).is_none() {
+        let rows = planning.outputs.low_rows(root, rel);
+        if rows < rel.rows {
+            rel.set_scan_rows(rows);
+        }
+    } else if planning.policy(root).is_some_and(|policy| policy.bounds_scans) {
+        let is_first = planning.known_estimator(root).is_none();
+        let Some(estimator) = safely(|| planning.estimator(root)) else { return };
+        if is_first {
+            scans::bound_all(root, &estimator.model, rel);
+            planning.raised.set(true);
+        }
+        safely(|| {
+            scans::limit_probes(&estimator.model, rel);
+            Some(())
+        });
+    }
+}
+
+/// Called after each pair of inputs has added its paths to a join.
+///
+/// A join that already has its estimate is left alone. That needs no record of the joins seen, so
+/// it holds when the genetic optimizer builds a join again.
+pub fn estimate_join(call: JoinCall) -> Paths {
+    let Some(planning) = Planning::of(call.root) else { return Paths::Kept };
+    planning.count(|tally| tally.pairs = tally.pairs.saturating_add(1));
+    if let Some(trace) = &planning.trace {
+        trace.borrow_mut().observe(call);
+    }
+    if matches!(planning.goal, Goal::Structure | Goal::NativePlan) {
+        return Paths::Kept;
+    }
+    let estimator = safely(|| planning.estimator(call.root)).filter(|estimator| !estimator.is_redoing());
+    let Some(estimator) = estimator else { return Paths::Kept };
+    let Some(estimate) = safely(|| Some(estimator.estimate(call, &planning.outputs))) else { return Paths::Kept };
+    if let Some(trace) = &planning.trace {
+        trace.borrow_mut().settle(call, estimate.planned, estimate.rows);
+    }
+    let (rows, before) = (estimate.planned, call.rel.rows);
+    planning.held_back.set(planning.held_back.get() || rows < estimate.rows);
+    if rows > before {
+        planning.raised.set(true);
+        planning.overfills_hashes.set(planning.overfills_hashes.get() || rows > most_hashed_rows(call.rel.width()));
+    }
+    let redone = rows != before && !call.relabel(rows);
+    if redone {
+        estimator.redoing(|| call.redo(rows));
+    }
+    // The offer does not depend on the pair of inputs, so once is enough. A join gets its
+    // estimate with its first pair, unless PostgreSQL's was the same.
+    let is_first = rows != before || !estimate.repeated;
+    if let Some(bound) = estimate.bound.filter(|_| is_first && ENABLE_JOIN.get()) {
+        let level = &estimator.model.level;
+        let bound_by = |classes: &[usize]| level.bound_by(level.places(call.rel.relids()), classes);
+        if let Some(offer) = safely(|| join::offer(call.root, call.rel, bound, bound_by)) {
+            call.rel.add_custom_path(call.root, &offer);
+        }
+    }
+    if redone { Paths::BuiltAgain } else { Paths::Kept }
+}
+
+/// Called when the paths for a GROUP BY or a DISTINCT are built. It is too late to change how
+/// they group, but the steps above them, and an outer query, see the new count.
+pub fn estimate_groups(root: Root, rel: Rel, stage: Stage) {
+    let query = root.parse();
+    // The hook is also called for each partition that is grouped by itself.
+    let whole = rel.reloptkind == sys::RelOptKind::RELOPT_UPPER_REL;
+    let bare = stage == Stage::Grouping && query.groupClause().next().is_none();
+    let wanted = whole && !bare && query.setOperations().is_none() && !rel.is_empty();
+    let Some((planning, before)) = Planning::of(root).zip(rel.path_rows()).filter(|_| wanted) else { return };
+    planning.count(|tally| tally.groupings += 1);
+    let Some(policy) = planning.policy(root) else { return };
+    let bound = safely(|| Translator::for_planning(&planning.translations).groups(root, stage).ok());
+    let bound = bound.filter(|bound| bound.is_finite() && *bound > 0.0);
+    let low = planning.outputs.low_groups(root, before);
+    let most = if low::wants_low_output(root) && low < before { low } else { f64::INFINITY };
+    match bound {
+        Some(bound) if policy.mode == Mode::Bound && !low::wants_low_output(root) => rel.set_path_rows(|_| bound),
+        _ => rel.set_path_rows(|rows| rows.min(bound.unwrap_or(f64::INFINITY)).min(most)),
+    }
+    let rows = rel.path_rows().unwrap_or(before);
+    planning.raised.set(planning.raised.get() || rows > before);
+    planning.outputs.set(root, low, rows);
+}

@@ -1,0 +1,58 @@
+//! What may keep a statement from being run a second time.
+
+use crate::pg::planning::plan::Statement;
+use crate::pg::planning::query::Query;
+use crate::pg::planning::volatility::Volatility;
+use crate::pg::sys;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Hazard {
+    None,
+    /// It can switch until it first computes an output that calls a volatile function.
+    VolatileOutput,
+    Volatile,
+    WritingCte,
+    Foreign,
+    TableFunction,
+    Notice,
+}
+
+impl Hazard {
+    pub(super) const ALL: [Hazard; 7] = {
+        use Hazard::*;
+        [None, VolatileOutput, Volatile, WritingCte, Foreign, TableFunction, Notice]
+    };
+
+    /// `query` is as it was before it was planned.
+    pub(super) fn of(query: Query, statement: Statement) -> Hazard {
+        if statement.hasModifyingCTE {
+            return Hazard::WritingCte;
+        } else if statement.rtable().any(|entry| entry.relkind as u8 == sys::RELKIND_FOREIGN_TABLE) {
+            return Hazard::Foreign;
+        } else if !statement.subplans.is_null()
+            && statement.rtable().any(|entry| entry.rtekind == sys::RTEKind::RTE_TABLEFUNC)
+        {
+            // It has an error handler around its arguments, which stopping a subquery there would jump over.
+            return Hazard::TableFunction;
+        }
+        // A plan lists the functions that it uses unless they are built in, and those hide nothing.
+        let is_plain = statement.invalItems.is_null() && !query.node().is_volatile();
+        match if is_plain { Volatility::None } else { query.volatility() } {
+            Volatility::None => Hazard::None,
+            Volatility::InOutputs if !statement.parallelModeNeeded => Hazard::VolatileOutput,
+            _ => Hazard::Volatile,
+        }
+    }
+
+    /// Why the statement cannot switch at all.
+    pub fn obstacle(self) -> Option<&'static str> {
+        match self {
+            Hazard::None | Hazard::VolatileOutput => None,
+            Hazard::Volatile => Some("it calls a volatile function"),
+            Hazard::WritingCte => Some("it writes in a WITH"),
+            Hazard::Foreign => Some("it uses a foreign table"),
+            Hazard::TableFunction => Some("it has both a table function and a subquery"),
+            Hazard::Notice => Some("planning it sends a notice"),
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! What a plan with a join carries along, so that the executor can plan its query again.
+
+use super::hazard::Hazard;
+use super::planning::{Goal, Tally};
+use crate::pg::Oid;
+use crate::pg::planning::plan::Statement;
+use crate::pg::planning::query::Query;
+use crate::settings::Mode;
+
+#[derive(Clone, Copy)]
+pub struct Recipe {
+    /// As it was before it was planned.
+    pub query: Query,
+    /// What the plan was made for, and with which of the planner's options.
+    pub goal: Goal,
+    pub options: i32,
+    /// Whether it was made without its parameters' values.
+    pub is_generic: bool,
+    pub user: Oid,
+    pub hazard: Hazard,
+    /// Whether a join was planned with fewer rows than its estimate.
+    pub held_back: bool,
+    pub tally: Tally,
+    /// Tells it from the session's other cached plans.
+    pub tag: u32,
+}
+
+const GOALS: [Goal; 4] =
+    [Goal::NativePlan, Goal::ModePlan(Mode::Bound), Goal::ModePlan(Mode::Scaled), Goal::ModePlan(Mode::Clamp)];
+
+impl Recipe {
+    pub(super) fn attach(&self, statement: Statement) {
+        let goal = GOALS.iter().position(|&goal| goal == self.goal).expect("the goal of a first plan");
+        let Tally { scans, pairs, groupings, rows, pages } = self.tally;
+        let numbers = [
+            goal as u32,
+            self.options as u32,
+            self.is_generic.into(),
+            self.user.to_u32(),
+            self.hazard as u32,
+            self.held_back.into(),
+            scans,
+            pairs,
+            groupings,
+            (rows as f32).to_bits(),
+            (pages as f32).to_bits(),
+            self.tag,
+        ];
+        statement.attach(self.query, &numbers);
+        statement.tag(self.tag);
+    }
+
+    pub fn of(statement: Statement) -> Option<Recipe> {
+        let (query, [goal, options, is_generic, user, hazard, held_back, scans, pairs, groupings, rows, pages, tag]) =
+            statement.attached()?;
+        Some(Recipe {
+            query,
+            goal: *GOALS.get(goal as usize)?,
+            options: options as i32,
+            is_generic: is_generic != 0,
+            user: user.into(),
+            hazard: *Hazard::ALL.get(hazard as usize)?,
+            held_back: held_back != 0,
+            tally: Tally {
+                scans,
+                pairs,
+                groupings,
+                rows: f32::from_bits(rows).into(),
+                pages: f32::from_bits(pages).into(),
+            },
+            tag,
+        })
+    }
+}

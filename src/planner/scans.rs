@@ -1,0 +1,55 @@
+//! The scans of a second plan. It runs only after PostgreSQL's estimates have failed, so it does not
+//! count on a filter to pass fewer rows than it can.
+
+use crate::pg::lookup;
+use crate::pg::node::{Rel, Root};
+use crate::pg::planning::statistic::StatisticCall;
+use crate::translate::{Model, usable_statistics};
+
+/// Gives all scans of a level their bounds. `built` is the one that has its paths already.
+pub fn bound_all(root: Root, Model { level, translator }: &Model, built: Rel) {
+    for rel in root.rels().filter(|&rel| !rel.is_empty() && rel.is_stored_table(root) && !rel.is_fixed_by_key(root)) {
+        match translator.scans.get(&(rel.relid as usize)) {
+            Some(scan) => {
+                scan.shares.iter().for_each(|&(clause, share)| clause.set_selectivity(share));
+                rel.set_scan_rows(scan.rows);
+            }
+            None => {
+                rel.baserestrictinfo().for_each(|clause| clause.set_selectivity(1.0));
+                rel.set_scan_rows(rel.most_rows(root));
+            }
+        }
+        if rel == built {
+            rel.rebuild_scan_paths(root);
+        }
+    }
+    for (&rel, relation) in level.rels().iter().zip(level.join.relations()) {
+        let is_derived = root.entry(rel).inh || root.source_of(rel).is_some();
+        if is_derived && !rel.is_empty() && relation.rows().is_finite() {
+            rel.set_scan_rows(relation.rows());
+        }
+    }
+}
+
+/// All probes of an index together find no more rows than the join has.
+pub fn limit_probes(Model { level, .. }: &Model, rel: Rel) {
+    let own = level.places(rel.relids());
+    rel.limit_probes(|outer| {
+        let outer = level.set(outer.iter().copied()).filter(|_| !own.is_empty() && level.has_statistics(own))?;
+        let probes = level.join.bound(outer).rows;
+        (probes > 0.0).then(|| level.join.bound(outer | own).rows / probes)
+    });
+}
+
+/// Puts a column's exact count of distinct values in the place of a sample's. The planner takes the
+/// rows of an index probe from it, and the number of groups.
+pub fn give_exact_distinct(call: StatisticCall) -> Option<()> {
+    let table = call.entry.relid;
+    let is_visible = || lookup::may_read(table) && !lookup::has_hidden_rows(table);
+    let rel = call.rel().filter(|rel| call.column > 0 && rel.is_stored_table(call.root) && is_visible())?;
+    let (statistics, (type_id, collation)) = (usable_statistics(table, rel)?, lookup::column_type(table, call.column)?);
+    let (distinct, rows) =
+        (statistics.column(call.column, type_id, collation)?.norms.get(0.0), statistics.summary.rows as f64);
+    // As in `pg_stats`, a count that is likely to grow with the table is given as a negative share.
+    call.answer(rel, if distinct > 0.1 * rows { -distinct / rows } else { distinct } as f32)
+}

@@ -1,0 +1,64 @@
+//! Planning a whole statement.
+
+use super::hazard::Hazard;
+use super::planning::{Goal, Planning};
+use super::recipe::Recipe;
+use crate::pg::error::listening;
+use crate::pg::lookup;
+use crate::pg::planning::plan::{Arguments, Plan, Statement};
+use crate::pg::planning::query::Query;
+use crate::{catalog, explain, settings};
+use std::cell::Cell;
+use std::rc::Rc;
+
+/// Plans a copy of a query, with no recipe.
+pub fn plan(query: Query, arguments: Arguments, goal: Goal) -> Statement {
+    Rc::new(Planning::new(goal)).plan(query, arguments)
+}
+
+/// Called to plan a statement, which `next` does.
+pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() -> Statement) -> Statement {
+    if let Some(planning) = Planning::awaiting(query) {
+        return planning.run(next);
+    }
+    let planning = Rc::new(Planning::new(Goal::first()));
+    let is_explained = explain::current().is_some();
+    if !(is_explained || (query.may_join() && settings::wants_recipes())) || !catalog::may_be_installed() {
+        let statement = planning.run(next);
+        planning.finish(statement, None, arguments);
+        return statement;
+    }
+    let (original, noticed) = (query.copy(), Cell::new(false));
+    let statement = listening(&|| noticed.set(true), || planning.run(next));
+    planning.finish(statement, Some(original), arguments);
+    let tally = planning.tally.get();
+    // PostgreSQL 15 and 16 do not show us every join.
+    if tally.pairs > 0 || (tally.scans > 1 && statement.nodes().any(Plan::is_join)) {
+        let recipe = Recipe {
+            query: original,
+            goal: planning.goal,
+            options: arguments.options,
+            is_generic: !arguments.has_parameters(),
+            user: lookup::current_user(),
+            hazard: if noticed.get() { Hazard::Notice } else { Hazard::of(original, statement) },
+            held_back: planning.held_back.get(),
+            tally,
+            tag: new_tag(),
+        };
+        recipe.attach(statement);
+    } else if is_explained && tally.groupings > 0 && planning.goal != Goal::without_trial() && !noticed.get() {
+        // With no join there is no trial, but EXPLAIN still shows the bound on the groups.
+        let shown = plan(original, arguments, Goal::without_trial());
+        if shown.has_shape_of(statement) {
+            statement.nodes().zip(shown.nodes()).for_each(|(node, shown)| node.set_rows(shown.plan_rows));
+        }
+    }
+    statement
+}
+
+fn new_tag() -> u32 {
+    thread_local!(static PLANS: Cell<u32> = const { Cell::new(0) });
+    // Zero would stand for all.
+    PLANS.set(PLANS.get().wrapping_add(1).max(1));
+    PLANS.get()
+}

@@ -1,0 +1,88 @@
+//! How much work a first plan may do, in steps: rows that a node gives or rejects, and pages.
+
+use crate::pg::compat::disabled_nodes;
+use crate::pg::planning::custom::unit_costs;
+use crate::pg::planning::plan::Statement;
+use crate::pg::running::meter::STEPS_PER_PAGE;
+use crate::planner::Recipe;
+
+/// Switching after this many readings of the tables at most doubles the time of a second plan that
+/// reads and joins them all.
+const READINGS: f64 = 4.0;
+/// About a millisecond, in which a session can also load some statistics.
+const LEAST: f64 = 25_000.0;
+/// The work of planning one scan, and one pair of inputs for a join.
+const STEPS_PER_SCAN: f64 = 1000.0;
+const STEPS_PER_PAIR: f64 = 200.0;
+/// A plan runs this many times as long as its planning took before the query is planned again.
+const PLANNINGS: f64 = 4.0;
+
+pub struct Budget {
+    /// The work after which planning again costs little beside it.
+    look: f64,
+    reading: f64,
+    /// The work that PostgreSQL expects of its plan.
+    expected: f64,
+    disabled: f64,
+}
+
+/// A scan costs about twice `cpu_tuple_cost` for each row, with its pages.
+fn cost_per_step() -> f64 {
+    (2.0 * unit_costs().0).max(1e-6)
+}
+
+/// The cost of a parallel plan is that of one of its processes.
+fn expected(statement: Statement) -> f64 {
+    let workers = statement.parallelModeNeeded.then(|| statement.nodes().filter_map(|node| node.workers()).max());
+    statement.planTree().total_cost / cost_per_step() * f64::from(1 + workers.flatten().unwrap_or(0))
+}
+
+impl Budget {
+    pub fn new(recipe: &Recipe, first: Statement) -> Budget {
+        let tally = recipe.tally;
+        let planning = STEPS_PER_SCAN * f64::from(tally.scans) + STEPS_PER_PAIR * f64::from(tally.pairs);
+        Budget {
+            look: LEAST + PLANNINGS * planning,
+            reading: tally.rows + STEPS_PER_PAGE as f64 * tally.pages,
+            expected: expected(first),
+            disabled: disabled_nodes(&first.planTree()),
+        }
+    }
+
+    /// Whether the first plan is so dear that a second is worth comparing with it early.
+    pub fn is_dear(&self) -> bool {
+        self.expected > 4.0 * self.look
+    }
+
+    /// Whether the first plan does what the user has disabled, which the second may not need to.
+    pub fn is_disabled(&self) -> bool {
+        self.disabled > 0.0
+    }
+
+    /// When to plan again.
+    pub fn until_second_plan(&self) -> u64 {
+        if self.is_dear() { self.look as u64 } else { self.full() }
+    }
+
+    /// A plan that does only the work expected of it has shown no estimate to be wrong.
+    pub fn full(&self) -> u64 {
+        (self.look + (READINGS * self.reading).max(self.expected.min(32.0 * self.reading))) as u64
+    }
+
+    /// The budget once the second plan is known. Zero skips the trial.
+    pub fn beside(&self, second: Statement) -> u64 {
+        // Its cost rests on bounds. If that is far less, PostgreSQL's estimates are too high.
+        match expected(second) {
+            _ if disabled_nodes(&second.planTree()) < self.disabled => 0,
+            worst if 2.0 * worst > self.expected => self.full(),
+            worst if worst < self.look => 0,
+            worst => self.full().min(worst as u64),
+        }
+    }
+
+    /// The cost for which the first plan is compiled. Compiling takes its time however few rows come,
+    /// so a plan over small tables does without, whatever it expects.
+    pub fn cost_to_compile_for(&self) -> f64 {
+        READINGS * self.reading * cost_per_step()
+    }
+}

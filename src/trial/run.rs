@@ -1,0 +1,148 @@
+//! The first run of an execution, in which its plan is on trial.
+
+use super::budget::Budget;
+use super::record::Record;
+use super::show;
+use super::switches::Switch;
+use crate::explain::TrialNote;
+use crate::pg::lookup;
+use crate::pg::memory::Context;
+use crate::pg::planning::plan::Statement;
+use crate::pg::running::execution::{Execution, Run};
+use crate::pg::running::meter::{Outcome, Terms, Verdict};
+use crate::planner::{self, Description, Goal, Hazard, Recipe};
+use crate::{catalog, settings};
+use once_cell::unsync::OnceCell;
+use std::time::Instant;
+
+struct SecondPlan {
+    statement: Statement,
+    /// Its joins, if it is likely to be printed.
+    description: Option<Description>,
+    context: Context,
+    /// The steps after which it replaces the first.
+    budget: u64,
+}
+
+struct Trial {
+    execution: Execution,
+    first: Statement,
+    recipe: Recipe,
+    goal: Goal,
+    budget: Budget,
+    /// Empty until it is needed. `None` if there is none that is worth a switch.
+    second: OnceCell<Option<SecondPlan>>,
+}
+
+/// Called to run an execution whose plan carries something of ours.
+pub fn run(run: Run) {
+    let tried = match Trial::new(run) {
+        Some(trial) => trial.hold(run),
+        None => run.in_trial_of_leader().map(drop),
+    };
+    if tried.is_none() {
+        run.go();
+    }
+}
+
+impl Trial {
+    fn new(run: Run) -> Option<Trial> {
+        let (execution, first) = (run.execution, run.execution.statement());
+        let (goal, recipe) = (Goal::second().filter(|_| run.is_first())?, Recipe::of(first)?);
+        let is_tried = recipe.goal == Goal::NativePlan && recipe.hazard.obstacle().is_none();
+        is_tried.then(|| Trial {
+            execution,
+            first,
+            recipe,
+            goal,
+            budget: Budget::new(&recipe, first),
+            second: OnceCell::new(),
+        })
+    }
+
+    /// A cursor may be read by another user than the one who opened it.
+    fn may_plan_again(&self) -> bool {
+        let is_same_role = !self.first.dependsOnRole || self.recipe.user == lookup::current_user();
+        catalog::is_installed() && is_same_role && self.execution.is_permitted()
+    }
+
+    fn plan_again(&self) -> SecondPlan {
+        let (execution, recipe, context) = (self.execution, &self.recipe, self.execution.context());
+        let is_printed = show::is_explained(execution) || show::logged_after(execution).is_some();
+        let description = is_printed.then(|| context.run(|| show::describe(execution, recipe, self.goal)));
+        let statement = description.as_ref().map(|description| description.statement).unwrap_or_else(|| {
+            let scratch = execution.context();
+            let statement =
+                scratch.run(|| planner::plan(recipe.query, show::arguments(execution, recipe, self.goal), self.goal));
+            context.run(|| statement.copy())
+        });
+        statement.limit_jit(self.first.jitFlags);
+        let budget = settings::forced_budget().unwrap_or_else(|| self.budget.beside(statement));
+        SecondPlan { statement, description, context, budget }
+    }
+
+    fn second(&self) -> Option<&SecondPlan> {
+        let is_worth =
+            |second: &SecondPlan| settings::forced_budget().is_some() || !second.statement.has_shape_of(self.first);
+        self.second.get_or_init(|| self.may_plan_again().then(|| self.plan_again()).filter(is_worth)).as_ref()
+    }
+
+    fn judge(&self, steps: u64) -> Verdict {
+        match self.second() {
+            None => Verdict::Keep,
+            Some(second) if steps < second.budget => Verdict::Allow(second.budget),
+            Some(_) => Verdict::Drop,
+        }
+    }
+
+    /// The first plan's budget. `None` if it is kept at once.
+    fn first_budget(&self, run: Run) -> Option<u64> {
+        // Workers drop a plan by themselves, so whatever could forbid that is looked at before.
+        match (settings::forced_budget(), run.is_parallel()) {
+            (_, true) if !self.may_plan_again() => None,
+            (Some(forced), _) => Some(forced),
+            (None, parallel) if self.budget.is_disabled() || (parallel && self.budget.is_dear()) => {
+                self.second().map(|second| second.budget)
+            }
+            (None, _) => Some(self.budget.until_second_plan()),
+        }
+    }
+
+    /// `None` if nothing has run.
+    fn hold(self, run: Run) -> Option<()> {
+        let (execution, start) = (self.execution, Instant::now());
+        if show::is_explained(execution) {
+            Record::ensure(execution, self.first, self.recipe).trial.set(Some(TrialNote::kept()));
+        }
+        let budget = self.first_budget(run)?;
+        run.as_one(|| {
+            let outcome = match budget == 0 && self.second().is_some() {
+                true => Outcome { dropped: true, steps: 0 },
+                false => run.on_trial(Terms {
+                    budget,
+                    volatile: self.recipe.hazard == Hazard::VolatileOutput,
+                    judge: &|steps| self.judge(steps),
+                })?,
+            };
+            if outcome.dropped {
+                self.switch(run, outcome.steps, start);
+            }
+            Some(())
+        })
+    }
+
+    fn switch(mut self, run: Run, steps: u64, start: Instant) {
+        let execution = self.execution;
+        let second = self.second.take().flatten().unwrap_or_else(|| self.plan_again());
+        let record = Record::ensure(execution, self.first, self.recipe);
+        execution.restart(second.statement);
+        execution.adopt(second.context);
+        let lost = start.elapsed();
+        record.goal.set(self.goal);
+        record.description.replace(second.description);
+        record.trial.set(Some(if steps == 0 { TrialNote::skipped() } else { TrialNote::dropped(steps, lost) }));
+        let switch = Switch::count(execution, &self.recipe, lost);
+        run.go();
+        switch.add_second_run(start.elapsed() - lost);
+    }
+}

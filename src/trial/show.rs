@@ -1,0 +1,99 @@
+//! Readies a plan for EXPLAIN and `auto_explain`. Whichever plan it is, its joins show the mode's estimates.
+
+use super::record::Record;
+use crate::catalog;
+use crate::explain::{self, JoinNote, TrialNote};
+use crate::pg::planning::plan::{Arguments, Plan, Statement};
+use crate::pg::planning::query::Query;
+use crate::pg::running::execution::Execution;
+use crate::pg::xact;
+use crate::planner::{self, Description, Detail, Goal, JoinFacts, Recipe};
+use std::time::{Duration, Instant};
+
+/// What a plan for `goal` is made with. A second plan may look at the values that a generic one could not.
+pub fn arguments(execution: Execution, recipe: &Recipe, goal: Goal) -> Arguments {
+    let arguments = execution.arguments(recipe.options);
+    match goal {
+        _ if !recipe.is_generic => arguments,
+        Goal::SecondPlan(_) => arguments.with_parameters_as_hints(),
+        _ => arguments.without_parameters(),
+    }
+}
+
+fn wants_notes() -> bool {
+    explain::current().is_some_and(|explaining| explaining.wants_joins)
+}
+
+/// Whether there is more to show than a plan that was made for the present mode has in itself.
+pub fn differs_from_plan(recipe: &Recipe) -> bool {
+    recipe.held_back || wants_notes()
+}
+
+pub fn describe(execution: Execution, recipe: &Recipe, goal: Goal) -> Description {
+    let detail = match wants_notes() {
+        true if recipe.query.levels().all(Query::is_permitted) => Detail::Bounds,
+        true => Detail::Native,
+        false => Detail::Estimates,
+    };
+    planner::describe(recipe.query, arguments(execution, recipe, goal), goal, detail)
+}
+
+/// Leaves a plan's notes for EXPLAIN, and labels it. Returns the rows that its nodes had.
+pub fn present(description: &Description, statement: Statement) -> Vec<(Plan, f64)> {
+    if let Some(explaining) = explain::current().filter(|explaining| explaining.wants_joins) {
+        let note = |(node, join): (Plan, &JoinFacts)| JoinNote {
+            node: node.address(),
+            relations: join.relations.join(", "),
+            native: join.native,
+            bound: join.bound.as_ref().ok().copied().filter(|bound| bound.is_finite()),
+        };
+        let notes: Vec<JoinNote> = description.matches(statement).into_iter().map(note).collect();
+        explaining.joins.borrow_mut().extend(notes);
+    }
+    let relabel = |(node, rows): (Plan, f64)| {
+        let before = node.plan_rows;
+        node.set_rows(rows);
+        (node, before)
+    };
+    description.labels(statement).into_iter().map(relabel).collect()
+}
+
+/// Whether an EXPLAIN ANALYZE runs it.
+pub fn is_explained(execution: Execution) -> bool {
+    execution.instrument_options != 0 && !execution.is_nested() && explain::current().is_some()
+}
+
+/// The time from which `auto_explain` logs this execution, if it may.
+pub fn logged_after(execution: Execution) -> Option<Duration> {
+    let setting =
+        (!execution.totaltime.is_null()).then(|| xact::optional_setting(c"auto_explain.log_min_duration"))??;
+    setting.parse().ok().map(Duration::from_millis)
+}
+
+/// Called when an execution has done all its work.
+pub fn finish(execution: Execution) {
+    let (statement, record) = (execution.statement(), Record::of(execution));
+    let Some(recipe) = record.as_ref().map(|record| record.recipe).or_else(|| Recipe::of(statement)) else { return };
+    let is_explained = is_explained(execution);
+    let is_logged = logged_after(execution).is_some_and(|least| execution.elapsed() >= Some(least));
+    if !is_explained && !is_logged {
+        return;
+    }
+    let (start, record) = (Instant::now(), Record::ensure(execution, statement, recipe));
+    let goal = record.goal.get();
+    // Planning again would send its notice again.
+    let is_quiet = recipe.hazard != planner::Hazard::Notice;
+    if (goal != Goal::without_trial() || differs_from_plan(&recipe)) && is_quiet && catalog::is_installed() {
+        let context = execution.context();
+        let description = record
+            .description
+            .take()
+            .unwrap_or_else(|| context.run(|| execution.with_snapshot(|| describe(execution, &recipe, goal))));
+        record.relabelled.replace(present(&description, statement));
+    }
+    if let Some(explaining) = explain::current().filter(|_| is_explained) {
+        let alone = Goal::second().and(recipe.hazard.obstacle()).map(TrialNote::runs_alone);
+        explaining.trial.set(record.trial.get().or(alone).filter(|_| catalog::is_installed()));
+        explaining.overhead.set(start.elapsed());
+    }
+}

@@ -1,0 +1,79 @@
+//! The plan with which an execution begins.
+
+use super::budget::Budget;
+use super::record::Record;
+use super::show;
+use crate::explain::{self, TrialNote};
+use crate::pg::memory::Context;
+use crate::pg::planning::plan::{Statement, jit_flags_for};
+use crate::pg::running::execution::Execution;
+use crate::planner::{self, Goal, Recipe};
+use crate::{catalog, settings};
+
+/// Called to start an execution, which `next` does. With `only_explained` it will not run.
+pub fn start(execution: Execution, only_explained: bool, next: impl FnOnce()) {
+    let given = execution.statement();
+    let Some(recipe) = Recipe::of(given) else { return next() };
+    // A cached plan that is from other settings serves for no more than its recipe.
+    let is_outdated = recipe.goal != Goal::first();
+    if is_outdated {
+        Statement::forget_tagged(recipe.tag);
+    }
+    let is_shown_otherwise = || Goal::second().is_some() || is_outdated || show::differs_from_plan(&recipe);
+    let is_replaced = only_explained && is_shown_otherwise() && catalog::is_installed();
+    let jit = lesser_jit(&recipe, given);
+    if !is_replaced && !is_outdated && jit.is_none() {
+        return next();
+    }
+    let context = Context::new();
+    let statement = context.run(|| {
+        let first = || if is_outdated { replan(execution, &recipe) } else { given.with_same_nodes() };
+        if is_replaced { explained(execution, &recipe, first) } else { first() }
+    });
+    if let Some(flags) = jit {
+        statement.limit_jit(flags);
+    }
+    execution.set_statement(statement);
+    next();
+    execution.adopt(context);
+    Record::ensure(
+        execution,
+        given,
+        Recipe { goal: Goal::first(), held_back: recipe.held_back || is_outdated, ..recipe },
+    );
+}
+
+/// The plan that a plain EXPLAIN shows: the one from the bounds.
+fn explained(execution: Execution, recipe: &Recipe, first: impl FnOnce() -> Statement) -> Statement {
+    let description = show::describe(execution, recipe, Goal::second().unwrap_or_else(Goal::without_trial));
+    let statement = description.statement;
+    if let Some((explaining, _)) = explain::current().zip(Goal::second()) {
+        let first = first();
+        statement.limit_jit(first.jitFlags);
+        explaining.trial.set(forecast(recipe, first, statement));
+    }
+    show::present(&description, statement);
+    statement
+}
+
+fn replan(execution: Execution, recipe: &Recipe) -> Statement {
+    planner::plan(recipe.query, show::arguments(execution, recipe, Goal::first()), Goal::first())
+}
+
+/// What the compiler may do for a first plan, if that is less than PostgreSQL has asked for.
+fn lesser_jit(recipe: &Recipe, first: Statement) -> Option<i32> {
+    let is_tried = first.jitFlags != 0 && Goal::second().is_some() && recipe.hazard.obstacle().is_none();
+    let flags = is_tried.then(|| jit_flags_for(Budget::new(recipe, first).cost_to_compile_for()))?;
+    (first.jitFlags & !flags != 0 && catalog::is_installed()).then_some(flags)
+}
+
+/// What the trial would do. Nothing is said if both plans are the same.
+fn forecast(recipe: &Recipe, first: Statement, second: Statement) -> Option<TrialNote> {
+    let budget = settings::forced_budget().unwrap_or_else(|| Budget::new(recipe, first).beside(second));
+    match recipe.hazard.obstacle() {
+        _ if first.has_shape_of(second) => None,
+        Some(reason) => Some(TrialNote::runs_alone(reason)),
+        None if budget == 0 => Some(TrialNote::skipped()),
+        None => Some(TrialNote::runs_first(budget)),
+    }
+}
