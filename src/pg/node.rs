@@ -200,6 +200,7 @@ fields! {
     JoinPathExtraData { restrictlist: list RestrictInfo, sjinfo: always SpecialJoinInfo }
     NullTest { arg: always Node }
     OpExpr { args: list Node }
+    ParamPathInfo { ppi_req_outer: set, ppi_clauses: list RestrictInfo }
     Plan { targetlist: one Node }
     PlannedStmt { rtable: list RangeTblEntry, planTree: always Plan }
     PlannerGlobal { subroots: list PlannerInfo }

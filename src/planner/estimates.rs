@@ -66,7 +66,7 @@ pub fn estimate_scan(root: Root, rel: Rel) {
             planning.raised.set(true);
         }
         safely(|| {
-            scans::limit_probes(&estimator.model, rel);
+            scans::correct_probes(&estimator.model, rel);
             Some(())
         });
     }

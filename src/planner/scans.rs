@@ -2,9 +2,9 @@
 //! count on a filter to pass fewer rows than it can.
 
 use crate::pg::lookup;
-use crate::pg::node::{Rel, Root};
+use crate::pg::node::{Clause, Rel, Root};
 use crate::pg::planning::statistic::StatisticCall;
-use crate::translate::{Model, usable_statistics};
+use crate::translate::{Model, is_column, usable_statistics};
 
 /// Gives all scans of a level their bounds. `built` is the one that has its paths already.
 pub fn bound_all(root: Root, Model { level, translator }: &Model, built: Rel) {
@@ -31,13 +31,17 @@ pub fn bound_all(root: Root, Model { level, translator }: &Model, built: Rel) {
     }
 }
 
-/// All probes of an index together find no more rows than the join has.
-pub fn limit_probes(Model { level, .. }: &Model, rel: Rel) {
-    let own = level.places(rel.relids());
-    rel.limit_probes(|outer| {
-        let outer = level.set(outer.iter().copied()).filter(|_| !own.is_empty() && level.has_statistics(own))?;
-        let probes = level.join.bound(outer).rows;
-        (probes > 0.0).then(|| level.join.bound(outer | own).rows / probes)
+/// All probes of an index together find the rows of the join, however those are spread over the keys.
+pub fn correct_probes(Model { level, .. }: &Model, rel: Rel) {
+    let Some(own) = level.set(rel.relids()) else { return };
+    rel.set_probe_rows(|probe| {
+        let outer = level.set(probe.ppi_req_outer())?;
+        let probes = Some(level.join.bound(outer).rows).filter(|&probes| probes > 0.0 && probes.is_finite())?;
+        let rows = level.join.bound(outer | own).rows / probes;
+        // The bound sees nothing of other clauses, and without the index they may need a loop over all pairs.
+        let is_seen = |clause: Clause| clause.equated().is_some_and(|sides| sides.into_iter().all(is_column));
+        let is_inner = level.join.hidden(level.join.all()).is_empty();
+        (rows < probe.ppi_rows || (is_inner && probe.ppi_clauses().all(is_seen))).then_some(rows)
     });
 }
 

@@ -28,7 +28,7 @@ pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() ->
         planning.finish(statement, None, arguments);
         return statement;
     }
-    let (original, noticed) = (query.copy(), Cell::new(false));
+    let (original, noticed) = (query.preserved(), Cell::new(false));
     let statement = listening(&|| noticed.set(true), || planning.run(next));
     planning.finish(statement, Some(original), arguments);
     let tally = planning.tally.get();

@@ -23,6 +23,7 @@ pub struct Budget {
     reading: f64,
     /// The work that PostgreSQL expects of its plan.
     expected: f64,
+    cost: f64,
     disabled: f64,
 }
 
@@ -45,6 +46,7 @@ impl Budget {
             look: LEAST + PLANNINGS * planning,
             reading: tally.rows + STEPS_PER_PAGE as f64 * tally.pages,
             expected: expected(first),
+            cost: first.planTree().total_cost,
             disabled: disabled_nodes(&first.planTree()),
         }
     }
@@ -74,7 +76,7 @@ impl Budget {
         // Its cost rests on bounds. If that is far less, PostgreSQL's estimates are too high.
         match expected(second) {
             _ if disabled_nodes(&second.planTree()) < self.disabled => 0,
-            worst if 2.0 * worst > self.expected => self.full(),
+            _ if 2.0 * second.planTree().total_cost > self.cost => self.full(),
             worst if worst < self.look => 0,
             worst => self.full().min(worst as u64),
         }

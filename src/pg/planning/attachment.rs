@@ -6,27 +6,33 @@
 use super::plan::Statement;
 use super::query::Query;
 use crate::pg::node::{Ptr, cells};
-use crate::pg::{sys, text};
+use crate::pg::sys;
+use std::ffi::CStr;
 use std::ptr::null_mut;
 
-pub(in crate::pg) fn entry(name: &str) -> *mut sys::RangeTblEntry {
+// Declared again without pgrx's wrapper, which costs more than the call.
+unsafe extern "C-unwind" {
+    fn lappend_int(list: *mut sys::List, number: i32) -> *mut sys::List;
+}
+
+pub(in crate::pg) fn entry(name: &CStr) -> *mut sys::RangeTblEntry {
     // SAFETY: a zeroed entry with these fields is valid. The name is copied.
     unsafe {
         let entry = sys::palloc0(size_of::<sys::RangeTblEntry>()).cast::<sys::RangeTblEntry>();
         ((*entry).type_, (*entry).rtekind) = (sys::NodeTag::T_RangeTblEntry, sys::RTEKind::RTE_RESULT);
-        (*entry).eref = sys::makeAlias(text::encode(name).as_ptr(), null_mut());
+        (*entry).eref = sys::makeAlias(name.as_ptr(), null_mut());
         entry
     }
 }
 
 impl Statement {
     pub fn attach(self, query: Query, numbers: &[u32]) {
-        let entry = entry("lpbound");
+        let entry = entry(c"lpbound");
         // SAFETY: the statement is new, and the query is in its memory.
         unsafe {
             (*entry).subquery = query.raw();
-            (*entry).coltypmods =
-                numbers.iter().fold(null_mut(), |list, &number| sys::lappend_int(list, number as i32));
+            let append = || numbers.iter().fold(null_mut(), |list, &number| lappend_int(list, number as i32));
+            (*entry).coltypmods = sys::ffi::pg_guard_ffi_boundary(append);
             (*self.raw()).rtable = sys::lappend(self.rtable, entry.cast());
         }
     }

@@ -53,6 +53,28 @@ impl Query {
         unsafe { Ptr::new(sys::copyObjectImpl(self.raw().cast()).cast()) }.expect("a copy")
     }
 
+    /// A copy that planning this query leaves as it is, and that lasts as long as its plan. Most of a
+    /// short query is its tables' column names and its joins' column lists. The planner replaces those
+    /// but never changes them, so they are shared.
+    pub fn preserved(self) -> Query {
+        // SAFETY: valid nodes. The lists are put back before anything else reads them.
+        unsafe {
+            let take = |entry: Ptr<sys::RangeTblEntry>| {
+                let (entry, names) = (&mut *entry.raw(), &mut *entry.eref);
+                [&mut names.colnames, &mut entry.joinaliasvars, &mut entry.joinleftcols, &mut entry.joinrightcols].map(std::mem::take)
+            };
+            let lists: Vec<[*mut sys::List; 4]> = self.rtable().map(take).collect();
+            let copy = catch(|| self.copy());
+            for query in std::iter::once(self).chain(copy.as_ref().ok().copied()) {
+                for (entry, &lists) in query.rtable().zip(&lists) {
+                    let entry = &mut *entry.raw();
+                    [(*entry.eref).colnames, entry.joinaliasvars, entry.joinleftcols, entry.joinrightcols] = lists;
+                }
+            }
+            copy.unwrap_or_else(|report| report.raise())
+        }
+    }
+
     /// This query and all within it.
     pub fn levels(self) -> impl Iterator<Item = Query> {
         self.node().descendants().into_iter().filter_map(Node::cast)

@@ -1,7 +1,7 @@
 //! Changing the estimates and paths of a scan.
 
 use super::paths::{as_estimate, paths, rows_of_one_process};
-use crate::pg::node::{Rel, Root, cells, members};
+use crate::pg::node::{Ptr, Rel, Root, cells, members};
 use crate::pg::sys;
 use std::ptr::null_mut;
 
@@ -70,23 +70,22 @@ impl Rel {
         }
     }
 
-    /// Lowers the rows of index probes, and their costs with them. `most` is given the indexes of the
-    /// relations whose rows a probe looks up.
-    pub fn limit_probes(self, most: impl Fn(&[usize]) -> Option<f64>) {
+    /// Changes the rows of index probes, and their costs with them.
+    pub fn set_probe_rows(self, rows: impl Fn(Ptr<sys::ParamPathInfo>) -> Option<f64>) {
         use sys::NodeTag::{T_BitmapHeapPath, T_IndexPath};
         // SAFETY: the lists hold what their names say, and the paths are still being built.
         unsafe {
             for info in cells(self.ppilist).iter().map(|cell| cell.ptr_value.cast::<sys::ParamPathInfo>()) {
-                let (outer, before) = (members((*info).ppi_req_outer).collect::<Vec<_>>(), (*info).ppi_rows);
-                let Some(rows) = most(&outer).map(as_estimate).filter(|&rows| rows < before) else { continue };
+                let before = (*info).ppi_rows;
+                let Some(rows) = Ptr::new(info).and_then(&rows).map(|rows| as_estimate(rows.min(self.rows))) else { continue };
                 // Few rows may lie on a page each, and the index takes one more.
-                let lowered = |cost: f64| (cost * rows / before).max(cost.min((rows + 1.0) * sys::random_page_cost));
+                let changed = |cost: f64| (cost * rows / before).max(cost.min((rows + 1.0) * sys::random_page_cost));
                 (*info).ppi_rows = rows;
                 for path in paths(self.pathlist).filter(|&path| (*path).param_info == info) {
                     (*path).rows = rows;
                     if matches!((*path).type_, T_IndexPath | T_BitmapHeapPath) {
-                        (*path).startup_cost = lowered((*path).startup_cost);
-                        (*path).total_cost = lowered((*path).total_cost);
+                        (*path).startup_cost = changed((*path).startup_cost);
+                        (*path).total_cost = changed((*path).total_cost);
                     }
                 }
             }

@@ -21,7 +21,7 @@ type Node = *mut sys::PlanState;
 type Slot = *mut sys::TupleTableSlot;
 
 /// A step is one row that a node gives or rejects. Reading a page counts as this many.
-pub const STEPS_PER_PAGE: u64 = 8;
+pub const STEPS_PER_PAGE: u64 = 5;
 
 unsafe extern "C-unwind" {
     fn InstrStartNode(counts: *mut sys::Instrumentation);
@@ -67,6 +67,8 @@ struct Probe {
 struct Meter<'a> {
     /// The calls of nodes until the work is next summed up.
     countdown: Cell<i64>,
+    /// The rows of the last join since then.
+    results: Cell<u64>,
     race: &'a Race,
     terms: Terms<'a>,
     roles: Vec<Role>,
@@ -113,6 +115,7 @@ unsafe fn step(node: Node, probe: *mut Probe, meter: &Meter) -> Slot {
         } else {
             next(node)
         };
+        meter.results.set(meter.results.get() + u64::from((*probe).role.gives_result));
         meter.countdown.set(meter.countdown.get() - 1);
         if meter.countdown.get() > 0 && !meter.race.is(State::Dropped) {
             slot
@@ -253,6 +256,7 @@ impl Meter<'_> {
         let steps = calls.max(0) as u64 + unseen.saturating_sub(self.unseen.replace(unseen));
         self.countdown.set(self.interval.get() as i64);
         self.race.steps.fetch_add(steps, Relaxed);
+        self.race.results.fetch_add(self.results.take(), Relaxed);
         steps
     }
 
@@ -297,7 +301,7 @@ impl Meter<'_> {
 
     fn weigh(&self) {
         let per_call = (self.sum_up() / self.interval.get()).max(1);
-        let steps = self.race.steps.load(Relaxed);
+        let steps = self.race.spent();
         // A function that claims to be stable has written all the same.
         if self.command.get() != Some(command()) {
             self.keep();
@@ -385,6 +389,7 @@ impl Run {
             .filter(|&node| process == Process::Leader && unsafe { is_parallel_hash_join(node) });
         let meter = Meter {
             countdown: Cell::new(interval as i64),
+            results: Cell::new(0),
             race,
             // A volatile function may look at the rows that the statement has written so far.
             most_rows: if terms.volatile { 1 } else { self.rows().filter(|_| roles[0].holds).unwrap_or(u64::MAX) },

@@ -34,11 +34,13 @@ pub(super) struct Role {
     pub keeps_on_return: bool,
     /// The plan is kept before it computes its own output.
     pub keeps_on_output: bool,
+    /// It is the last join, whose rows any plan has to give.
+    pub gives_result: bool,
 }
 
 impl Role {
     fn new(node: *mut sys::PlanState, stop: Stop) -> Role {
-        Role { node, stop, holds: false, keeps_on_return: false, keeps_on_output: false }
+        Role { node, stop, holds: false, keeps_on_return: false, keeps_on_output: false, gives_result: false }
     }
 
     /// Whether its parent asks it for one row at a time.
@@ -95,9 +97,10 @@ pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> O
     // SAFETY: the states of a started plan.
     unsafe {
         let writes = (*top).type_ == T_ModifyTableState;
-        let first = Role { holds: !writes && process != Process::Worker, ..Role::new(top, Stop::Land) };
+        let first = Role { holds: !writes && process != Process::Worker, gives_result: true, ..Role::new(top, Stop::Land) };
         let (mut roles, mut waiting, mut children) =
-            (Vec::new(), vec![(first, process == Process::Worker)], Vec::new());
+            (Vec::with_capacity(16), Vec::with_capacity(8), Vec::new());
+        waiting.push((first, process == Process::Worker));
         // Several nodes may run the same subplan.
         let mut subplans = rustc_hash::FxHashSet::default();
         while let Some((mut role, is_shared)) = waiting.pop() {
@@ -113,6 +116,9 @@ pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> O
             if role.keeps_on_output && (*node).ps_ProjInfo.is_null() {
                 return None;
             }
+            // This passes down from the top, as far as the first join.
+            let (leads_to_result, is_join) = (role.gives_result, matches!(kind, T_NestLoopState | T_MergeJoinState | T_HashJoinState));
+            role.gives_result &= is_join;
             roles.push(role);
             add_children(node, &mut children);
             for child in children.drain(..) {
@@ -134,7 +140,8 @@ pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> O
                 let keeps_on_return = !is_subplan && (kind == T_LockRowsState || (is_volatile && calls_early));
                 let gathers =
                     process == Process::Leader && matches!(kind, T_GatherState | T_GatherMergeState) && !is_subplan;
-                waiting.push((Role { holds, keeps_on_return, ..Role::new(child, stop) }, is_shared || gathers));
+                let gives_result = leads_to_result && !is_join && !is_subplan;
+waiting.push((Role { holds, keeps_on_return, gives_result, ..Role::new(child, stop) }, is_shared || gathers));
             }
         }
         Some(roles)

@@ -2,8 +2,8 @@
 
 use super::execution::Execution;
 use crate::pg::planning::attachment;
-use crate::pg::sys;
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use crate::pg::{sys, text};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,6 +20,8 @@ pub(super) struct Race {
     state: AtomicU32,
     apart: [u64; 15],
     pub steps: AtomicU64,
+    /// The rows of the last join.
+    pub results: AtomicU64,
     pub budget: AtomicU64,
 }
 
@@ -27,6 +29,13 @@ impl Race {
     #[inline]
     pub fn is(&self, state: State) -> bool {
         self.state.load(Acquire) == state as u32
+    }
+
+    /// The steps that count against the budget. A result row takes two steps in any plan, so those are
+    /// not lost to a bad plan. They count in the end, since another plan's steps may be quicker.
+    pub fn spent(&self) -> u64 {
+        let excused = (2 * self.results.load(Relaxed)).min(self.budget.load(Relaxed).saturating_mul(3));
+        self.steps.load(Relaxed).saturating_sub(excused)
     }
 
     /// Decides, unless some process has already.
@@ -53,7 +62,7 @@ impl Segment {
             let state = &mut *execution.estate;
             let caller = sys::MemoryContextSwitchTo(state.es_query_cxt);
             let entries = sys::list_delete_last(sys::list_copy(state.es_range_table));
-            let entry = attachment::entry(&format!("{NAME}{}", sys::dsm_segment_handle(segment)));
+            let entry = attachment::entry(&text::encode(&format!("{NAME}{}", sys::dsm_segment_handle(segment))));
             state.es_range_table = sys::lappend(entries, entry.cast());
             sys::MemoryContextSwitchTo(caller);
             Some(Segment(segment))
