@@ -29,6 +29,8 @@ pub struct Description {
 
 pub fn describe(query: Query, arguments: Arguments, goal: Goal, detail: Detail) -> Description {
     let watch = |goal: Goal, trace: Trace| {
+        let is_blind = arguments.has_hints && !matches!(goal, Goal::SecondPlan(_));
+        let arguments = if is_blind { arguments.without_parameters() } else { arguments };
         let planning = Rc::new(Planning::watched(goal, trace));
         let statement = planning.plan(query, arguments);
         let trace = planning.trace.as_ref().expect("a trace").take();
@@ -38,7 +40,7 @@ pub fn describe(query: Query, arguments: Arguments, goal: Goal, detail: Detail) 
         (detail >= Detail::Native && goal != Goal::NativePlan).then(|| watch(Goal::NativePlan, Trace::default()).1);
     let (statement, trace, planning) = watch(goal, Trace::new(native, detail == Detail::Bounds));
     let mut joins = trace.joins(statement);
-    if !joins.is_empty() && !planning.follows_the_mode() {
+    if !joins.is_empty() && (arguments.has_hints || !planning.follows_the_mode()) {
         let (_, trace, planning) = watch(Goal::without_trial(), Trace::default());
         for facts in &mut joins {
             let estimate = trace.estimate(&facts.join).or_else(|| estimate_of_unseen(&planning, &trace, facts));

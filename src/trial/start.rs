@@ -45,7 +45,9 @@ pub fn start(execution: Execution, only_explained: bool, next: impl FnOnce()) {
 
 /// The plan that a plain EXPLAIN shows: the one from the bounds.
 fn explained(execution: Execution, recipe: &Recipe, first: impl FnOnce() -> Statement) -> Statement {
-    let description = show::describe(execution, recipe, Goal::second().unwrap_or_else(Goal::without_trial));
+    // A statement that cannot switch has no second plan.
+    let second = Goal::second().filter(|_| recipe.hazard.obstacle().is_none());
+    let description = show::describe(execution, recipe, second.unwrap_or_else(Goal::without_trial));
     let statement = description.statement;
     if let Some((explaining, _)) = explain::current().zip(Goal::second()) {
         let first = first();

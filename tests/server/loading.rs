@@ -101,6 +101,6 @@ fn make_installs_and_uninstalls_under_destdir() {
         names.sort();
         names
     };
-    assert_eq!(make("install"), ["lpbound--0.1.0.sql", "lpbound.control", "lpbound.so"]);
+    assert_eq!(make("install"), ["lpbound--0.1.0--0.2.0.sql", "lpbound--0.1.0.sql", "lpbound.control", "lpbound.so"]);
     assert!(make("uninstall").is_empty());
 }

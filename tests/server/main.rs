@@ -2,9 +2,11 @@
 
 mod background;
 mod bounds;
+mod cases;
 mod collection;
 mod comparison;
 mod durability;
+mod estimates;
 mod filters;
 mod forms;
 mod layers;
@@ -17,6 +19,8 @@ mod regress;
 mod release;
 mod scale;
 mod shards;
+mod switching;
+mod trial;
 mod writes;
 
 use lpbound_harness::{Server, Session, check};
@@ -33,6 +37,19 @@ const FORUM: &str = "
     CREATE INDEX ON badges (userid);";
 
 const BADGES_WITH_POSTS: &str = "SELECT * FROM badges b JOIN posts p ON p.owneruserid = b.userid";
+
+/// Two tables that are loaded after `ANALYZE`, so that PostgreSQL joins them by a loop over all pairs.
+const STAGED: &str = "
+    CREATE TABLE a AS SELECT g AS id, 'new' AS op, 1 AS batch FROM generate_series(1, 1500) g;
+    CREATE TABLE b AS TABLE a";
+const STAGED_JOIN: &str =
+    "FROM a JOIN b ON b.id = a.id WHERE a.op = 'new' AND a.batch = 1 AND b.op = 'new' AND b.batch = 1";
+
+fn start_staged(settings: &[&str], sql: &str) -> (Server, Session) {
+    let (server, mut session) = start_with(settings, sql);
+    session.run(STAGED);
+    (server, session)
+}
 
 /// A server, and a session in a database `test` in which `sql` has been run and analyzed.
 fn start(sql: &str) -> (Server, Session) {

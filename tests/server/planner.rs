@@ -315,7 +315,7 @@ fn a_cache_too_small_for_any_table_changes_no_estimate() {
 fn a_loose_bound_does_not_open_a_million_hash_batches() {
     let (_server, mut db) = start(
         "CREATE TABLE t AS SELECT g AS id, 1 AS k FROM generate_series(1, 20000) g;
-         SET enable_mergejoin = off; SET enable_nestloop = off; SET join_collapse_limit = 1; SET work_mem = '1MB'",
+         SET enable_mergejoin = off; SET enable_nestloop = off; SET join_collapse_limit = 1; SET work_mem = '1MB'; SET lpbound.trial = off",
     );
     let side = "(SELECT a.id FROM t a JOIN t b USING (k) JOIN t c USING (k) WHERE a.id % 9999 = 0 AND b.id % 9999 = 0 AND c.id % 9999 = 0)";
     let explained: Value =

@@ -7,7 +7,9 @@ use lpbound_harness::random_tables;
 fn tally(settings: &[&str], queries: usize) -> Tally {
     let (_server, mut db) = start_with(settings, "SET max_parallel_workers_per_gather = 0");
     random_tables::prepare(&mut db);
-    Tally::run(&mut db, 0, queries)
+    let tally = Tally::run(&mut db, 0, queries);
+    assert!(db.value::<usize>("SELECT count(*) FROM public.lpbound_switches") > queries / 20);
+    tally
 }
 
 #[test]

@@ -9,6 +9,16 @@ use serde_json::Value;
 pub const FORCE_MULTIWAY: &str =
     "SET lpbound.enable_join = on; SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_nestloop = off";
 
+/// Makes a plan parallel wherever it can be.
+pub const FORCE_PARALLEL: &str = "SET max_parallel_workers_per_gather = 2; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; \
+     SET min_parallel_table_scan_size = 0; SET min_parallel_index_scan_size = 0";
+
+/// Makes each trial switch at a random point, from before its first step to some thousands in.
+pub fn force_switch(rng: &mut Rng) -> String {
+    let most = 1 << rng.usize(..14);
+    format!("SET lpbound.debug_switch_after = {}", rng.usize(..most))
+}
+
 /// How random queries fared.
 #[derive(Debug, Default)]
 pub struct Tally {
@@ -91,6 +101,7 @@ impl Tally {
             [64, 4096][rng.usize(..2)]
         );
         let mode = ["bound", "scaled", "clamp", &multiway, &multiway][rng.usize(..5)];
+        let mode = &format!("{mode}; SET LOCAL lpbound.trial = {}", rng.usize(..4) == 0);
         match count(mode) {
             // PostgreSQL's own plans can disagree: a merge join of timestamp with timestamptz loses rows
             // where the clocks skip an hour. Nested loops then say which count is right.
@@ -107,6 +118,9 @@ impl Tally {
                 faults.push(format!("mode {mode}: {error:?}"))
             }
             _ => {}
+        }
+        if repeatable && truth <= 5000.0 {
+            faults.extend(switch_fault(session, &query, rng));
         }
         let norms = if rng.usize(..5) == 0 {
             ["'{1}'", "'{1,Infinity}'", "'{2}'", "'{0,1.5,3}'"][rng.usize(..4)]
@@ -134,9 +148,45 @@ impl Tally {
             }
             Err(error) => faults.push(format!("{error:?}")),
         }
-        faults
-            .extend(session.messages().lines().filter(|message| message.contains("internal error")).map(String::from));
+        faults.extend(
+            session
+                .messages()
+                .lines()
+                .filter(|message| {
+                    message.contains("internal error") || message.contains("leak") || message.contains("not closed")
+                })
+                .map(String::from),
+        );
         assert!(!session.client.is_closed(), "the connection was lost in: {query}");
         self.faults.extend(faults.into_iter().map(|fault| format!("{fault}\n    {query}")));
+    }
+}
+
+/// Compares the rows of a query that switches plans at a random point with those of mode `off`.
+fn switch_fault(session: &mut Session, query: &str, rng: &mut Rng) -> Option<String> {
+    let mut rows = |settings: &str| {
+        let settings = format!("SET statement_timeout = 300; {settings}").replace("SET", "SET LOCAL");
+        let rows = session.try_rows(&format!("{settings}; {query}"));
+        let _ = session.try_rows("SELECT");
+        rows.map(|mut rows| {
+            rows.sort();
+            rows
+        })
+    };
+    let expected = rows("SET lpbound.mode = off").ok()?;
+    let parallel = if rng.usize(..8) == 0 { FORCE_PARALLEL } else { "" };
+    let joins = ["", "SET enable_hashjoin = off", "SET enable_nestloop = off; SET work_mem = 64"][rng.usize(..3)];
+    let settings = format!("{}; {parallel}; {joins}", force_switch(rng));
+    match rows(&settings) {
+        // As above, nested loops decide where PostgreSQL's own plans disagree.
+        Ok(found) if found != expected => {
+            let looped = rows("SET lpbound.mode = off; SET enable_hashjoin = off; SET enable_mergejoin = off").ok()?;
+            let merged = rows(&format!("SET lpbound.mode = off; {joins}")).ok()?;
+            (found != looped && found != merged).then(|| format!("other rows with {settings}"))
+        }
+        Err(error) if error.as_db_error().is_none_or(|error| error.code().code() == "XX000") => {
+            Some(format!("{settings}: {error:?}"))
+        }
+        _ => None,
     }
 }

@@ -1,5 +1,6 @@
 //! Throwaway PostgreSQL servers, and random tables and queries to try on them.
 
+pub mod cases;
 pub mod check;
 pub mod random_sql;
 pub mod random_tables;

@@ -116,6 +116,25 @@ impl Session {
         self.value::<Value>(&format!("EXPLAIN (FORMAT JSON) {statement}"))[0]["Plan"].take()
     }
 
+    /// What EXPLAIN ANALYZE says of a statement.
+    #[track_caller]
+    pub fn analyzed(&mut self, statement: &str) -> Value {
+        self.value::<Value>(&format!("EXPLAIN (ANALYZE, TIMING OFF, FORMAT JSON) {statement}"))[0].take()
+    }
+
+    /// The rows of a statement, in order of their text.
+    #[track_caller]
+    pub fn sorted_rows(&mut self, statement: &str) -> Vec<Vec<String>> {
+        let mut rows = self.rows(statement);
+        rows.sort();
+        rows
+    }
+
+    /// How often any statement has switched plans.
+    pub fn switches(&mut self) -> u64 {
+        self.value("SELECT coalesce(sum(switches), 0) FROM lpbound_switches")
+    }
+
     /// The planner's estimate of a query's rows.
     #[track_caller]
     pub fn planned_rows(&mut self, query: &str) -> f64 {

@@ -1,6 +1,7 @@
 //! Writers, DDL, ANALYZE and joins at once, on one server.
 
-use crate::Server;
+use crate::check::{FORCE_PARALLEL, force_switch};
+use crate::{Server, Session};
 use fastrand::Rng;
 use std::time::{Duration, Instant};
 
@@ -16,9 +17,12 @@ const SCHEMA: &str = "
     INSERT INTO badges SELECT 5000 * random() ^ 2, g % 10 FROM generate_series(1, 3000) g;
     ANALYZE";
 
+/// The session whose queries are made to switch plans.
+const SWITCHER: &str = "switcher";
+
 /// What each session does, in random order, with a number below 100 for `#`. No statement waits
 /// for a second table while it holds a strong lock, so PostgreSQL alone would not deadlock.
-const CLIENTS: [(&str, &[&str]); 6] = [
+const CLIENTS: [(&str, &[&str]); 7] = [
     (
         "writer",
         &[
@@ -60,6 +64,14 @@ const CLIENTS: [(&str, &[&str]); 6] = [
         ],
     ),
     (
+        SWITCHER,
+        &[
+            "SELECT u.id, p.id, b.kind FROM users u JOIN posts p ON p.userid = u.id JOIN badges b ON b.userid = u.id WHERE u.rank = #",
+            "SELECT b.kind, count(*) FROM badges b LEFT JOIN posts p USING (userid) WHERE b.userid % 100 = # GROUP BY 1",
+            "SELECT name FROM users WHERE rank < # AND id NOT IN (SELECT userid FROM badges JOIN posts USING (userid))",
+        ],
+    ),
+    (
         "estimator",
         &[
             "SELECT lpbound_explain('SELECT DISTINCT topic FROM users u JOIN posts p ON p.userid = u.id JOIN badges USING (userid) WHERE rank < #')",
@@ -75,6 +87,16 @@ pub struct Outcome {
     pub memory: [u64; 2],
 }
 
+/// Runs a query under one snapshot in mode `off`, and with a switch at a random point.
+fn compare_switched(session: &mut Session, query: &str, rng: &mut Rng) {
+    session.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SET LOCAL lpbound.mode = off");
+    let expected = session.sorted_rows(query);
+    let parallel = if rng.bool() { FORCE_PARALLEL } else { "" };
+    session.run(&format!("SET lpbound.mode = bound; {}; {parallel}", force_switch(rng)));
+    assert!(session.sorted_rows(query) == expected, "other rows after a switch: {query}");
+    session.run("ROLLBACK");
+}
+
 /// Fails on any error, warning or crash.
 pub fn run(duration: Duration) -> Vec<Outcome> {
     let server = Server::start(&["autovacuum = on", "autovacuum_naptime = 1", "lpbound.autocollect = on"]);
@@ -84,7 +106,12 @@ pub fn run(duration: Duration) -> Vec<Outcome> {
         let (mut session, mut rng) = (server.connect_to("soak"), Rng::with_seed(seed));
         let mut outcome = Outcome { name, statements: 0, memory: [0; 2] };
         while start.elapsed() < duration {
-            session.run(&statements[rng.usize(..statements.len())].replace('#', &rng.usize(..100).to_string()));
+            let statement = statements[rng.usize(..statements.len())].replace('#', &rng.usize(..100).to_string());
+            if name == SWITCHER {
+                compare_switched(&mut session, &statement, &mut rng)
+            } else {
+                session.run(&statement)
+            }
             outcome.statements += 1;
             let peak = &mut outcome.memory[usize::from(start.elapsed() > duration / 2)];
             *peak = session.memory("RssAnon").max(*peak);
@@ -97,6 +124,7 @@ pub fn run(duration: Duration) -> Vec<Outcome> {
         let threads: Vec<_> = (0..).zip(CLIENTS).map(|work| scope.spawn(move || client(work))).collect();
         threads.into_iter().map(|thread| thread.join().expect("a session without errors")).collect()
     });
+    assert!(server.connect_to("soak").switches() > 0);
     // PostgreSQL itself cancels an autovacuum that is in the way, and skips a table that is gone. With
     // so short a naptime, it also gives up on a worker that a busy machine is slow to start.
     const EXPECTED: [&str; 4] = [

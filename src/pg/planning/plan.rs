@@ -13,18 +13,21 @@ pub type Plan = Ptr<sys::Plan>;
 #[derive(Clone, Copy)]
 pub struct Arguments {
     pub options: i32,
+    /// Whether the parameters' values are for estimates alone.
+    pub has_hints: bool,
     pub(in crate::pg) text: *const c_char,
     pub(in crate::pg) parameters: sys::ParamListInfo,
 }
 
 impl Arguments {
     /// Without parameters or parallel workers.
-    pub const SERIAL: Arguments = Arguments { options: 0, text: c"".as_ptr(), parameters: null_mut() };
+    pub const SERIAL: Arguments =
+        Arguments { options: 0, has_hints: false, text: c"".as_ptr(), parameters: null_mut() };
 
     /// # Safety
     /// The pointers are those of the planner's hook, and valid while the result is used.
     pub unsafe fn new(options: i32, text: *const c_char, parameters: sys::ParamListInfo) -> Arguments {
-        Arguments { options, text, parameters }
+        Arguments { options, has_hints: false, text, parameters }
     }
 
     pub fn has_parameters(self) -> bool {
@@ -32,7 +35,7 @@ impl Arguments {
     }
 
     pub fn without_parameters(self) -> Arguments {
-        Arguments { parameters: null_mut(), ..self }
+        Arguments { parameters: null_mut(), has_hints: false, ..self }
     }
 
     /// With the parameters' values for estimates alone. As in a generic plan, no expression is
@@ -52,7 +55,7 @@ impl Arguments {
                 };
                 *hint = sys::ParamExternData { pflags: 0, ..value };
             }
-            Arguments { parameters: copy, ..self }
+            Arguments { parameters: copy, has_hints: true, ..self }
         }
     }
 

@@ -61,7 +61,8 @@ impl Query {
         unsafe {
             let take = |entry: Ptr<sys::RangeTblEntry>| {
                 let (entry, names) = (&mut *entry.raw(), &mut *entry.eref);
-                [&mut names.colnames, &mut entry.joinaliasvars, &mut entry.joinleftcols, &mut entry.joinrightcols].map(std::mem::take)
+                [&mut names.colnames, &mut entry.joinaliasvars, &mut entry.joinleftcols, &mut entry.joinrightcols]
+                    .map(std::mem::take)
             };
             let lists: Vec<[*mut sys::List; 4]> = self.rtable().map(take).collect();
             let copy = catch(|| self.copy());

@@ -77,7 +77,9 @@ impl Rel {
         unsafe {
             for info in cells(self.ppilist).iter().map(|cell| cell.ptr_value.cast::<sys::ParamPathInfo>()) {
                 let before = (*info).ppi_rows;
-                let Some(rows) = Ptr::new(info).and_then(&rows).map(|rows| as_estimate(rows.min(self.rows))) else { continue };
+                let Some(rows) = Ptr::new(info).and_then(&rows).map(|rows| as_estimate(rows.min(self.rows))) else {
+                    continue;
+                };
                 // Few rows may lie on a page each, and the index takes one more.
                 let changed = |cost: f64| (cost * rows / before).max(cost.min((rows + 1.0) * sys::random_page_cost));
                 (*info).ppi_rows = rows;

@@ -47,7 +47,7 @@ impl Execution {
 
     /// What planning its query again needs.
     pub fn arguments(self, options: i32) -> Arguments {
-        Arguments { options, text: self.sourceText, parameters: self.params }
+        Arguments { options, has_hints: false, text: self.sourceText, parameters: self.params }
     }
 
     /// At most this many bytes of the statement's own text.

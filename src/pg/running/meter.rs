@@ -315,7 +315,7 @@ impl Meter<'_> {
         if self.race.is(State::Open) {
             // Summing up visits every node, so it is done seldom, but sooner as the budget runs out.
             let calls = self.race.budget.load(Relaxed).saturating_sub(steps) / per_call / 2;
-            self.interval.set(calls.clamp(1, (2 * self.interval.get()).min(1024 + 4 * self.roles.len() as u64)));
+            self.interval.set(calls.clamp(1, (2 * self.interval.get()).min(256 + 4 * self.roles.len() as u64)));
             self.countdown.set(self.interval.get() as i64);
         }
     }

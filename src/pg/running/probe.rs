@@ -97,9 +97,9 @@ pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> O
     // SAFETY: the states of a started plan.
     unsafe {
         let writes = (*top).type_ == T_ModifyTableState;
-        let first = Role { holds: !writes && process != Process::Worker, gives_result: true, ..Role::new(top, Stop::Land) };
-        let (mut roles, mut waiting, mut children) =
-            (Vec::with_capacity(16), Vec::with_capacity(8), Vec::new());
+        let first =
+            Role { holds: !writes && process != Process::Worker, gives_result: true, ..Role::new(top, Stop::Land) };
+        let (mut roles, mut waiting, mut children) = (Vec::with_capacity(16), Vec::with_capacity(8), Vec::new());
         waiting.push((first, process == Process::Worker));
         // Several nodes may run the same subplan.
         let mut subplans = rustc_hash::FxHashSet::default();
@@ -117,7 +117,8 @@ pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> O
                 return None;
             }
             // This passes down from the top, as far as the first join.
-            let (leads_to_result, is_join) = (role.gives_result, matches!(kind, T_NestLoopState | T_MergeJoinState | T_HashJoinState));
+            let (leads_to_result, is_join) =
+                (role.gives_result, matches!(kind, T_NestLoopState | T_MergeJoinState | T_HashJoinState));
             role.gives_result &= is_join;
             roles.push(role);
             add_children(node, &mut children);
@@ -141,7 +142,10 @@ pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> O
                 let gathers =
                     process == Process::Leader && matches!(kind, T_GatherState | T_GatherMergeState) && !is_subplan;
                 let gives_result = leads_to_result && !is_join && !is_subplan;
-waiting.push((Role { holds, keeps_on_return, gives_result, ..Role::new(child, stop) }, is_shared || gathers));
+                waiting.push((
+                    Role { holds, keeps_on_return, gives_result, ..Role::new(child, stop) },
+                    is_shared || gathers,
+                ));
             }
         }
         Some(roles)
