@@ -73,8 +73,8 @@ fn lesser_jit(recipe: &Recipe, first: Statement) -> Option<i32> {
 fn forecast(recipe: &Recipe, first: Statement, second: Statement) -> Option<TrialNote> {
     let budget = settings::forced_budget().unwrap_or_else(|| Budget::new(recipe, first).beside(second));
     match recipe.hazard.obstacle() {
-        _ if first.has_shape_of(second) => None,
         Some(reason) => Some(TrialNote::runs_alone(reason)),
+        None if first.has_shape_of(second) => None,
         None if budget == 0 => Some(TrialNote::skipped()),
         None => Some(TrialNote::runs_first(budget)),
     }

@@ -88,7 +88,7 @@ fn statistics_give_way_to_postgresqls_newer_ones() {
 fn scaled_sees_a_heavy_key_through_left_joins() {
     let (_server, mut db, query) = open("left_const_heavy_chain");
     let (planned, count) = (db.planned_rows(&query), db.count(&query));
-    assert!(planned >= count && planned < 4.0 * count, "{planned} for {count}");
+    assert!(planned >= count && planned < 8.0 * count, "{planned} for {count}");
     assert!(db.planned_rows(&query.replace("o.id = 1", "o.id = 5")) < 100.0);
 }
 

@@ -141,7 +141,7 @@ fn no_notice_is_repeated() {
     for parallel in ["", check::FORCE_PARALLEL] {
         db.run(parallel);
         for call in ["loud(a.id * b.id / b.id)", "loud(2)"] {
-            let query = format!("SELECT count(*) {STAGED_JOIN} AND {call}");
+            let query = format!("SELECT count(*) FROM a JOIN b ON a.id + b.id = 4 AND {call}");
             let mut heard = |mode: &str| (db.text(&format!("SET LOCAL lpbound.mode = {mode}; {query}")), db.messages());
             assert_eq!(heard("bound"), heard("off"), "{query}");
         }

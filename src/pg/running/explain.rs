@@ -144,7 +144,8 @@ impl<'a> ExplainCall<'a> {
             );
             for row in rows {
                 let mut value = Datum::from(sys::cstring_to_text(text::encode(row).as_ptr()));
-                sys::do_tup_output(output, &raw mut value, &mut false);
+                let mut null = false;
+                sys::do_tup_output(output, &raw mut value, &raw mut null);
             }
             sys::end_tup_output(output);
         }
