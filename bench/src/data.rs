@@ -1,5 +1,6 @@
 //! The benchmark's server, and the public data in `LPBOUND_BENCH_DATA`.
 
+use crate::python;
 use lpbound_harness::{Server, Session};
 use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet};
@@ -31,7 +32,20 @@ impl Query {
     }
 }
 
+/// The folder of a data set that is derived from TPC-H or TPC-DS, which is generated on first use.
+fn generated(set: &str) -> PathBuf {
+    let folder = PathBuf::from("target/bench").join(set);
+    if !folder.join("schema.sql").exists() {
+        let packages = ["duckdb==1.5.5", "duckdb-extension-tpch==1.5.5", "duckdb-extension-tpcds==1.5.5"];
+        python::output(python::program("generate_tpc.py", &packages).arg(set).arg(&folder));
+    }
+    folder
+}
+
 pub fn path(name: &str) -> PathBuf {
+    if let Some((set @ ("tpch" | "tpcds"), file)) = name.split_once('/') {
+        return generated(set).join(file);
+    }
     let folder = std::env::var_os("LPBOUND_BENCH_DATA")
         .expect("LPBOUND_BENCH_DATA, the folder of benchmark data; see docs/benchmarks.md");
     PathBuf::from(folder).join(name)
@@ -75,6 +89,9 @@ impl Bench {
         session.run(&read(&format!("{name}/schema.sql")));
         for table in tables(&mut session) {
             if name == "job" { generate_job(&mut session, &table) } else { copy(&mut session, name, &table) }
+        }
+        if name.starts_with("tpc") {
+            session.run(&read(&format!("{name}/indexes.sql")));
         }
         session.run("VACUUM ANALYZE");
         self.loaded.push(name.to_owned());

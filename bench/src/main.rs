@@ -8,6 +8,7 @@ mod multiway;
 mod overhead;
 mod plans;
 mod plot;
+mod python;
 mod report;
 mod stress;
 
@@ -23,6 +24,9 @@ const PARTS: &[Part] = &[
     ("scale", collection::scale),
     ("plans", plans::heavy),
     ("selective", plans::selective),
+    ("tpc", plans::tpc),
+    ("cases", plans::cases),
+    ("lookup", overhead::lookup),
     ("join", multiway::run),
     ("planning", overhead::planning),
     ("pgbench", overhead::pgbench),

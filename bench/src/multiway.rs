@@ -1,28 +1,16 @@
 //! The multiway join beside PostgreSQL's own joins and DuckDB, each on one core.
 
 use crate::data::{self, Bench, Query, queries};
-use crate::plans;
 use crate::report::{row, table};
-use std::process::Command;
+use crate::{plans, python};
 
-const DUCKDB: &str = "duckdb==2.0.1";
-const PACKAGES: &str = "target/bench/python";
+pub const DUCKDB: &str = "duckdb==2.0.1";
 
 /// The median seconds that single-threaded DuckDB takes for each counting query.
 fn duckdb(queries: &[Query]) -> Vec<f64> {
-    if !std::path::Path::new(PACKAGES).join("duckdb").exists() {
-        let status =
-            Command::new("python3").args(["-m", "pip", "install", "--quiet", "--target", PACKAGES, DUCKDB]).status();
-        assert!(status.expect("python3 with pip").success());
-    }
-    let mut command = Command::new("python3");
-    command
-        .env("PYTHONPATH", PACKAGES)
-        .arg("bench/time_duckdb.py")
-        .arg(data::path("snap"))
-        .args(queries.iter().map(Query::counting));
-    let output = command.output().expect("python3");
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let output = python::output(
+        python::program("time_duckdb.py", &[DUCKDB]).arg(data::path("snap")).args(queries.iter().map(Query::counting)),
+    );
     let time = |(line, query): (&str, &Query)| {
         let [count, seconds] =
             line.split(' ').map(|number| number.parse().expect("a number")).collect::<Vec<f64>>()[..]
@@ -32,7 +20,7 @@ fn duckdb(queries: &[Query]) -> Vec<f64> {
         assert_eq!(count, query.true_rows());
         seconds
     };
-    String::from_utf8_lossy(&output.stdout).lines().zip(queries).map(time).collect()
+    output.lines().zip(queries).map(time).collect()
 }
 
 pub fn run(bench: &mut Bench) {

@@ -1,7 +1,7 @@
 //! What lpbound costs where it gains nothing: planning time, throughput and memory.
 
 use crate::data::{Bench, DEFAULTS, queries};
-use crate::report::{figure, interleaved, median, row, table};
+use crate::report::{figure, interleaved, median, row, seconds, table};
 use lpbound_harness::{Server, Session};
 use serde_json::Value;
 
@@ -9,7 +9,7 @@ use serde_json::Value;
 const MODES: [&str; 4] = ["off", "bound", "scaled", "clamp"];
 
 fn planning_ms(session: &mut Session, mode: &str, query: &str) -> f64 {
-    session.set_mode(mode);
+    session.run(&format!("SET lpbound.mode = {mode}; SET lpbound.trial = off"));
     session.value::<Value>(&format!("EXPLAIN (SUMMARY, FORMAT JSON) {query}"))[0]["Planning Time"]
         .as_f64()
         .expect("a time")
@@ -51,10 +51,37 @@ pub fn planning(bench: &mut Bench) {
         queries("stats/queries").iter().map(|query| first(&query.sql)).collect(),
     );
     table(
-        "Planning time in all",
+        "Planning time in all, without the trial",
         &["Workload", "Queries planned natively within 1 s", "Native ms", "bound, × native", "scaled", "clamp"],
         &rows,
     );
+}
+
+/// Each mode has connections of its own, so that those in `off` have never left it.
+pub fn lookup(bench: &mut Bench) {
+    const QUERY: &str = "SELECT u.id, p.id, b.id FROM users u JOIN posts p ON p.owneruserid = u.id JOIN badges b ON b.userid = u.id WHERE u.id = ";
+    drop(bench.open("stats"));
+    let connect = |mode: usize| {
+        let mut session = bench.server.connect_to("stats");
+        session.set_mode(MODES[mode]);
+        session
+    };
+    let mut ids = (20_000..40_000).cycle();
+    let mut look_up =
+        |session: &mut Session| seconds(|| session.run(&format!("{QUERY}{}", ids.next().expect("an id"))));
+    // Where the system places a connection's process changes its latency, so there are many.
+    let warm = interleaved(2, 300, |mode| {
+        let mut session = connect(mode);
+        median(&(0..200).map(|_| look_up(&mut session)).collect::<Vec<_>>())
+    });
+    let first = interleaved(2, 300, |mode| look_up(&mut connect(mode)));
+    let looped = format!("DO $$BEGIN FOR i IN 20000..20099 LOOP EXECUTE '{QUERY}' || i; END LOOP; END$$");
+    let mut sessions = [0, 1].map(connect);
+    let inside = interleaved(2, 300, |mode| seconds(|| sessions[mode].run(&looped)) / 100.0);
+    let figures = |(name, times): (&str, Vec<f64>)| row(name, [1e6 * times[0], 1e6 * times[1], times[1] / times[0]]);
+    let rows =
+        [("From a client", warm), ("First of a connection", first), ("In a loop of PL/pgSQL", inside)].map(figures);
+    table("A lookup with two joins, planned and run", &["Lookup", "Native µs", "With lpbound µs", "× native"], &rows);
 }
 
 pub fn pgbench(_: &mut Bench) {

@@ -1,65 +1,114 @@
-//! How long queries take in each mode, planning included.
+//! How long queries take with and without lpbound, planning included.
 
 use crate::data::{Bench, Query, queries};
 use crate::plot::{self, Panel};
 use crate::report::{figure, interleaved, row, seconds, table};
-use lpbound_harness::Session;
+use lpbound_harness::{Session, cases};
 
-const MODES: [&str; 4] = ["off", "bound", "scaled", "clamp"];
+/// What is compared with PostgreSQL's own plans, which come first.
+const VARIANTS: [(&str, &str); 4] = [
+    ("off", "SET lpbound.mode = off"),
+    ("Default settings", "RESET lpbound.mode; RESET lpbound.trial"),
+    ("bound, no trial", "SET lpbound.mode = bound; SET lpbound.trial = off"),
+    ("scaled, no trial", "SET lpbound.mode = scaled; SET lpbound.trial = off"),
+];
 
-/// The median seconds of a counting query under each of some settings, each of which must give the true count.
-pub fn times(session: &mut Session, query: &Query, settings: &[String], most_rounds: usize) -> Vec<f64> {
-    let mut measure = |variant: usize| {
-        session.run(&settings[variant]);
-        seconds(|| assert_eq!(session.value::<f64>(&query.counting()), query.true_rows(), "{}", query.id))
-    };
+/// The median of each of some variants, over as many rounds as fit in about this many seconds.
+fn medians(count: usize, most_rounds: usize, budget: f64, mut measure: impl FnMut(usize) -> f64) -> Vec<f64> {
     // A query of many seconds is steady enough to run once.
-    let first = interleaved(settings.len(), 1, &mut measure);
-    match (10.0 / first.iter().sum::<f64>()) as usize {
+    let first = interleaved(count, 1, &mut measure);
+    match (budget / first.iter().sum::<f64>()) as usize {
         0 => first,
-        rounds => interleaved(settings.len(), rounds.clamp(3, most_rounds), measure),
+        rounds => interleaved(count, rounds.clamp(3, most_rounds), measure),
     }
 }
 
-fn workload(bench: &mut Bench, name: &str, rounds: usize, slower: fn(f64, f64) -> bool, rule: &str) {
+/// The median seconds of a counting query under each of some settings, each of which must give the true count.
+pub fn times(session: &mut Session, query: &Query, settings: &[String], most_rounds: usize) -> Vec<f64> {
+    medians(settings.len(), most_rounds, 10.0, |variant| {
+        session.run(&settings[variant]);
+        seconds(|| assert_eq!(session.value::<f64>(&query.counting()), query.true_rows(), "{}", query.id))
+    })
+}
+
+/// Prints a workload's totals, and plots it. Each query has a time for each of the first variants.
+fn report(name: &str, ids: &[&str], times: &[Vec<f64>]) {
+    let total = |variant: usize| times.iter().map(|times| times[variant]).sum::<f64>();
+    let summary = |variant: usize| {
+        let ratio = |at: usize| times[at][variant] / times[at][0];
+        let slow = times.iter().filter(|times| times[variant] > 2.0 * times[0] + 2e-3).count();
+        let worst = (0..times.len()).max_by(|&a, &b| ratio(a).total_cmp(&ratio(b))).expect("a query");
+        let figures = row(VARIANTS[variant].0, [total(variant), total(variant) / total(0), slow as f64]);
+        [figures, vec![format!("{}× ({})", figure(ratio(worst)), ids[worst])]].concat()
+    };
+    let header = ["Settings", "Total s", "× native", "Queries over 2× + 2 ms", "Worst query"];
+    table(&format!("{name}, {} queries", ids.len()), &header, &(0..times[0].len()).map(summary).collect::<Vec<_>>());
+    let panel = |variant: usize| Panel {
+        title: VARIANTS[variant].0.into(),
+        points: times.iter().map(|times| (1e3 * times[0], 1e3 * times[variant])).collect(),
+    };
+    let panels: Vec<Panel> = (1..times[0].len()).map(panel).collect();
+    plot::scatter(&format!("time-{}", name.trim_start_matches("stats/")), "native, ms", "with lpbound, ms", &panels);
+}
+
+fn counts(bench: &mut Bench, name: &str, rounds: usize) {
     let (mut session, queries) = (bench.open("stats"), queries(name));
-    let settings = MODES.map(|mode| format!("SET lpbound.mode = {mode}"));
-    let times: Vec<Vec<f64>> =
-        queries.iter().map(|query| self::times(&mut session, query, &settings, rounds)).collect();
-    let longest = (0..times.len()).max_by(|&a, &b| times[a][0].total_cmp(&times[b][0])).expect("a query");
-    let total = |mode: usize| times.iter().map(|times| times[mode]).sum::<f64>();
-    let summary = |mode: usize| {
-        let slow = queries.iter().zip(&times).filter(|(_, times)| slower(times[0], times[mode]));
-        let slow: Vec<String> =
-            slow.map(|(query, times)| format!("{} ({}×)", query.id, figure(times[mode] / times[0]))).collect();
-        let others = (total(mode) - times[longest][mode]) / (total(0) - times[longest][0]);
-        let list = if slow.len() > 6 {
-            format!("{} queries", slow.len())
-        } else if slow.is_empty() {
-            "none".into()
-        } else {
-            slow.join(", ")
-        };
-        [row(MODES[mode], [total(mode), total(mode) / total(0), others]), vec![list]].concat()
-    };
-    let header = ["Mode", "Total s", "× native", &format!("× native without query {}", queries[longest].id), rule];
-    table(&format!("{name} as count(*)"), &header, &(0..MODES.len()).map(summary).collect::<Vec<_>>());
-    let panel = |mode: usize| Panel {
-        title: MODES[mode].into(),
-        points: times.iter().map(|times| (1e3 * times[0], 1e3 * times[mode])).collect(),
-    };
-    plot::scatter(
-        &name.replace("stats/", "time-"),
-        "native, ms",
-        "with lpbound, ms",
-        &(1..MODES.len()).map(panel).collect::<Vec<_>>(),
-    );
+    session.run("SET lpbound.enable_join = off");
+    let settings = VARIANTS.map(|variant| variant.1.to_owned());
+    let times: Vec<Vec<f64>> = queries.iter().map(|query| times(&mut session, query, &settings, rounds)).collect();
+    report(name, &queries.iter().map(|query| &query.id[..]).collect::<Vec<_>>(), &times);
 }
 
 pub fn heavy(bench: &mut Bench) {
-    workload(bench, "stats/queries", 5, |native, time| time > 1.5 * native, "Over 1.5× slower");
+    counts(bench, "stats/queries", 5);
 }
 
 pub fn selective(bench: &mut Bench) {
-    workload(bench, "stats/selective", 9, |native, time| time > 2.0 * native + 1e-3, "Over 2× + 1 ms");
+    counts(bench, "stats/selective", 9);
+}
+
+pub fn tpc(bench: &mut Bench) {
+    const LIMIT: f64 = 8.0;
+    /// These take over the limit in every mode.
+    const ENDLESS: [&str; 8] = ["1", "4", "6", "11", "23", "30", "74", "81"];
+    for set in ["tpch", "tpcds"] {
+        let (mut session, queries) = (bench.open(set), queries(&format!("{set}/queries")));
+        session.run(&format!("SET statement_timeout = '{LIMIT}s'"));
+        let (mut ids, mut times) = (Vec::new(), Vec::new());
+        for query in queries.iter().filter(|query| set == "tpch" || !ENDLESS.contains(&&query.id[..])) {
+            let mut counts = Vec::new();
+            let found = medians(2, 3, 3.0, |variant| {
+                session.run(VARIANTS[variant].1);
+                seconds(|| counts.extend(session.try_rows(&query.sql).map(|rows| rows.len())))
+            });
+            assert!(counts.windows(2).all(|pair| pair[0] == pair[1]), "{set} {}", query.id);
+            if found[0] < LIMIT {
+                ids.push(&query.id[..]);
+                times.push(found);
+            } else {
+                println!(
+                    "Left out: {set} {} takes over {LIMIT} s natively, and {} s with lpbound.",
+                    query.id,
+                    figure(found[1])
+                );
+            }
+        }
+        report(set, &ids, &times);
+    }
+}
+
+pub fn cases(bench: &mut Bench) {
+    for folder in ["quick", "slow"] {
+        let measure = |case: cases::Case| {
+            let mut session = case.open(&bench.server);
+            let modes = [String::from("off"), session.text("SHOW lpbound.mode")];
+            let times = medians(2, 15, 3.0, |variant| {
+                session.set_mode(&modes[variant]);
+                seconds(|| session.run(&case.query))
+            });
+            row(&case.name, [1e3 * times[0], 1e3 * times[1], times[1] / times[0]])
+        };
+        let rows: Vec<Vec<String>> = cases::all(folder).into_iter().map(measure).collect();
+        table(&format!("tests/cases/{folder}"), &["Case", "Native ms", "With lpbound ms", "× native"], &rows);
+    }
 }

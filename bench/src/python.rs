@@ -1,0 +1,24 @@
+//! Runs the benchmark's Python programs, with packages from PyPI.
+
+use std::path::Path;
+use std::process::Command;
+
+/// A command that runs a program in `bench`. Its packages are installed on first use.
+pub fn program(name: &str, packages: &[&str]) -> Command {
+    let folder = Path::new("target/bench/python").join(packages[0]);
+    if !folder.exists() {
+        let mut install = Command::new("python3");
+        install.args(["-m", "pip", "install", "--quiet", "--target"]).arg(&folder).args(packages);
+        assert!(install.status().expect("python3 with pip").success());
+    }
+    let mut command = Command::new("python3");
+    command.env("PYTHONPATH", folder).arg(Path::new("bench").join(name));
+    command
+}
+
+/// What a command prints.
+pub fn output(command: &mut Command) -> String {
+    let output = command.output().expect("python3");
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}
