@@ -26,7 +26,7 @@ EXTENSION_FLAGS = --locked --release --target-dir target -p lpbound --no-default
 STAGED = PG_CONFIG="$(PG_CONFIG)" scripts/staged
 BENCH = $(STAGED) $(CARGO) run --locked --quiet --release -p lpbound-bench --
 
-.PHONY: all install uninstall clean setup package test test-server test-all test-upgrade test-install lint lint-extension demo bench fuzz soak
+.PHONY: all install uninstall clean setup package test test-server test-all test-upgrade test-update test-install lint lint-extension demo bench fuzz soak
 
 all: $(LIBRARY)
 
@@ -67,12 +67,22 @@ test-upgrade: setup
 	old=$$(scripts/pg-config 15) && new=$$(scripts/pg-config 18) && MAKEFLAGS= PG_CONFIG="$$old" scripts/staged \
 		env PG_CONFIG="$$new" scripts/staged $(CARGO) test --locked -p lpbound-tests pg_upgrade -- --ignored
 
+# The first release is built from this repository's history, with the dependencies already compiled here.
+FIRST_RELEASE = b2b8cc9
+target/$(FIRST_RELEASE): | $(LIBRARY)
+	git archive -o $@.tar --prefix=$(FIRST_RELEASE)/ $(FIRST_RELEASE) && tar -xf $@.tar -C target
+	mkdir $@/target && cp -a target/release $@/target
+
+test-update: setup target/$(FIRST_RELEASE)
+	INSTALL_WITH='$(MAKE) -s -C target/$(FIRST_RELEASE) install' $(STAGED) \
+		env -u INSTALL_WITH scripts/staged $(CARGO) test --locked -p lpbound-tests first_release -- --ignored
+
 test-install: package
 	PG_CONFIG="$(PG_CONFIG)" scripts/check-install $(VERSION) $(MAJOR)
 
 test-all: setup
 	$(CARGO) test --locked -p lpbound-core
-	$(MAKE) -j1 test-15 test-16 test-17 test-18 test-upgrade
+	$(MAKE) -j1 test-15 test-16 test-17 test-18 test-upgrade test-update
 
 lint-extension:
 	$(EXTENSION_CARGO) clippy $(EXTENSION_FLAGS) --all-targets -- -D warnings

@@ -14,3 +14,44 @@ CREATE FUNCTION lpbound_switches_reset() RETURNS void
     AS 'MODULE_PATHNAME', 'lpbound_switches_reset' LANGUAGE c;
 REVOKE ALL ON FUNCTION lpbound_switches_reset FROM PUBLIC;
 COMMENT ON FUNCTION lpbound_switches_reset IS 'Empties lpbound_switches.';
+
+-- The statistics move from a table to the heap of a materialized view that is never populated. No
+-- publication takes that in, and no privilege lets a query read it.
+ALTER TABLE lpbound_statistic RENAME TO _lpbound_old_statistic;
+
+CREATE SCHEMA _lpbound;
+COMMENT ON SCHEMA _lpbound IS 'Internal: where lpbound stores its statistics.';
+CREATE MATERIALIZED VIEW _lpbound.statistic (relid, format, attempted_at, note, summary, roles, detail, witnesses) USING heap AS
+    SELECT NULL::pg_catalog.oid, NULL::integer, NULL::pg_catalog.timestamptz, NULL::pg_catalog.text,
+           NULL::pg_catalog.bytea, NULL::pg_catalog.bytea, NULL::pg_catalog.bytea, NULL::pg_catalog.bytea
+    WHERE false
+    WITH NO DATA;
+CREATE UNIQUE INDEX statistic_relid ON _lpbound.statistic (relid);
+-- Every new connection reads detail and witnesses, and would spend most of that time decompressing
+-- them. ANALYZE must not copy stored values into pg_stats.
+ALTER MATERIALIZED VIEW _lpbound.statistic
+    ALTER detail SET STORAGE EXTERNAL, ALTER witnesses SET STORAGE EXTERNAL,
+    ALTER summary SET STATISTICS 0, ALTER roles SET STATISTICS 0, ALTER detail SET STATISTICS 0, ALTER witnesses SET STATISTICS 0;
+COMMENT ON MATERIALIZED VIEW _lpbound.statistic IS 'Internal: the rows of lpbound_statistic. Refreshing it deletes them.';
+
+CREATE FUNCTION _lpbound_statistic()
+    RETURNS TABLE (relid oid, format integer, attempted_at timestamptz, note text, summary bytea, roles bytea, detail bytea, witnesses bytea)
+    AS 'MODULE_PATHNAME', 'lpbound_statistic' LANGUAGE c;
+COMMENT ON FUNCTION _lpbound_statistic IS 'Internal: the rows of lpbound_statistic, for superusers.';
+
+CREATE FUNCTION _lpbound_edit_statistic() RETURNS trigger
+    AS 'MODULE_PATHNAME', 'lpbound_edit_statistic' LANGUAGE c;
+REVOKE ALL ON FUNCTION _lpbound_edit_statistic FROM PUBLIC;
+COMMENT ON FUNCTION _lpbound_edit_statistic IS 'Internal: changes a row of lpbound_statistic, for superusers.';
+
+CREATE VIEW lpbound_statistic AS SELECT * FROM _lpbound_statistic();
+COMMENT ON VIEW lpbound_statistic IS 'Stored lpbound statistics, one row for each table. Private: read lpbound_stats instead.';
+CREATE TRIGGER edited INSTEAD OF INSERT OR UPDATE OR DELETE ON lpbound_statistic
+    FOR EACH ROW EXECUTE FUNCTION _lpbound_edit_statistic();
+COMMENT ON TRIGGER edited ON lpbound_statistic IS 'Makes a change by hand, which takes effect at once.';
+-- This allows nothing on a view. With no privilege at all, a database's owner could not GRANT ON ALL TABLES.
+GRANT REFERENCES ON lpbound_statistic TO PUBLIC;
+
+INSERT INTO lpbound_statistic SELECT * FROM _lpbound_old_statistic;
+DROP TABLE _lpbound_old_statistic;
+DROP FUNCTION _lpbound_statistic_changed;

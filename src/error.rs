@@ -3,6 +3,7 @@
 use crate::pg::error::Report;
 use crate::pg::lookup::Class;
 use crate::pg::{Oid, sys};
+use crate::settings;
 use lpbound_core::model::MAX_RELATIONS;
 use pgrx::PgSqlErrorCode as Code;
 
@@ -25,7 +26,9 @@ pub enum Error {
     TooLarge(Class),
     NotCollectable(Class),
     NotInstalled,
-    /// The background worker leaves a table or a database to a session that wants it.
+    OnlySuperusers,
+    CatalogLocked,
+    /// A collection leaves a table or a database to a session that wants it.
     GaveWay,
 }
 
@@ -114,9 +117,11 @@ impl Error {
                 Report::new(Code::ERRCODE_UNDEFINED_TABLE, &format!("relation with OID {} does not exist", id.to_u32()))
             }
             Error::TooLarge(table) => {
+                let otherwise =
+                    if settings::limits_the_worker() { "" } else { ", or leave it to the background worker" };
                 let message = format!("lpbound skips \"{}\": it is larger than lpbound.max_table_size", table.name());
                 Report::new(Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED, &message)
-                    .with_hint(&format!("Run {}.", analyze_call(&table)))
+                    .with_hint(&format!("Run {}{otherwise}.", analyze_call(&table)))
             }
             Error::NotOwner(table) => Report::new(
                 Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
@@ -126,7 +131,7 @@ impl Error {
                 let detail = match relation.kind() {
                     _ if relation.is_system() => "It is a system catalog.",
                     _ if relation.is_foreign_temporary() => "It is a temporary table of another session.",
-                    sys::RELKIND_RELATION => "It holds the statistics.",
+                    sys::RELKIND_RELATION | sys::RELKIND_MATVIEW => "It holds the statistics.",
                     _ => "It is not a table or a materialized view.",
                 };
                 Report::new(
@@ -140,6 +145,12 @@ impl Error {
                 "table \"lpbound_statistic\" is missing or altered",
             )
             .with_hint("Drop the extension and create it again."),
+            Error::OnlySuperusers => {
+                Report::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, "permission denied for lpbound_statistic")
+                    .with_detail("It holds values of every table, so only superusers may use it.")
+                    .with_hint("Read lpbound_stats instead.")
+            }
+            Error::CatalogLocked => Report::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, &Missing::Locked.to_string()),
             Error::GaveWay => Report::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, "collection gave way to another session"),
         }
     }

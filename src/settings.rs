@@ -58,9 +58,14 @@ pub fn table_budget() -> usize {
     TABLE_BUDGET.get() as usize * 1024
 }
 
-/// The bytes of the largest table that ANALYZE and the worker collect.
+/// The bytes of the largest table that ANALYZE collects.
 pub fn max_table_size() -> u64 {
     u64::try_from(MAX_TABLE_SIZE.get()).map_or(u64::MAX, |kilobytes| kilobytes * 1024)
+}
+
+/// Whether someone has set that size. By default the worker collects the tables that ANALYZE skips.
+pub fn limits_the_worker() -> bool {
+    pg::compat::setting_source(c"lpbound.max_table_size") != pg::sys::GucSource::PGC_S_DEFAULT
 }
 
 /// The bytes of statistics that a session keeps.
@@ -146,8 +151,8 @@ pub fn define() {
     );
     kilobytes(
         c"lpbound.max_table_size",
-        c"Sets the size of the largest table that ANALYZE and the background worker scan.",
-        c"-1 means no limit. lpbound_analyze() collects a table of any size.",
+        c"Sets the size of the largest table that ANALYZE scans.",
+        c"-1 means no limit. The background worker keeps to it only if it is set. lpbound_analyze() collects a table of any size.",
         &MAX_TABLE_SIZE,
         -1..=i32::MAX,
     );

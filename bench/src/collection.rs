@@ -2,11 +2,31 @@
 
 use crate::data::{self, Bench};
 use crate::report::{figure, interleaved, row, seconds, table};
+use crate::{multiway::DUCKDB, python};
 use lpbound_harness::Session;
+
+/// Collection beside a binary COPY of the same table, and beside DuckDB's count of each column's degrees.
+pub fn wide(bench: &mut Bench) {
+    let measure = |(set, name): (&str, &str)| {
+        let mut session = bench.open(set);
+        let statements = [
+            format!("COPY {name} TO '/dev/null' (FORMAT binary)"),
+            format!("SET max_parallel_maintenance_workers = 0; SELECT lpbound_analyze('{name}')"),
+            format!("RESET max_parallel_maintenance_workers; SELECT lpbound_analyze('{name}')"),
+        ];
+        let times = interleaved(statements.len(), 5, |variant| seconds(|| session.run(&statements[variant])));
+        let file = data::path(&format!("{set}/{name}.csv.gz"));
+        let duckdb = python::output(python::program("degrees_duckdb.py", &[DUCKDB]).arg(file));
+        let ratios = [times[1] / times[0], times[2] / times[0]];
+        row(name, [times[0], times[1], ratios[0], times[2], ratios[1], duckdb.trim().parse().expect("a time")])
+    };
+    let header = ["Table", "COPY s", "One core s", "× COPY", "With workers s", "× COPY", "DuckDB's degrees s"];
+    table("Collection of a wide table", &header, &[("tpch", "lineitem"), ("tpcds", "store_sales")].map(measure));
+}
 
 /// The seconds that grouping each column of these tables takes, and those that collecting them takes, on one core.
 fn times(session: &mut Session, tables: &[String], rounds: usize) -> (f64, f64) {
-    session.run("SET max_parallel_workers_per_gather = 0; SET jit = off; SET lpbound.mode = off");
+    session.run("SET max_parallel_workers_per_gather = 0; SET max_parallel_maintenance_workers = 0; SET jit = off; SET lpbound.mode = off");
     let mut grouping = String::new();
     for table in tables {
         for column in data::columns(session, table) {
@@ -52,7 +72,7 @@ pub fn scale(bench: &mut Bench) {
         setup.run("SET lpbound.max_table_size = 0");
         setup.run("VACUUM ANALYZE events");
         let mut session = bench.server.connect_to("scale");
-        session.run(&format!("SET maintenance_work_mem = '{MEMORY}MB'"));
+        session.run(&format!("SET maintenance_work_mem = '{MEMORY}MB'; SET max_parallel_maintenance_workers = 0"));
         // Shared buffers that the scan touches are not the collection's own memory.
         let private = |session: &mut Session, field: &str| {
             session.memory(field) - session.memory("RssShmem") - session.memory("RssFile")

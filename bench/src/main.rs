@@ -21,6 +21,7 @@ const PARTS: &[Part] = &[
     ("accuracy", accuracy::stats),
     ("yeast", accuracy::yeast),
     ("collection", collection::real_data),
+    ("wide", collection::wide),
     ("scale", collection::scale),
     ("plans", plans::heavy),
     ("selective", plans::selective),

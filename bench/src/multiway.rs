@@ -27,7 +27,9 @@ pub fn run(bench: &mut Bench) {
     let (mut session, triangles) = (bench.open("snap"), queries("snap/triangles"));
     session.run("SET max_parallel_workers_per_gather = 0");
     let setting = |mode: &str, memory: &str| {
-        format!("SET lpbound.mode = {mode}; SET lpbound.enable_join = on; SET work_mem = '{memory}'")
+        format!(
+            "SET lpbound.mode = {mode}; SET lpbound.trial = off; SET lpbound.enable_join = on; SET work_mem = '{memory}'"
+        )
     };
     let settings = [setting("off", "4MB"), setting("off", "256MB"), setting("bound", "4MB"), setting("bound", "256MB")];
     let mut times: Vec<Vec<f64>> =

@@ -88,18 +88,21 @@ pub fn pgbench(_: &mut Bench) {
     let servers = [Server::start(&[DEFAULTS, &["shared_preload_libraries = ''"]].concat()), Server::start(DEFAULTS)];
     servers[1].connect().run("CREATE EXTENSION lpbound");
     servers.iter().for_each(|server| _ = server.tool("pgbench", &["--initialize", "--scale=5", "--quiet"]));
-    let rate = |server: &Server| {
-        let output = server.tool("pgbench", &["--select-only", "--no-vacuum", "--transactions=5000"]);
-        output.split("tps = ").nth(1).and_then(|rest| rest.split(' ').next()?.parse::<f64>().ok()).expect("a rate")
+    let measure = |(name, script, transactions): (&str, &str, &str)| {
+        let rate = |server: &Server| {
+            let output = server.tool("pgbench", &["--builtin", script, "--no-vacuum", "--transactions", transactions]);
+            output.split("tps = ").nth(1).and_then(|rest| rest.split(' ').next()?.parse::<f64>().ok()).expect("a rate")
+        };
+        // Many short runs in turn, since the machine's speed drifts by more than the difference.
+        let pair = |round: usize| match (rate(&servers[round % 2]), rate(&servers[1 - round % 2])) {
+            (with, without) if round % 2 == 1 => (without, with),
+            pair => pair,
+        };
+        let (without, with): (Vec<f64>, Vec<f64>) = (0..100).map(pair).unzip();
+        let ratios: Vec<f64> = with.iter().zip(&without).map(|(with, without)| with / without).collect();
+        row(name, [median(&without), median(&with), median(&ratios)])
     };
-    // Many short runs in turn, since the machine's speed drifts by more than the difference.
-    let pair = |round: usize| match (rate(&servers[round % 2]), rate(&servers[1 - round % 2])) {
-        (with, without) if round % 2 == 1 => (without, with),
-        pair => pair,
-    };
-    let (without, with): (Vec<f64>, Vec<f64>) = (0..100).map(pair).unzip();
-    let ratios: Vec<f64> = with.iter().zip(&without).map(|(with, without)| with / without).collect();
-    let rows = [row("pgbench -S", [median(&without), median(&with), median(&ratios)])];
+    let rows = [("pgbench -S", "select-only", "3000"), ("pgbench", "tpcb-like", "500")].map(measure);
     table(
         "Throughput of one client",
         &["Workload", "Without the extension, tps", "With it, tps", "Median ratio"],

@@ -37,6 +37,8 @@ struct Cache {
     generation: u64,
     clock: u64,
     next_trim: u64,
+    /// The bytes read since the last trim.
+    loaded: usize,
 }
 
 thread_local!(static CACHE: RefCell<Cache> = RefCell::default());
@@ -119,13 +121,9 @@ impl Statistics {
     /// For planning: about how many rows have been written since collection, if the table has
     /// this many pages now. Where writes are not counted, its growth tells.
     pub fn arrivals(&self, pages: u64) -> f64 {
-        let (changes, before) = (self.origin.changes(), self.origin.pages);
+        let (changes, before) = (self.origin.counted(), self.origin.pages);
         let grown = pages.saturating_sub(before) as f64 * (self.summary.rows as f64 / before.max(1) as f64).max(1.0);
-        if changes.complete && changes.writes > 0 {
-            changes.writes as f64
-        } else {
-            grown.ceil().max(changes.writes as f64)
-        }
+        if changes.complete { changes.writes as f64 } else { grown.ceil().max(changes.writes as f64) }
     }
 
     /// Whether PostgreSQL has analyzed the table since collection, and we have not.
@@ -135,12 +133,17 @@ impl Statistics {
 
     /// Whether PostgreSQL's statistics may know of rows that these do not.
     pub fn is_superseded(&self, pages: u64) -> bool {
-        self.is_older() && self.arrivals(pages) > 0.0
+        self.arrivals(pages) > 0.0 && self.is_older()
     }
 
     /// Whether they are superseded, after as many writes as make autovacuum analyze a table.
     pub fn is_outgrown(&self, pages: u64) -> bool {
-        self.is_older() && self.arrivals(pages) > 50.0 + 0.1 * self.summary.rows as f64
+        self.has_turned_over(self.arrivals(pages)) && self.is_older()
+    }
+
+    /// Whether this many changes would make autovacuum analyze the table, by default.
+    pub fn has_turned_over(&self, changes: f64) -> bool {
+        changes > 50.0 + 0.1 * self.summary.rows as f64
     }
 
     /// The filter statistics, read when first needed. `None` if they cannot be read just now.
@@ -153,7 +156,13 @@ impl Statistics {
             let _ = self
                 .detail
                 .set(Detail::decode(blobs).map_err(|_| Missing::Damaged).inspect_err(|why| warn(table, why)));
-            CACHE.with_borrow_mut(Cache::trim);
+            let bytes = self.detail.get().and_then(|detail| detail.as_ref().ok()).map_or(0, Detail::memory);
+            CACHE.with_borrow_mut(|cache| {
+                cache.loaded += bytes;
+                if cache.loaded > settings::cache_size() / 8 {
+                    cache.trim();
+                }
+            });
         }
         self.detail.get().map(|detail| detail.as_ref().map_err(Missing::clone)).transpose()
     }
@@ -177,7 +186,7 @@ impl Cache {
     /// Drops the least recently used entries until the rest fit. Sections are decoded as queries
     /// need them, so this is also done every so many look-ups.
     fn trim(&mut self) {
-        self.next_trim = self.clock + 64 + self.tables.len() as u64;
+        (self.next_trim, self.loaded) = (self.clock + 64 + 4 * self.tables.len() as u64, 0);
         let mut memory: usize = self.tables.values().map(Entry::memory).sum();
         if memory > settings::cache_size() {
             let mut oldest: Vec<(u64, u32)> =

@@ -1,15 +1,20 @@
-//! The table `lpbound_statistic`, which has one row for each collected table, and each session's
-//! cache of it.
+//! The stored statistics, one row for each collected table; each session's cache of them; and the
+//! counts of what has been written since.
 
 mod cache;
+pub mod counters;
+mod edit;
+mod local;
 mod origin;
 mod own;
 mod store;
+pub mod transaction;
 
 pub use cache::{Statistics, invalidate, lookup};
+pub use edit::{before_drop, before_truncation, delete_all, edit_by_hand, stand_in_for};
 pub use origin::{Changes, Origin};
 pub use own::{is_installed, is_own_table, may_be_installed};
-pub use store::{Catalog, Collected, before_truncation, forget};
+pub use store::{Attempt, Catalog, Collected};
 
 use crate::pg::Oid;
 

@@ -1,7 +1,9 @@
 //! What statistics describe, and how far the table has moved from that.
 
+use super::counters::{Counters, add, read};
+use super::transaction;
 use crate::pg::lookup::Class;
-use crate::pg::storage::activity;
+use crate::pg::storage::activity::{self, Counts};
 use crate::pg::storage::table::Table;
 use crate::pg::{Oid, sys, xact};
 
@@ -13,19 +15,32 @@ pub struct Origin {
     file: u64,
     pub time: i64,
     pub pages: u64,
-    writes: u64,
-    deletes: u64,
-    /// Zeros if writes were not being counted.
+    /// What the cumulative statistics had, and their epoch: zeros if they were not counting.
+    cumulative: Counts,
     epoch: [u64; 3],
+    /// The transaction that collected it. Format 1 has none.
+    collector: Option<u64>,
+    mark: Option<Mark>,
 }
 
-/// What the server has counted since a collection.
+/// What our own counters had.
+#[derive(Clone, Copy, Debug)]
+struct Mark {
+    serial: u64,
+    /// The writes that the collection is sure to have seen.
+    seen: Counts,
+    blind: u64,
+    /// False if a transaction that was still to commit may have gone uncounted.
+    is_sure: bool,
+}
+
+/// What has been written since a collection.
 #[derive(Clone, Copy, Debug)]
 pub struct Changes {
     /// Rows inserted or updated.
     pub writes: u64,
     pub deletes: u64,
-    /// False where the counts may miss some: on a standby, after a crash or a reset, and for a foreign table.
+    /// False where the current statement may see other rows than these counts allow for.
     pub complete: bool,
 }
 
@@ -36,45 +51,126 @@ impl Changes {
     }
 }
 
+fn plus(a: Counts, b: Counts) -> Counts {
+    [0, 1].map(|at| a[at].saturating_add(b[at]))
+}
+
+fn minus(a: Counts, b: Counts) -> Option<Counts> {
+    Some([a[0].checked_sub(b[0])?, a[1].checked_sub(b[1])?])
+}
+
+impl Mark {
+    /// `own` are this transaction's writes, which will be counted when it commits the statistics.
+    fn now(table: &Table, own: Counts) -> Option<Mark> {
+        let counters = Counters::get()?;
+        let slot = counters.ensure(table.class().oid)?;
+        let (blind, prepared) = (read(counters.blind().ended())[0], read(slot.prepared()));
+        let homeless = (read(counters.homeless().ended()), read(counters.homeless().begun()));
+        let waiting = table.prepared_writers();
+        if waiting.is_empty() {
+            // All that were prepared have ended. ANALYZE's lock keeps others from moving them too.
+            add(slot.prepared(), prepared.map(u64::wrapping_neg));
+            add(slot.ended(), prepared);
+        }
+        // One that was prepared before these counts began, as before a crash, is not among them.
+        let next = xact::next_id();
+        let is_counted =
+            |&id: &u32| prepared != [0; 2] && next - u64::from((next as u32).wrapping_sub(id)) >= slot.first_id();
+        let is_sure = homeless.0 == homeless.1 && waiting.iter().all(is_counted);
+        Some(Mark { serial: slot.serial(), seen: plus(read(slot.ended()), own), blind, is_sure })
+    }
+}
+
 impl Origin {
     /// Must be read before the scan's snapshot is taken, so that every write that the scan misses
     /// is counted later.
     pub fn now(table: &Table) -> Origin {
-        // Until other sessions see this one's own counts, the totals look to them as if they had been reset.
-        activity::report_promptly();
-        let (class, (lost_writes, lost_deletes)) = (table.class(), activity::superseded(table));
+        let class = table.class();
+        let (pending, is_foreign) = (activity::pending(class.oid), class.kind() == sys::RELKIND_FOREIGN_TABLE);
+        let mark = (!is_foreign && !class.is_temporary()).then(|| Mark::now(table, pending.counts)).flatten();
+        if mark.is_none() {
+            // Until other sessions see this one's own counts, the totals look to them as if they had been reset.
+            activity::report_promptly();
+        }
         Origin {
             table: class.oid,
             file: class.relfilenode.to_u32().into(),
             time: xact::now(),
             pages: table.pages(),
-            epoch: activity::epoch().filter(|_| class.kind() != sys::RELKIND_FOREIGN_TABLE).unwrap_or_default(),
-            writes: activity::writes(class.oid).saturating_sub(lost_writes),
-            deletes: activity::deletes(class.oid).saturating_sub(lost_deletes),
+            cumulative: minus(activity::cumulative(class.oid), pending.superseded).unwrap_or_default(),
+            epoch: activity::epoch().filter(|_| !is_foreign).unwrap_or_default(),
+            collector: Some(xact::id()),
+            mark,
         }
     }
 
     pub fn encode(&self) -> Vec<u64> {
-        let head = [self.table.to_u32().into(), self.file, self.time as u64, self.pages, self.writes, self.deletes];
-        head.into_iter().chain(self.epoch).collect()
+        let head = [self.table.to_u32().into(), self.file, self.time as u64, self.pages];
+        let mark = self
+            .mark
+            .iter()
+            .flat_map(|mark| [mark.serial, mark.seen[0], mark.seen[1], mark.blind, mark.is_sure.into()]);
+        head.into_iter().chain(self.cumulative).chain(self.epoch).chain(self.collector).chain(mark).collect()
     }
 
     pub(super) fn decode(numbers: &[u64]) -> Option<Origin> {
-        let &[table, file, time, pages, writes, deletes, a, b, c] = numbers else { return None };
-        let table = u32::try_from(table).ok()?.into();
-        Some(Origin { table, file, time: time as i64, pages, writes, deletes, epoch: [a, b, c] })
+        let (&[table, file, time, pages, writes, deletes, a, b, c], rest) = numbers.split_first_chunk()?;
+        let mark = match *rest {
+            [] | [_] => None,
+            [_, serial, writes, deletes, blind, is_sure] => {
+                Some(Mark { serial, seen: [writes, deletes], blind, is_sure: is_sure == 1 })
+            }
+            _ => return None,
+        };
+        let (table, collector) = (u32::try_from(table).ok()?.into(), rest.first().copied());
+        Some(Origin {
+            table,
+            file,
+            time: time as i64,
+            pages,
+            cumulative: [writes, deletes],
+            epoch: [a, b, c],
+            collector,
+            mark,
+        })
     }
 
     pub(super) fn describes(&self, class: &Class) -> bool {
         self.file == u64::from(class.relfilenode.to_u32())
     }
 
-    pub fn changes(&self) -> Changes {
-        let (writes, deletes) = (activity::writes(self.table), activity::deletes(self.table));
-        if activity::epoch() == Some(self.epoch) && writes >= self.writes && deletes >= self.deletes {
-            return Changes { writes: writes - self.writes, deletes: deletes - self.deletes, complete: true };
+    /// About what has been written since. It is quicker than [`Self::changes`].
+    pub fn counted(&self) -> Changes {
+        let counters = Counters::get().filter(|_| !xact::in_recovery());
+        let slot = counters.and_then(|counters| counters.find(self.table));
+        let total = || plus(slot.map_or([0; 2], |slot| read(slot.begun())), activity::pending(self.table).counts);
+        let blind = counters.map(|counters| read(counters.blind().begun())[0]);
+        if let Some(mark) = self.mark.filter(|mark| slot.is_some_and(|slot| slot.serial() == mark.serial))
+            && let Some([writes, deletes]) = minus(total(), mark.seen)
+        {
+            return Changes { writes, deletes, complete: mark.is_sure && blind == Some(mark.blind) };
         }
-        // After a reset, all that has been counted may be new.
-        Changes { writes, deletes, complete: false }
+        // The collection was before our counts began. The cumulative statistics reach up to that
+        // beginning, since all sessions had reported by the time that the server last stopped.
+        let now = match slot {
+            Some(slot) => plus(slot.earlier(), total()),
+            None => activity::cumulative(self.table),
+        };
+        let misses_none =
+            || counters.is_some_and(|counters| blind == Some(0) && read(counters.homeless().begun()) == [0; 2]);
+        let is_known = || misses_none() || Class::of(self.table).is_some_and(|class| class.is_temporary());
+        match minus(now, self.cumulative).filter(|_| activity::epoch() == Some(self.epoch)) {
+            Some([writes, deletes]) => Changes { writes, deletes, complete: is_known() },
+            // After a reset, all that has been counted may be new.
+            None => Changes { writes: now[0], deletes: now[1], complete: false },
+        }
+    }
+
+    /// What the current statement may see that the collection did not.
+    pub fn changes(&self) -> Changes {
+        let changes = self.counted();
+        // No count tells which of the rows that an older snapshot sees were gone by the collection.
+        let is_older = || self.collector.is_some_and(xact::reads_before);
+        Changes { complete: changes.complete && !transaction::is_blind() && !is_older(), ..changes }
     }
 }

@@ -1,25 +1,39 @@
-//! Where `lpbound_statistic` is in this database, if anywhere.
+//! Where the statistics are stored in this database, if anywhere.
 
 use crate::pg::Oid;
-use crate::pg::storage::system;
+use crate::pg::storage::system::Extension;
 use std::cell::Cell;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Relations {
+    /// Holds the rows.
+    pub store: Oid,
+    /// `lpbound_statistic`: a view of the store, or in version 0.1.0 the store itself.
+    pub face: Oid,
+}
+
+fn find() -> Option<Relations> {
+    let extension = Extension::find(c"lpbound")?;
+    let face = extension.relation(None, c"lpbound_statistic")?;
+    Some(Relations { store: extension.relation(Some(c"_lpbound"), c"statistic").unwrap_or(face), face })
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Place {
     Unknown,
     /// An invalidation meanwhile makes it unknown again, so that the result is not kept.
     BeingLookedUp,
-    Known(Option<Oid>),
+    Known(Option<Relations>),
 }
 
 thread_local!(static PLACE: Cell<Place> = const { Cell::new(Place::Unknown) });
 
-pub(super) fn table() -> Option<Oid> {
+pub(super) fn relations() -> Option<Relations> {
     if let Place::Known(table) = PLACE.get() {
         return table;
     }
     PLACE.set(Place::BeingLookedUp);
-    let table = system::extension_table(c"lpbound", c"lpbound_statistic");
+    let table = find();
     if PLACE.get() == Place::BeingLookedUp {
         PLACE.set(Place::Known(table));
     }
@@ -29,7 +43,7 @@ pub(super) fn table() -> Option<Oid> {
 /// Notes a change of one relation, or with `None` of any. Says whether it may have been our table.
 pub(super) fn invalidate(relation: Option<Oid>) -> bool {
     // While we know of none, any new relation may be it.
-    let is_other = matches!((PLACE.get(), relation), (Place::Known(Some(own)), Some(changed)) if own != changed);
+    let is_other = matches!((PLACE.get(), relation), (Place::Known(Some(own)), Some(changed)) if own.store != changed && own.face != changed);
     if !is_other {
         PLACE.set(Place::Unknown);
     }
@@ -38,7 +52,7 @@ pub(super) fn invalidate(relation: Option<Oid>) -> bool {
 
 /// Whether the extension exists in this database.
 pub fn is_installed() -> bool {
-    table().is_some()
+    relations().is_some()
 }
 
 /// Like [`is_installed`], from what this session knows without looking.
@@ -47,5 +61,5 @@ pub fn may_be_installed() -> bool {
 }
 
 pub fn is_own_table(relation: Oid) -> bool {
-    table() == Some(relation)
+    relations().is_some_and(|own| own.store == relation || own.face == relation)
 }

@@ -1,12 +1,16 @@
-//! Reading and writing the rows of `lpbound_statistic`.
+//! Reading and writing the stored statistics.
+//!
+//! They are in the heap of a materialized view that is never populated. That is logged, so standbys and
+//! `pg_upgrade` have it. But no publication takes it in, and no privilege lets a query read it.
 
-use super::own;
+use super::{local, own};
 use crate::error::Missing;
 use crate::pg::lookup::Class;
-use crate::pg::storage::rows::{Field, Stored};
+use crate::pg::storage::rows::{Field, Fields, Rows, Stored};
 use crate::pg::storage::table::Table;
-use crate::pg::{Oid, sys, text, xact};
+use crate::pg::{Oid, sys, text, valid, xact};
 use lpbound_core::summary::{FORMAT, Roles, Summary};
+use rustc_hash::FxHashMap;
 
 // The columns, as the install script declares them.
 const TABLE: usize = 0;
@@ -50,43 +54,82 @@ pub struct Attempt {
     pub bytes: usize,
 }
 
-/// `lpbound_statistic`, open. A writer holds ANALYZE's lock on the table whose row it writes, so
-/// writers never conflict.
-pub struct Catalog(Table);
+/// The store, open. A writer holds ANALYZE's lock on the table whose row it writes, so writers never
+/// conflict. As for a system catalog, the store's own locks are given up when it is closed.
+pub struct Catalog {
+    /// The store, and then all else that using it would lock.
+    relations: Vec<Table>,
+    lock: i32,
+}
+
+impl Drop for Catalog {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.relations.drain(..).for_each(|relation| relation.unlock(self.lock));
+        }
+    }
+}
+
+fn is_temporary(table: Oid) -> bool {
+    Class::of(table).is_some_and(|class| class.is_temporary())
+}
 
 impl Catalog {
     fn open(lock: u32, wait: bool) -> Result<Catalog, Missing> {
-        let id = own::table().ok_or(Missing::NotCollected)?;
-        let table =
-            Table::open(id, lock as i32, wait).ok_or(if wait { Missing::NotCollected } else { Missing::Locked })?;
-        if table.class().kind() == sys::RELKIND_RELATION && table.has_types(&TYPES) {
-            Ok(Catalog(table))
+        let own = own::relations().ok_or(Missing::NotCollected)?;
+        let mut catalog = Catalog { relations: Vec::new(), lock: lock as i32 };
+        let mut waiting = vec![own.face, own.store];
+        waiting.dedup();
+        while let Some(id) = waiting.pop() {
+            let relation = Table::open(id, catalog.lock, wait).ok_or(if wait {
+                Missing::NotCollected
+            } else {
+                Missing::Locked
+            })?;
+            if relation.class().kind() != sys::RELKIND_INDEX {
+                waiting.extend(relation.index_ids().into_iter().chain(valid(relation.class().reltoastrelid)));
+            }
+            catalog.relations.push(relation);
+        }
+        let store = catalog.store();
+        let has_heap = matches!(store.class().kind(), sys::RELKIND_RELATION | sys::RELKIND_MATVIEW);
+        if has_heap && store.has_types(&TYPES) && !store.index_ids().is_empty() {
+            Ok(catalog)
         } else {
             Err(Missing::Damaged)
         }
     }
 
-    /// Reads under a lock that is given up at once, as for a system catalog.
+    fn store(&self) -> &Table {
+        &self.relations[0]
+    }
+
+    /// Without `wait`, a store that is locked counts as missing.
     pub fn read<T>(wait: bool, read: impl FnOnce(&Catalog) -> T) -> Result<T, Missing> {
-        let catalog = Catalog::open(sys::AccessShareLock, wait)?;
-        let result = read(&catalog);
-        catalog.0.unlock(sys::AccessShareLock as i32);
-        Ok(result)
+        Ok(read(&Catalog::open(sys::AccessShareLock, wait)?))
     }
 
-    pub fn for_writing() -> Option<Catalog> {
-        Catalog::open(sys::RowExclusiveLock, true).ok()
+    pub fn for_writing(wait: bool) -> Result<Catalog, Missing> {
+        Catalog::open(sys::RowExclusiveLock, wait)
     }
 
-    fn row<T>(&self, table: Oid, read: impl Fn(&Stored) -> T) -> Option<T> {
+    fn row<T>(&self, table: Oid, read: impl Fn(&dyn Fields) -> T) -> Option<T> {
+        if is_temporary(table) {
+            return local::row(table).map(|row| read(&row));
+        }
         let mut result = None;
-        self.0.each_row(Some(table), |row| result = Some(read(row)));
+        self.store().each_row(Rows::Of(table), |row| result = Some(read(row)));
         result
     }
 
+    /// Visits the rows of all tables but the temporary ones.
+    pub fn each_row(&self, visit: impl FnMut(&Stored)) {
+        self.store().each_row(Rows::All, visit);
+    }
+
     pub(super) fn summary(&self, table: Oid) -> Result<StoredSummary, Missing> {
-        let read = |row: &Stored| match row.word(FORMAT_VERSION).map(|format| format as i32) {
-            Some(FORMAT) => match (row.bytes(SUMMARY), note(row)) {
+        let read = |row: &dyn Fields| match row.word(FORMAT_VERSION).map(|format| format as i32) {
+            Some(1..=FORMAT) => match (row.bytes(SUMMARY), note(row)) {
                 (Some(bytes), note) => Ok(StoredSummary { bytes, missed: note.is_some() }),
                 (None, note) => Err(note.map_or(Missing::Damaged, Missing::Skipped)),
             },
@@ -98,7 +141,7 @@ impl Catalog {
 
     /// The detail and witnesses, if the row still has the summary that ends in `checksum`.
     pub(super) fn detail(&self, table: Oid, checksum: &[u8]) -> Option<Vec<Vec<u8>>> {
-        let read = |row: &Stored| {
+        let read = |row: &dyn Fields| {
             let same = row.bytes(SUMMARY).is_some_and(|summary| summary.ends_with(checksum));
             same.then(|| [DETAIL, WITNESSES].into_iter().filter_map(|column| row.bytes(column)).collect())
         };
@@ -113,25 +156,70 @@ impl Catalog {
         })
     }
 
-    /// The roles of all tables. Deletes on the way the rows of tables that were dropped by a
-    /// session without our hooks.
-    pub fn roles(&self) -> Vec<(u32, Roles)> {
-        let mut tables = Vec::new();
-        self.0.each_row(None, |row| {
-            let id = row.word(TABLE).unwrap_or(0) as u32;
-            match Class::of(id.into()) {
-                None => row.delete(),
-                Some(class) if class.is_foreign_temporary() || row.word(FORMAT_VERSION) != Some(FORMAT.into()) => {}
-                Some(_) => tables.extend(row.bytes(ROLES).and_then(|bytes| Some((id, Roles::decode(&bytes).ok()?)))),
+    /// The roles of some tables, of the `linked` ones, and of those that were made just before and
+    /// after the first. So the work does not grow with the database. Deletes on the way the rows of
+    /// tables that were dropped by a session without our hooks.
+    pub fn roles_near(&self, tables: &[Oid], linked: &[Oid]) -> Vec<(u32, Roles)> {
+        const NEIGHBOURS: usize = 64;
+        let mut found: FxHashMap<u32, Option<Roles>> = FxHashMap::default();
+        let look_at = |rows: Rows, found: &mut FxHashMap<u32, Option<Roles>>| {
+            self.store().each_row(rows, |row| {
+                let id = row.word(TABLE).unwrap_or(0) as u32;
+                found.entry(id).or_insert_with(|| {
+                    if Class::of(id.into()).is_none_or(|class| class.is_temporary()) {
+                        row.delete();
+                        return None;
+                    }
+                    let is_known = row.word(FORMAT_VERSION).is_some_and(|format| (1..=FORMAT.into()).contains(&format));
+                    Roles::decode(&row.bytes(ROLES).filter(|_| is_known)?).ok()
+                });
+            });
+        };
+        for &table in tables {
+            if !found.contains_key(&table.to_u32()) {
+                look_at(Rows::Before(table, NEIGHBOURS), &mut found);
+                look_at(Rows::From(table, NEIGHBOURS), &mut found);
             }
-        });
-        tables
+        }
+        linked.iter().for_each(|&table| look_at(Rows::Of(table), &mut found));
+        let mut roles: Vec<(u32, Roles)> =
+            found.into_iter().filter_map(|(table, roles)| Some((table, roles?))).collect();
+        roles.sort_by_key(|(table, _)| *table);
+        roles
     }
 
     fn put(&self, table: Oid, fields: &[(usize, Field)]) {
         // First, so that this session's own cache is invalidated when the row becomes visible.
         xact::invalidate(table);
-        self.0.put_row(table, fields);
+        if is_temporary(table) {
+            local::put(table, fields);
+            xact::advance_command();
+        } else {
+            self.store().put_row(table, fields);
+        }
+    }
+
+    /// Stores a row of `lpbound_statistic` as it is given. `None` if it has no table.
+    pub(super) fn put_copy(&self, row: &Stored) -> Option<()> {
+        let (table, values) =
+            (key(row)?, [NOTE, SUMMARY, ROLES, DETAIL, WITNESSES].map(|column| (column, row.bytes(column))));
+        let words = [FORMAT_VERSION, ATTEMPTED_AT].map(|column| (column, Field::Word(row.word(column).unwrap_or(0))));
+        let values = values.iter().map(|(column, bytes)| (*column, bytes.as_deref().map_or(Field::Null, Field::Bytes)));
+        self.store().put_row(table, &words.into_iter().chain(values).collect::<Vec<_>>());
+        Some(())
+    }
+
+    /// Deletes a table's row, waiting for another transaction that is changing it.
+    pub(super) fn delete(&self, table: Oid) {
+        self.store().delete_row(table);
+    }
+
+    /// Deletes a table's row, unless another transaction is changing it.
+    pub(super) fn forget(&self, table: Oid) {
+        self.store().each_row(Rows::Of(table), |row| {
+            row.delete();
+            xact::invalidate(table);
+        });
     }
 
     pub fn put_collected(&self, table: Oid, collected: &Collected) {
@@ -163,34 +251,12 @@ impl Catalog {
     }
 }
 
-fn note(row: &Stored) -> Option<String> {
+fn note(row: &dyn Fields) -> Option<String> {
     row.bytes(NOTE).map(|note| text::decode(&note))
 }
 
-/// Called before a table is truncated, perhaps before it is even locked. A table that gets a new
-/// file needs nothing. One whose file is of this transaction, and so is locked, is emptied in place.
-pub fn before_truncation(relation: Oid) {
-    let Some(table) = Table::open(relation, sys::AccessShareLock as i32, false) else { return };
-    let locked = table.is_locked(sys::AccessExclusiveLock as i32);
-    table.unlock(sys::AccessShareLock as i32);
-    if locked && !own::is_own_table(relation) {
-        forget(relation);
-    }
-}
-
-/// Deletes the statistics of a relation, which the caller has locked.
-pub fn forget(relation: Oid) {
-    let kinds = [sys::RELKIND_RELATION, sys::RELKIND_MATVIEW, sys::RELKIND_FOREIGN_TABLE];
-    if !Class::of(relation).is_some_and(|class| kinds.contains(&class.kind())) {
-        return;
-    } else if own::is_own_table(relation) {
-        return xact::invalidate_all();
-    }
-    // DDL does not wait for us. A row that stays is recognised by its file, and deleted later.
-    if let Ok(catalog) = Catalog::open(sys::RowExclusiveLock, false) {
-        catalog.0.each_row(Some(relation), |row| {
-            row.delete();
-            xact::invalidate(relation);
-        });
-    }
+/// The table of a row of `lpbound_statistic`.
+pub(super) fn key(row: &Stored) -> Option<Oid> {
+    assert!(row.has_types(&TYPES));
+    Some(Oid::from(row.word(TABLE)? as u32))
 }

@@ -1,133 +1,154 @@
 //! The first pass: the exact degrees of each column and each group of columns.
 
 use super::column::Column;
+use super::counter::Counter;
+use super::groups::GroupCounter;
 use super::monitor::{Monitor, Phase};
-use super::runs::{Runs, batches};
-use crate::pg::scalar::{self, Comparator, Hasher, Scalar};
-use crate::pg::storage::sort::Sorter;
-use crate::pg::storage::table::{Row, Snapshot, Table};
+use super::share::Share;
+use crate::pg::scalar::{Comparator, Hasher, Scalar};
+use crate::pg::storage::file::TempFile;
+use crate::pg::storage::table::Table;
+use lpbound_core::DegreeSequence;
+use lpbound_core::sort::ImageCounter;
 use lpbound_core::summary::choice::Counted;
+use lpbound_core::summary::pass::Findings;
 use lpbound_core::summary::{Candidates, ColumnSummary, HistogramBuilder, MAX_VALUE_BYTES};
-use lpbound_core::{DegreeSequence, Norms};
-use rustc_hash::FxHashMap;
-use std::cell::RefCell;
 
 /// Past this many distinct strings, sorting them a second time, by their collation, is too slow.
 const MOST_COLLATED: u64 = 200_000;
 
-/// Counts a column's values. Repeats are added up in a small table before they reach the sort.
-struct Counter {
-    scalar: Scalar,
-    sorter: Sorter,
-    words: FxHashMap<i64, u64>,
-    images: FxHashMap<Box<[u8]>, u64>,
-    bytes: usize,
-    most_bytes: usize,
-    nulls: u64,
+/// Counts the table's rows, and this process's share of the columns and the groups, which are given by
+/// their columns' places. Each histogram has at most `cells` cells.
+pub fn count(
+    table: &Table,
+    columns: &[Column],
+    groups: &[Vec<usize>],
+    cells: usize,
+    share: Share,
+    monitor: &Monitor,
+) -> Findings {
+    let (mut findings, pause) = (Findings::default(), || monitor.pause());
+    let scanned: Vec<(i16, Scalar)> = columns.iter().map(|column| (column.number, column.scalar)).collect();
+    let mut batches = share.batches(table, columns.len() + groups.len());
+    batches.extend((batches.is_empty() && share.part == 0).then(Default::default));
+    for (batch, memory) in batches {
+        let (own_columns, own_groups) = batch.split_at(batch.partition_point(|&at| at < columns.len()));
+        let counter = |&at: &usize| Counter::new(columns[at].scalar.as_collected(), memory, &pause);
+        let group_counter = |&at: &usize| {
+            let group = &groups[at - columns.len()];
+            GroupCounter::new(
+                group.clone(),
+                &group.iter().map(|&at| columns[at].scalar).collect::<Vec<_>>(),
+                memory,
+                &pause,
+            )
+        };
+        let mut counters: Vec<Counter> = own_columns.iter().map(counter).collect();
+        let mut group_counters: Vec<GroupCounter> = own_groups.iter().map(group_counter).collect();
+        monitor.begin(Phase::ScanningColumns);
+        findings.rows = 0;
+        table.scan(&scanned, &pause, |batch| {
+            monitor.count(batch.rows as u64);
+            findings.rows += batch.rows as u64;
+            own_columns.iter().zip(&mut counters).for_each(|(&at, counter)| counter.add(batch, at));
+            group_counters.iter_mut().for_each(|counter| counter.add(batch));
+        });
+        monitor.begin(Phase::CountingDegrees);
+        findings
+            .groups
+            .extend(own_groups.iter().zip(group_counters).map(|(at, counter)| (at - columns.len(), counter.finish())));
+        for (&at, counter) in own_columns.iter().zip(counters) {
+            let mut digest = Digest::new(&columns[at], cells, memory / 4, &pause);
+            let nulls = counter.nulls;
+            counter.drain(|image, rows, is_same| {
+                monitor.count(rows);
+                digest.add(image, rows, is_same);
+            });
+            findings.columns.push((at, digest.finish(&columns[at], nulls)));
+        }
+    }
+    findings
 }
 
-impl Counter {
-    /// What an entry takes in a hash table, beside its image.
-    const ENTRY: usize = 48;
+/// Takes a column's values in order, and makes its norms, heavy keys and histograms.
+struct Digest<'a> {
+    degrees: DegreeSequence,
+    heavy: Candidates,
+    hasher: Option<Hasher>,
+    histograms: Option<Histograms<'a>>,
+    /// The current value, as a short image if it has one.
+    image: Vec<u8>,
+    /// Equal values may differ in length, so its rows are split by whether they fit a histogram.
+    rows: [u64; 2],
+}
 
-    fn new(scalar: Scalar, memory: usize) -> Counter {
-        let (scalar, most_bytes) = (scalar.as_collected(), (memory / 8).min(1 << 20));
-        let sorter = Sorter::new(&[scalar], 1, memory - most_bytes);
-        Counter {
-            scalar,
-            sorter,
-            words: FxHashMap::default(),
-            images: FxHashMap::default(),
-            bytes: 0,
-            most_bytes,
-            nulls: 0,
+impl<'a> Digest<'a> {
+    fn new(column: &Column, cells: usize, memory: usize, pause: &'a dyn Fn()) -> Digest<'a> {
+        Digest {
+            degrees: DegreeSequence::default(),
+            heavy: Candidates::default(),
+            hasher: Hasher::new(column.scalar),
+            histograms: column.scalar.has_histogram().then(|| Histograms::new(column.scalar, cells, memory, pause)),
+            image: Vec::new(),
+            rows: [0; 2],
         }
     }
 
     #[inline]
-    fn add(&mut self, image: &[u8]) {
-        if self.scalar.is_word() {
-            *self.words.entry(scalar::word(image)).or_default() += 1;
-            self.bytes = self.words.len() * Counter::ENTRY;
-        } else if let Some(count) = self.images.get_mut(image) {
-            *count += 1;
-        } else {
-            self.images.insert(image.into(), 1);
-            self.bytes += 2 * Counter::ENTRY + image.len();
+    fn add(&mut self, image: &[u8], rows: u64, is_same: bool) {
+        if !is_same {
+            self.end_value();
         }
-        if self.bytes > self.most_bytes {
-            self.flush();
+        let is_long = image.len() > MAX_VALUE_BYTES;
+        if !is_same || !is_long {
+            image.clone_into(&mut self.image);
+        }
+        self.rows[usize::from(is_long)] += rows;
+    }
+
+    fn end_value(&mut self) {
+        let [short, long] = std::mem::take(&mut self.rows);
+        if short + long == 0 {
+            return;
+        }
+        self.degrees.add(short + long, 1);
+        if let Some(hasher) = &mut self.hasher {
+            self.heavy.offer(short + long, || hasher.fingerprint(&self.image));
+        }
+        if let Some(histograms) = &mut self.histograms {
+            histograms.add(&self.image, short, long);
         }
     }
 
-    fn flush(&mut self) {
-        // In order, so that a column that was ascending reaches the sort ascending.
-        let mut words: Vec<(i64, u64)> = self.words.drain().collect();
-        words.sort_unstable_by_key(|&(word, _)| word);
-        let mut put = |image: &[u8], count: u64| {
-            self.sorter.set_key(0, image);
-            self.sorter.put(&[count]);
-        };
-        words.into_iter().for_each(|(word, count)| put(&word.to_le_bytes(), count));
-        self.images.drain().for_each(|(image, count)| put(&image, count));
-        self.bytes = 0;
-    }
-
-    fn finish(mut self, column: &Column, cells: usize, memory: usize, monitor: &Monitor) -> Counted {
-        self.flush();
-        let (mut degrees, mut heavy, mut hasher) =
-            (DegreeSequence::default(), Candidates::default(), Hasher::new(self.scalar));
-        let mut histograms = self.scalar.has_histogram().then(|| Histograms::new(column.scalar, cells, memory));
-        // Equal values may differ in length, so a value's rows are split by whether they fit a histogram.
-        let current = RefCell::new((Vec::new(), [0u64; 2]));
-        let mut end = |image: &[u8]| {
-            let (short_image, rows) = &mut *current.borrow_mut();
-            let [short, long] = std::mem::take(rows);
-            degrees.add(short + long, 1);
-            if let Some(hasher) = &mut hasher {
-                heavy.offer(short + long, || hasher.fingerprint(image));
-            }
-            if let Some(histograms) = &mut histograms {
-                histograms.add(short_image, short, long);
-            }
-        };
-        let mut runs = Runs::new(&[self.scalar]);
-        self.sorter.drain(|row, count| {
-            monitor.tick();
-            runs.advance(row, &mut end);
-            row.image(0, |image| {
-                let ((short_image, rows), long) = (&mut *current.borrow_mut(), image.len() > MAX_VALUE_BYTES);
-                rows[usize::from(long)] += count[0];
-                if !long {
-                    image.clone_into(short_image);
-                }
-            });
-        });
-        runs.finish(end);
-        let norms = degrees.norms();
-        let collated = histograms.as_ref().is_some_and(|histograms| histograms.in_order);
-        let (histogram, collated_histogram) =
-            histograms.map(|histograms| histograms.finish(self.nulls, monitor)).unzip();
-        let summary = ColumnSummary { collated, ..column.summary(self.nulls, norms) };
-        Counted { summary, heavy: heavy.finish(), histogram, collated_histogram: collated_histogram.flatten() }
+    fn finish(mut self, column: &Column, nulls: u64) -> Counted {
+        self.end_value();
+        let collated = self.histograms.as_ref().is_some_and(|histograms| histograms.in_order);
+        let (histogram, collated_histogram) = self.histograms.map(|histograms| histograms.finish(nulls)).unzip();
+        let summary = ColumnSummary { collated, ..column.summary(nulls, self.degrees.norms()) };
+        Counted { summary, heavy: self.heavy.finish(), histogram, collated_histogram: collated_histogram.flatten() }
     }
 }
 
 /// Builds a column's histogram in the order of collection, and in its collation's if that differs.
-struct Histograms {
+struct Histograms<'a> {
     first: HistogramBuilder,
-    second: Option<(HistogramBuilder, Sorter, Comparator)>,
+    second: Option<(HistogramBuilder, ImageCounter<'a, Comparator, TempFile>, Comparator)>,
     /// Whether the values so far are in the collation's order too.
     in_order: bool,
     last: Vec<u8>,
     distinct: u64,
 }
 
-impl Histograms {
-    fn new(scalar: Scalar, cells: usize, memory: usize) -> Histograms {
+impl<'a> Histograms<'a> {
+    fn new(scalar: Scalar, cells: usize, memory: usize, pause: &'a dyn Fn()) -> Histograms<'a> {
         let differs = scalar.collation != scalar.as_collected().collation;
-        let second = differs
-            .then(|| (HistogramBuilder::new(cells), Sorter::new(&[scalar], 1, memory / 4), Comparator::new(scalar)));
+        let second = differs.then(|| {
+            (
+                HistogramBuilder::new(cells),
+                ImageCounter::new(Comparator::new(scalar), memory, pause),
+                Comparator::new(scalar),
+            )
+        });
         Histograms { first: HistogramBuilder::new(cells), second, in_order: true, last: Vec::new(), distinct: 0 }
     }
 
@@ -143,92 +164,23 @@ impl Histograms {
         self.distinct += 1;
         if let Some((_, sorter, comparator)) = &mut self.second {
             self.in_order = self.in_order && (self.distinct == 1 || comparator.images(&self.last, image).is_lt());
-            image.clone_into(&mut self.last);
+            if self.in_order {
+                image.clone_into(&mut self.last);
+            }
             if self.distinct <= MOST_COLLATED {
-                sorter.set_key(0, image);
-                sorter.put(&[short]);
+                sorter.add(image, short);
             }
         }
     }
 
-    fn finish(self, nulls: u64, monitor: &Monitor) -> (Vec<u8>, Option<Vec<u8>>) {
+    fn finish(self, nulls: u64) -> (Vec<u8>, Option<Vec<u8>>) {
         // A column of few values gets a bucket for each.
         let buckets = if self.distinct <= 128 { 128 } else { 64 };
         let second =
             self.second.filter(|_| !self.in_order && self.distinct <= MOST_COLLATED).map(|(mut builder, sorter, _)| {
-                sorter.drain(|row, count| {
-                    monitor.tick();
-                    row.image(0, |image| builder.add(image, count[0]));
-                });
+                sorter.drain(|image, rows, _| builder.add(image, rows));
                 builder.finish(nulls, buckets)
             });
         (self.first.finish(nulls, buckets), second)
     }
-}
-
-fn scanned<'a>(columns: impl IntoIterator<Item = &'a Column>) -> Vec<(i16, Scalar)> {
-    columns.into_iter().map(|column| (column.number, column.scalar)).collect()
-}
-
-/// Counts the table's rows, and each column with at most `cells` cells in its histogram.
-pub fn count_columns(
-    table: &Table,
-    snapshot: &Snapshot,
-    columns: &[Column],
-    cells: usize,
-    monitor: &Monitor,
-) -> (u64, Vec<Counted>) {
-    let (mut rows, mut counted) = (0, Vec::new());
-    let none = columns.is_empty().then_some((columns, 0));
-    for (batch, memory) in batches(table, columns).chain(none) {
-        let mut counters: Vec<Counter> = batch.iter().map(|column| Counter::new(column.scalar, memory)).collect();
-        monitor.begin(Phase::ScanningColumns);
-        rows = 0;
-        table.scan(snapshot, &scanned(batch), |row| {
-            monitor.tick();
-            rows += 1;
-            for (at, counter) in counters.iter_mut().enumerate() {
-                if row.image(at, |image| counter.add(image)).is_none() {
-                    counter.nulls += 1;
-                }
-            }
-        });
-        monitor.begin(Phase::CountingDegrees);
-        counted.extend(
-            counters.into_iter().zip(batch).map(|(counter, column)| counter.finish(column, cells, memory, monitor)),
-        );
-    }
-    (rows, counted)
-}
-
-/// The norms of each group of columns, over the rows in which none of them is NULL.
-pub fn count_groups(table: &Table, snapshot: &Snapshot, groups: &[Vec<&Column>], monitor: &Monitor) -> Vec<Norms> {
-    let keys = |group: &[&Column]| -> Vec<Scalar> { group.iter().map(|column| column.scalar.as_collected()).collect() };
-    let mut norms = Vec::new();
-    for (batch, memory) in batches(table, groups) {
-        let mut sorters: Vec<Sorter> = batch.iter().map(|group| Sorter::new(&keys(group), 0, memory)).collect();
-        monitor.begin(Phase::ScanningColumns);
-        table.scan(snapshot, &scanned(batch.iter().flatten().copied()), |row: &Row| {
-            monitor.tick();
-            let mut first = 0;
-            for (group, sorter) in batch.iter().zip(&mut sorters) {
-                if (0..group.len()).all(|key| row.image(first + key, |image| sorter.set_key(key, image)).is_some()) {
-                    sorter.put(&[]);
-                }
-                first += group.len();
-            }
-        });
-        monitor.begin(Phase::CountingDegrees);
-        for (group, sorter) in batch.iter().zip(sorters) {
-            let (mut degrees, mut runs, mut degree) = (DegreeSequence::default(), Runs::new(&keys(group)), 0);
-            sorter.drain(|row, _| {
-                monitor.tick();
-                runs.advance(row, |_| degrees.add(std::mem::take(&mut degree), 1));
-                degree += 1;
-            });
-            degrees.add(degree, 1);
-            norms.push(degrees.norms());
-        }
-    }
-    norms
 }

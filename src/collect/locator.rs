@@ -1,14 +1,39 @@
 //! Finds a value's place in a histogram.
 
-use crate::pg::scalar::{self, Comparator, Scalar};
+use super::packing::{self, Packing};
+use crate::pg::scalar::{Comparator, Scalar};
+use crate::pg::storage::scan::Batch;
 use lpbound_core::model::SECOND_ORDER;
-use lpbound_core::summary::{ColumnId, FIRST_CELL, Histogram, MAX_VALUE_BYTES, UNKNOWN_CELL};
+use lpbound_core::summary::{ColumnId, FIRST_CELL, Histogram, MAX_VALUE_BYTES, NULL_CELL, UNKNOWN_CELL};
 use rustc_hash::FxHashMap;
 
+/// What is searched in place of the values themselves.
+#[derive(Clone, Copy)]
+enum Words {
+    Packed(Packing),
+    /// The first eight bytes. Where those are equal, the rest decide.
+    Prefixes,
+    None,
+}
+
 /// Maps values to cells, or to buckets.
-pub enum Locator {
-    Words(Vec<i64>),
-    Images { lows: Vec<Box<[u8]>>, comparator: Comparator, recent: FxHashMap<Box<[u8]>, usize> },
+pub struct Locator {
+    /// The least value of each place, and its word.
+    lows: Vec<Box<[u8]>>,
+    words: Vec<u64>,
+    kind: Words,
+    comparator: Comparator,
+    recent: FxHashMap<Box<[u8]>, usize>,
+}
+
+fn prefix(image: &[u8]) -> u64 {
+    match image.first_chunk() {
+        Some(bytes) => u64::from_be_bytes(*bytes),
+        None => image
+            .iter()
+            .fold(0u64, |word, &byte| word << 8 | u64::from(byte))
+            .unbounded_shl(64 - 8 * image.len() as u32),
+    }
 }
 
 impl Locator {
@@ -25,31 +50,71 @@ impl Locator {
     }
 
     fn new<'a>(scalar: Scalar, id: ColumnId, lows: impl Iterator<Item = &'a [u8]>) -> Locator {
-        if scalar.is_word() {
-            return Locator::Words(lows.map(scalar::word).collect());
-        }
+        // A histogram of format 1 has padded values.
+        let unpadded = |low: &'a [u8]| {
+            &low[..low.len() - low.iter().rev().take_while(|&&byte| byte == b' ' && scalar.is_padded()).count()]
+        };
+        let lows: Vec<Box<[u8]>> = lows.map(unpadded).map(Box::from).collect();
+        let packed = Packing::of(scalar)
+            .and_then(|packing| Some((packing, lows.iter().map(|low| packing.pack(low)).collect::<Option<_>>()?)));
+        let (kind, words) = match packed {
+            Some((packing, words)) => (Words::Packed(packing), words),
+            None if id < SECOND_ORDER && scalar.is_ordered_by_bytes() => {
+                (Words::Prefixes, lows.iter().map(|low| prefix(low)).collect())
+            }
+            None => (Words::None, Vec::new()),
+        };
         let comparator = Comparator::new(if id >= SECOND_ORDER { scalar } else { scalar.as_collected() });
-        Locator::Images { lows: lows.map(Box::from).collect(), comparator, recent: FxHashMap::default() }
+        Locator { lows, words, kind, comparator, recent: FxHashMap::default() }
+    }
+
+    #[inline]
+    fn words_up_to(&self, word: u64) -> usize {
+        self.words.partition_point(|&low| low <= word)
     }
 
     /// The last place whose least value is not above this one; the unknown place if there is none.
     #[inline]
     pub fn locate(&mut self, image: &[u8]) -> usize {
-        const MOST_RECENT: usize = 512;
-        match self {
-            Locator::Words(lows) => {
-                let word = scalar::word(image);
-                UNKNOWN_CELL + lows.partition_point(|&low| low <= word)
-            }
-            Locator::Images { .. } if image.len() > MAX_VALUE_BYTES => UNKNOWN_CELL,
-            Locator::Images { lows, comparator, recent } => recent.get(image).copied().unwrap_or_else(|| {
-                let place = UNKNOWN_CELL + lows.partition_point(|low| comparator.images(low, image).is_le());
-                if recent.len() >= MOST_RECENT {
-                    recent.clear();
+        UNKNOWN_CELL
+            + match self.kind {
+                _ if image.len() > MAX_VALUE_BYTES => 0,
+                Words::Packed(packing) => {
+                    packing.pack(image).map(|word| self.words_up_to(word)).unwrap_or_else(|| self.compare(image))
                 }
-                recent.insert(image.into(), place);
-                place
-            }),
+                Words::Prefixes => {
+                    let (word, mut end) = (prefix(image), self.words_up_to(prefix(image)));
+                    if end > 1 && self.words[end - 2] == word {
+                        end = self.lows[..end].partition_point(|low| **low <= *image);
+                    } else if end > 0 && self.words[end - 1] == word && *self.lows[end - 1] > *image {
+                        end -= 1;
+                    }
+                    end
+                }
+                Words::None => self.compare(image),
+            }
+    }
+
+    fn compare(&mut self, image: &[u8]) -> usize {
+        const MOST_RECENT: usize = 512;
+        self.recent.get(image).copied().unwrap_or_else(|| {
+            let place = self.lows.partition_point(|low| self.comparator.images(low, image).is_le());
+            if self.recent.len() >= MOST_RECENT {
+                self.recent.clear();
+            }
+            self.recent.insert(image.into(), place);
+            place
+        })
+    }
+
+    /// Passes on the place of a column's value in each row of a batch.
+    #[inline]
+    pub fn locate_all(&mut self, batch: &Batch, column: usize, mut put: impl FnMut(usize, usize)) {
+        if let Words::Packed(Packing::Word) = self.kind {
+            let place = |word: i64| UNKNOWN_CELL + self.words_up_to(packing::of_word(word));
+            return batch.words(column).enumerate().for_each(|(row, word)| put(row, word.map_or(NULL_CELL, place)));
         }
+        (0..batch.rows)
+            .for_each(|row| put(row, batch.image(row, column, |image| self.locate(image)).unwrap_or(NULL_CELL)));
     }
 }

@@ -3,18 +3,25 @@
 //! A first pass sorts each column, for its norms, histogram and heavy keys. A second sorts the rows
 //! by each join column, for its norms within each slice of the filter columns. When all tables of
 //! a command are done, a third looks up in each table the keys that are heavy in the others.
+//!
+//! Values are sorted as words wherever they can be packed into one. Parallel workers share the first
+//! two passes by columns.
 
 mod column;
 mod columns;
 mod command;
+mod counter;
+mod groups;
 mod locator;
 mod monitor;
+mod packing;
 mod remote;
-mod runs;
+mod share;
 mod slices;
 mod table;
 mod witnesses;
 mod worker;
 
 pub use command::{after_vacuum, analyze};
+pub use table::help;
 pub use worker::{launcher, worker};

@@ -1,10 +1,12 @@
 //! Progress, throttling and cancellation of one table's collection.
 
 use crate::error::Error;
+use crate::pg::check_interrupts;
 use crate::pg::running::worker;
 use crate::pg::storage::activity::Progress;
 use crate::pg::storage::table::{ANALYZE_LOCK, Table};
 use std::cell::Cell;
+use std::time::Duration;
 
 /// The numbers by which the view `lpbound_progress` names the phases.
 #[derive(Clone, Copy)]
@@ -19,7 +21,8 @@ pub enum Phase {
 
 pub struct Monitor<'a> {
     table: &'a Table,
-    progress: Progress,
+    /// A parallel worker shows none.
+    progress: Option<Progress>,
     gives_way: bool,
     phase: Cell<Phase>,
     scans: Cell<u64>,
@@ -27,17 +30,30 @@ pub struct Monitor<'a> {
 }
 
 impl<'a> Monitor<'a> {
-    /// With `gives_way`, the collection ends as soon as another session waits for it.
-    pub fn new(table: &'a Table, gives_way: bool) -> Monitor<'a> {
-        let progress = Progress::start(table.class().oid);
+    /// Only lets the work be cancelled.
+    pub fn quiet(table: &'a Table) -> Monitor<'a> {
         Monitor {
             table,
-            progress,
-            gives_way,
+            progress: None,
+            gives_way: false,
             phase: Cell::new(Phase::ScanningColumns),
             scans: Cell::new(0),
             rows: Cell::new(0),
         }
+    }
+
+    pub fn new(table: &'a Table) -> Monitor<'a> {
+        Monitor { progress: Some(Progress::start(table.class().oid)), ..Monitor::quiet(table) }
+    }
+
+    /// Ends the collection as soon as another session waits for it.
+    pub fn giving_way(table: &'a Table) -> Monitor<'a> {
+        Monitor { gives_way: true, ..Monitor::new(table) }
+    }
+
+    /// Whether the collection may take all the time of several processors.
+    pub fn is_urgent(&self) -> bool {
+        !self.gives_way && self.progress.as_ref().is_some_and(|progress| !progress.is_throttled())
     }
 
     pub fn begin(&self, phase: Phase) {
@@ -45,22 +61,31 @@ impl<'a> Monitor<'a> {
         self.scans.set(self.scans.get() + u64::from(scans));
         self.phase.set(phase);
         self.rows.set(0);
-        self.report();
+        self.pause();
     }
 
-    /// Counts a row of the current phase.
+    /// Counts rows of the current phase.
     #[inline]
-    pub fn tick(&self) {
-        self.rows.set(self.rows.get() + 1);
-        if self.rows.get().is_multiple_of(1024) {
-            self.report();
-        }
+    pub fn count(&self, rows: u64) {
+        self.rows.set(self.rows.get() + rows);
     }
 
-    fn report(&self) {
-        self.progress.update([self.phase.get() as u64, self.scans.get(), self.rows.get()]);
-        if self.gives_way && (self.table.is_awaited(ANALYZE_LOCK) || worker::is_database_wanted(None)) {
-            Error::GaveWay.raise();
+    /// Called after each small piece of work.
+    pub fn pause(&self) {
+        const LONGEST_NAP: Duration = Duration::from_millis(20);
+        let mut delay = self.progress.as_ref().map_or(Duration::ZERO, |progress| {
+            progress.update([self.phase.get() as u64, self.scans.get(), self.rows.get()]);
+            progress.take_delay()
+        });
+        loop {
+            check_interrupts();
+            if self.gives_way && (self.table.is_awaited(ANALYZE_LOCK) || worker::is_database_wanted(None)) {
+                Error::GaveWay.raise();
+            } else if delay.is_zero() {
+                return;
+            }
+            worker::sleep(delay.min(LONGEST_NAP));
+            delay = delay.saturating_sub(LONGEST_NAP);
         }
     }
 }

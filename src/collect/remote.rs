@@ -31,7 +31,8 @@ pub fn count(
         let present = format!("{from} WHERE {}", names.iter().zip(columns).map(test).collect::<Vec<_>>().join(" AND "));
         let (rows, mut repeated, mut degrees) = (total(&present), 0, DegreeSequence::default());
         spi::each_row(&format!("{present} GROUP BY {} HAVING count(*) > 1", names.join(", ")), |row| {
-            monitor.tick();
+            monitor.count(1);
+            monitor.pause();
             repeated += row[0];
             degrees.add(row[0], 1);
         });

@@ -4,13 +4,15 @@ use super::locator::Locator;
 use super::monitor::{Monitor, Phase};
 use crate::catalog::{self, Statistics};
 use crate::pg::scalar::{Hasher, Scalar};
-use crate::pg::storage::table::{Snapshot, Table};
+use crate::pg::storage::scan::Snapshot;
+use crate::pg::storage::table::Table;
 use crate::pg::{Oid, lookup};
 use crate::settings;
 use lpbound_core::model::SECOND_ORDER;
-use lpbound_core::summary::choice::{self, MOST_FILTERS};
+use lpbound_core::summary::choice;
 use lpbound_core::summary::{
-    ColumnId, Detail, HEAVY_KEYS, Link, NULL_CELL, Roles, Section, SectionWriter, WitnessesBuilder, find_links,
+    ColumnId, Detail, HEAVY_KEYS, Link, MOST_FILTERS, NULL_CELL, Roles, Section, SectionWriter, WitnessesBuilder,
+    find_links,
 };
 use rustc_hash::FxHashSet;
 
@@ -39,7 +41,7 @@ pub fn affected(tables: &[(u32, Roles)], collected: &FxHashSet<Oid>) -> Vec<Refe
     others.sort_by_key(|table| std::cmp::Reverse((likelihood(table), table.table.to_u32())));
     // A small table's witnesses are all its keys, which a larger one may want in turn.
     own.sort_by_cached_key(|table| {
-        (catalog::lookup(table.table, true).map_or(0, |statistics| statistics.summary.rows), table.table.to_u32())
+        (catalog::lookup(table.table, false).map_or(0, |statistics| statistics.summary.rows), table.table.to_u32())
     });
     own.extend(others.into_iter().take(MOST_OTHERS));
     own
@@ -49,8 +51,8 @@ pub fn affected(tables: &[(u32, Roles)], collected: &FxHashSet<Oid>) -> Vec<Refe
 fn wanted(links: &[Link], most: usize) -> Vec<u64> {
     const MOST_LINKS: usize = 32;
     let keys = |link: &Link| {
-        let statistics = catalog::lookup(link.table.into(), true).ok()?;
-        let keys = statistics.detail(true).ok()??.listed_keys(link.column)?;
+        let statistics = catalog::lookup(link.table.into(), false).ok()?;
+        let keys = statistics.detail(false).ok()??.listed_keys(link.column)?;
         Some(keys[..keys.len().min(if link.likely { HEAVY_KEYS } else { HEAVY_KEYS / 4 })].to_vec())
     };
     let lists: Vec<Vec<u64>> = links.iter().take(MOST_LINKS).filter_map(keys).collect();
@@ -85,9 +87,9 @@ fn scalar(statistics: &Statistics, id: ColumnId) -> Option<(i16, Scalar)> {
 ///
 /// A row written since the table was collected may be given the wrong cell. That write has been
 /// counted, and a bound uses no witnesses of a table with counted writes.
-pub fn find(table: &Table, referenced: &Referenced, gives_way: bool) -> Option<Vec<u8>> {
-    let statistics = catalog::lookup(referenced.table, true).ok()?;
-    let detail = statistics.detail(true).ok()??;
+pub fn find<'a>(table: &Table, referenced: &Referenced, monitor: impl FnOnce() -> Monitor<'a>) -> Option<Vec<u8>> {
+    let statistics = catalog::lookup(referenced.table, false).ok()?;
+    let detail = statistics.detail(false).ok()??;
     let filter = |id: ColumnId| {
         let column = scalar(&statistics, id)?;
         Some((id, (column, Locator::of_cells(column.1, id, detail.histogram(id)?))))
@@ -107,13 +109,19 @@ pub fn find(table: &Table, referenced: &Referenced, gives_way: bool) -> Option<V
     if !lacking {
         return None;
     }
-    let monitor = Monitor::new(table, gives_way);
+    let (monitor, _snapshot) = (monitor(), Snapshot::latest());
     monitor.begin(Phase::FindingKeys);
-    table.scan(&Snapshot::latest(), &scanned, |row| {
-        monitor.tick();
+    table.scan(&scanned, &|| monitor.pause(), |batch| {
+        monitor.count(batch.rows as u64);
         for (at, (_, builder, hasher)) in (ids.len()..).zip(&mut keys) {
-            if let Some(key) = row.image(at, |image| hasher.fingerprint(image)).filter(|_| builder.rows() <= most) {
-                builder.offer(key, |at| row.image(at, |image| locators[at].locate(image)).unwrap_or(NULL_CELL) as u16);
+            for row in 0..batch.rows {
+                if let Some(key) =
+                    batch.image(row, at, |image| hasher.fingerprint(image)).filter(|_| builder.rows() <= most)
+                {
+                    builder.offer(key, |at| {
+                        batch.image(row, at, |image| locators[at].locate(image)).unwrap_or(NULL_CELL) as u16
+                    });
+                }
             }
         }
     });

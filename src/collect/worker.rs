@@ -3,15 +3,15 @@
 //! A launcher visits the databases in turn, one worker at a time. A worker collects the tables
 //! that are due and exits, so that no connection lingers in a database.
 
-use super::command::{self, Caller, Target};
-use crate::catalog::{self, Catalog};
+use super::command::{self, Caller, TOO_LARGE, Target, Transactions};
+use crate::catalog::{self, Attempt, Catalog};
 use crate::error::Missing;
 use crate::pg::lookup::Class;
 use crate::pg::running::worker;
 use crate::pg::storage::activity;
 use crate::pg::storage::system;
 use crate::pg::{sys, xact};
-use crate::settings::AUTOCOLLECT;
+use crate::settings::{self, AUTOCOLLECT};
 use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
@@ -36,10 +36,11 @@ pub fn worker() {
     worker::act_like_autovacuum();
     worker::transaction(|| {
         if catalog::is_installed() {
-            let due = Class::all()
-                .into_iter()
-                .filter(|class| command::is_collectable(class) && !class.is_temporary() && is_due(class));
-            command::run(Caller::Worker, due.map(|class| Target { table: class.oid, columns: None }).collect(), true);
+            let mut due = Class::all();
+            due.retain(|class| command::is_collectable(class) && !class.is_temporary() && is_due(class));
+            // A large table may take hours.
+            due.sort_by_key(|class| class.relpages);
+            command::run(Caller::Worker, due.iter().map(|class| Target::whole(class.oid)).collect(), Transactions::Own);
         }
     });
 }
@@ -47,11 +48,25 @@ pub fn worker() {
 fn is_due(class: &Class) -> bool {
     let Ok(attempt) = Catalog::read(false, |catalog| catalog.attempt(class.oid)) else { return false };
     let analyzed = activity::last_analyzed(class.oid);
+    let is_large = class.relpages.max(0) as u64 * u64::from(sys::BLCKSZ) > settings::max_table_size();
     match attempt {
+        // ANALYZE has left it to us. It is scanned again only for as many changes as autovacuum waits for.
+        Some(Attempt { note, time, .. })
+            if (note.as_deref() == Some(TOO_LARGE) || (is_large && analyzed > time))
+                && !settings::limits_the_worker() =>
+        {
+            catalog::lookup(class.oid, false).map_or(true, |statistics| {
+                let changes = statistics.origin.counted();
+                statistics.has_turned_over((changes.writes + changes.deletes) as f64)
+                    || !changes.complete && analyzed > statistics.origin.time
+            })
+        }
         // A partition too small for autovacuum would leave its whole parent without statistics.
         None => {
             analyzed != 0
-                || (class.relispartition && class.kind() == sys::RELKIND_RELATION && activity::writes(class.oid) > 0)
+                || (class.relispartition
+                    && class.kind() == sys::RELKIND_RELATION
+                    && activity::cumulative(class.oid)[0] > 0)
         }
         // Autovacuum has no reason to analyze a table again after VACUUM FULL or CLUSTER.
         Some(attempt) => {

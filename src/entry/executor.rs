@@ -1,5 +1,6 @@
 //! The executor's hooks. A plan that carries nothing of ours passes straight through.
 
+use crate::catalog::transaction;
 use crate::pg::compat::{RunCall, run_hook};
 use crate::pg::error::{forward, guard};
 use crate::pg::running::execution::{
@@ -45,12 +46,11 @@ unsafe fn ours(query: *mut sys::QueryDesc) -> Option<Execution> {
 }
 
 unsafe extern "C-unwind" fn start(query: *mut sys::QueryDesc, flags: i32) {
-    let (next, only_explained) =
-        (previous().start.unwrap_or(standard_ExecutorStart), flags & sys::EXEC_FLAG_EXPLAIN_ONLY as i32 != 0);
+    let next = previous().start.unwrap_or(standard_ExecutorStart);
     // SAFETY: the arguments are PostgreSQL's, and this frame holds nothing to drop.
     unsafe {
         match ours(query) {
-            Some(execution) => guard(|| trial::start(execution, only_explained, || forward(|| next(query, flags)))),
+            Some(execution) => guard(|| trial::start(execution, flags, || forward(|| next(query, flags)))),
             None => next(query, flags),
         }
     }
@@ -79,6 +79,7 @@ unsafe extern "C-unwind" fn finish(query: *mut sys::QueryDesc) {
 }
 
 unsafe extern "C-unwind" fn end(query: *mut sys::QueryDesc) {
+    transaction::note_statement();
     let next = previous().end.unwrap_or(standard_ExecutorEnd);
     // SAFETY: the argument is PostgreSQL's, and this frame holds nothing to drop.
     unsafe {

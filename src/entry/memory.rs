@@ -1,7 +1,8 @@
 //! The hooks by which a preloaded library gets shared memory.
 
+use crate::catalog::counters;
 use crate::pg::error::guard;
-use crate::pg::sys;
+use crate::pg::{Datum, sys};
 use crate::trial::switches;
 use once_cell::sync::OnceCell;
 
@@ -29,7 +30,10 @@ unsafe extern "C-unwind" fn request() {
         if let Some((Some(hook), _)) = PREVIOUS.get() {
             hook();
         }
-        guard(|| switches::TABLE.request());
+        guard(|| {
+            switches::TABLE.request();
+            counters::request();
+        });
     }
 }
 
@@ -39,6 +43,17 @@ unsafe extern "C-unwind" fn attach() {
         if let Some((_, Some(hook))) = PREVIOUS.get() {
             hook();
         }
-        guard(|| switches::TABLE.attach());
+        guard(|| {
+            switches::TABLE.attach();
+            counters::attach();
+            sys::on_shmem_exit(Some(detach), Datum::null());
+        });
+    }
+}
+
+/// The server's other processes forget this callback as they start.
+extern "C-unwind" fn detach(status: i32, _: Datum) {
+    if status == 0 {
+        counters::save();
     }
 }

@@ -2,10 +2,11 @@
 //!
 //! Each wraps its arguments and calls one function of a layer below, in [`guard`].
 
+mod commands;
 mod executor;
 mod explain;
-mod hooks;
 mod memory;
+mod planner;
 mod scan;
 mod sql;
 mod workers;
@@ -24,7 +25,8 @@ extern "C-unwind" fn _PG_init() {
             workers::register();
             scan::register();
             explain::register();
-            hooks::install();
+            planner::install();
+            commands::install();
             executor::install();
             memory::install();
         });

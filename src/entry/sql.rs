@@ -25,8 +25,10 @@ macro_rules! sql_functions {
 sql_functions! {
     lpbound_analyze = functions::analyze;
     lpbound_compare = functions::compare;
+    lpbound_edit_statistic = functions::edit_statistic;
     lpbound_estimate = functions::estimate;
     lpbound_explain = functions::explain;
+    lpbound_statistic = functions::statistic;
     lpbound_statistic_changed = functions::statistic_changed;
     lpbound_switches = functions::switches;
     lpbound_switches_reset = functions::reset_switches;

@@ -37,7 +37,7 @@ pub fn warn_of_unknown_writes<'a>(tables: impl Iterator<Item = &'a (Class, Chang
         let message = format!("cannot tell whether table \"{}\"{others} changed since collection", table.name());
         error::warning(
             &message,
-            "The bound holds for the rows as collected. Writes are not counted on a standby or a foreign server, or across a crash or a statistics reset.",
+            "The bound holds for the rows as collected. Writes are counted only on a primary server that preloads lpbound, not across a crash, and not for a snapshot that is older than the collection.",
         );
     }
 }

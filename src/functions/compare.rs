@@ -29,7 +29,7 @@ fn wrapped(names: &[String]) -> String {
 pub fn compare(call: &Call) -> Returned {
     let (Some(source), Some(run)) = (call.text(0), call.boolean(1)) else { return call.rows([]) };
     let rows = || {
-        let Description { statement, joins } =
+        let Description { planned, joins } =
             planner::describe(request::query(source.clone()), Arguments::SERIAL, Goal::without_trial(), Detail::Bounds);
         if let Some(error) = joins.iter().find_map(|join| join.bound.clone().err()?) {
             error.raise();
@@ -38,7 +38,7 @@ pub fn compare(call: &Call) -> Returned {
         bound::warn_of_unknown_writes(
             joins.iter().flat_map(|join| &join.tables).filter(|(table, _)| seen.insert(table.oid)),
         );
-        let counts = if run { statement.run(&text::decode(&source)) } else { Vec::new() };
+        let counts = if run { planned.statement.run(&text::decode(&source)) } else { Vec::new() };
         let row = |join: &planner::JoinFacts| {
             let actual = counts
                 .iter()

@@ -12,7 +12,7 @@ use std::any::Any;
 use std::cell::Cell;
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::ptr::{null, null_mut};
+use std::ptr::null;
 
 // Declared again without pgrx's wrapper, which would catch the error that it raises.
 unsafe extern "C-unwind" {
@@ -125,7 +125,9 @@ impl Report {
         unsafe { sys::ThrowErrorData(&mut self.data(level, CStr::as_ptr)) }
     }
 
-    fn from_panic(payload: Box<dyn Any + Send>) -> Report {
+    /// `copied` is PostgreSQL's last error within the work that has unwound.
+    fn from_panic(Unwound { payload, copied }: Unwound) -> Report {
+        let copied = copied.map(|report| *report);
         let payload = match payload.downcast::<Report>() {
             Ok(report) => return *report,
             Err(payload) => payload,
@@ -134,6 +136,7 @@ impl Report {
             // SAFETY: the error is still on PostgreSQL's stack, and is copied before that is emptied.
             return Context::under_top().run(|| unsafe {
                 let report = Report::copy(&*sys::CopyErrorData());
+                let report = copied.filter(|copied| copied.message == report.message).unwrap_or(report);
                 sys::FlushErrorState();
                 report
             });
@@ -142,10 +145,7 @@ impl Report {
             let same = |copy: &Report| {
                 copy.message.as_ref().is_some_and(|message| message.to_string_lossy() == error.message())
             };
-            return LAST_ERROR
-                .take()
-                .filter(same)
-                .unwrap_or_else(|| Report::new(error.sql_error_code(), error.message()));
+            return copied.filter(same).unwrap_or_else(|| Report::new(error.sql_error_code(), error.message()));
         }
         let message = payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref::<&str>().copied());
         let message = format!("internal error in lpbound: {}", message.unwrap_or("unknown panic"));
@@ -153,14 +153,20 @@ impl Report {
     }
 }
 
-thread_local!(static LAST_ERROR: Cell<Option<Report>> = const { Cell::new(None) });
+/// Why some work has unwound.
+struct Unwound {
+    payload: Box<dyn Any + Send>,
+    /// With the context of what the work called, and not yet that of its own callers.
+    copied: Option<Box<Report>>,
+}
 
-extern "C-unwind" fn copy_error(_: *mut c_void) {
-    // SAFETY: PostgreSQL calls this while a report is being built, when it may be copied.
+extern "C-unwind" fn copy_error(copied: *mut c_void) {
+    // SAFETY: PostgreSQL calls this while a report is being built, when it may be copied. The cell is
+    // that of `unwinding`.
     Context::under_top().run(|| unsafe {
         let data = &*sys::CopyErrorData();
         if data.elevel == sys::PGERROR as i32 {
-            LAST_ERROR.set(Some(Report::copy(data)));
+            (*copied.cast::<Cell<Option<Box<Report>>>>()).set(Some(Box::new(Report::copy(data))));
         }
     });
 }
@@ -222,14 +228,17 @@ pub unsafe fn forward<T: Copy>(call: impl FnOnce() -> T) -> T {
     }
 }
 
-fn unwinding<T>(work: impl FnOnce() -> T) -> Result<T, Box<dyn Any + Send>> {
-    with_callback(copy_error, null_mut(), || catch_unwind(AssertUnwindSafe(work)))
+fn unwinding<T>(work: impl FnOnce() -> T) -> Result<T, Unwound> {
+    let copied: Cell<Option<Box<Report>>> = Cell::new(None);
+    let outcome =
+        with_callback(copy_error, (&raw const copied).cast_mut().cast(), || catch_unwind(AssertUnwindSafe(work)));
+    outcome.map_err(|payload| Unwound { payload, copied: copied.take() })
 }
 
 /// Runs `work`, and returns its error. Unless that is a panic, the caller must raise it again or
 /// roll back a subtransaction.
 pub fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
-    unwinding(work).map_err(|payload| Box::new(Report::from_panic(payload)))
+    unwinding(work).map_err(|unwound| Box::new(Report::from_panic(unwound)))
 }
 
 /// Runs our own work for PostgreSQL, and gives it any error in its own way.
@@ -239,9 +248,12 @@ pub fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
 pub unsafe fn guard<T>(work: impl FnOnce() -> T) -> T {
     let report = match unwinding(work) {
         Ok(value) => return value,
-        // SAFETY: the error is still on PostgreSQL's stack, and the payload has no memory to free.
-        Err(payload) if payload.is::<Thrown>() => unsafe { pg_re_throw() },
-        Err(payload) => Report::from_panic(payload),
+        Err(unwound) if unwound.payload.is::<Thrown>() => {
+            drop(unwound);
+            // SAFETY: the error is still on PostgreSQL's stack.
+            unsafe { pg_re_throw() }
+        }
+        Err(unwound) => Report::from_panic(unwound),
     };
     // SAFETY: the strings are moved to memory that lasts until the error is handled, and the
     // report is dropped before the jump.

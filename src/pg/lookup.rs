@@ -2,9 +2,11 @@
 
 use super::{Datum, Oid, plain_functions, sys, text, valid};
 use std::ffi::c_char;
+use std::hash::BuildHasher;
 
 plain_functions! {
     fn current_user() -> Oid = GetUserId;
+    fn is_superuser() -> bool = superuser;
     fn is_leakproof(function: Oid) -> bool = get_func_leakproof;
     fn negator(operator: Oid) -> Oid = get_negator;
     fn commutator(operator: Oid) -> Oid = get_commutator;
@@ -17,6 +19,12 @@ plain_functions! {
 pub fn current_database() -> Oid {
     // SAFETY: reads a variable of this process.
     unsafe { sys::MyDatabaseId }
+}
+
+/// Tells one value of `search_path` from another.
+pub fn search_path_hash() -> u64 {
+    // SAFETY: a setting of this process, which is a C string.
+    rustc_hash::FxBuildHasher.hash_one(unsafe { std::ffi::CStr::from_ptr(sys::namespace_search_path) })
 }
 
 /// Whether the current user may see what other users run.
@@ -78,6 +86,7 @@ pub struct Class {
     pub oid: Oid,
     pub relowner: Oid,
     pub relfilenode: Oid,
+    pub reltoastrelid: Oid,
     pub relpages: i32,
     pub reltuples: f32,
     pub relispartition: bool,
@@ -93,7 +102,7 @@ impl Class {
         macro_rules! copy {
             ($($field:ident)*) => { Class { $($field: form.$field),* } };
         }
-        copy!(oid relowner relfilenode relpages reltuples relispartition relispopulated relname relnamespace relkind relpersistence)
+        copy!(oid relowner relfilenode reltoastrelid relpages reltuples relispartition relispopulated relname relnamespace relkind relpersistence)
     }
 
     pub fn of(relation: Oid) -> Option<Class> {
@@ -164,6 +173,15 @@ pub fn family_of(relation: Oid) -> Vec<Oid> {
         super::node::oids(sys::ffi::pg_guard_ffi_boundary(|| find_all_inheritors(relation, 0, std::ptr::null_mut())))
             .collect()
     }
+}
+
+/// Whether a table is a partition, or inherits from another.
+pub fn has_parent(relation: Oid) -> bool {
+    unsafe extern "C-unwind" {
+        fn has_superclass(relation: Oid) -> bool;
+    }
+    // SAFETY: declared as in pg_inherits.h.
+    unsafe { sys::ffi::pg_guard_ffi_boundary(|| has_superclass(relation)) }
 }
 
 /// Whether the current user may read every column of a table.

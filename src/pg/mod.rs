@@ -14,6 +14,7 @@ pub mod planning;
 pub mod running;
 pub mod scalar;
 pub mod setting;
+pub mod shared;
 pub mod storage;
 pub mod text;
 pub mod xact;

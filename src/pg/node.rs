@@ -96,7 +96,7 @@ tagged! {
     RelabelType = T_RelabelType, RestrictInfo = T_RestrictInfo, ScalarArrayOpExpr = T_ScalarArrayOpExpr,
     SelectStmt = T_SelectStmt, SetOperationStmt = T_SetOperationStmt, SortGroupClause = T_SortGroupClause,
     SpecialJoinInfo = T_SpecialJoinInfo, TargetEntry = T_TargetEntry, VacuumRelation = T_VacuumRelation,
-    ExplainStmt = T_ExplainStmt, VacuumStmt = T_VacuumStmt, Var = T_Var, String = T_String,
+    RangeVar = T_RangeVar, ExplainStmt = T_ExplainStmt, VacuumStmt = T_VacuumStmt, Var = T_Var, String = T_String,
 }
 
 /// # Safety
@@ -202,7 +202,7 @@ fields! {
     OpExpr { args: list Node }
     ParamPathInfo { ppi_req_outer: set, ppi_clauses: list RestrictInfo }
     Plan { targetlist: one Node }
-    PlannedStmt { rtable: list RangeTblEntry, planTree: always Plan }
+    PlannedStmt { rtable: list RangeTblEntry, planTree: always Plan, relationOids: oids }
     PlannerGlobal { subroots: list PlannerInfo }
     PlannerInfo {
         parse: always Query, glob: always PlannerGlobal, parent_root: one PlannerInfo, eq_classes: list EquivalenceClass,
@@ -215,6 +215,7 @@ fields! {
     }
     RangeTblEntry { eref: always Alias, subquery: one Query, functions: list RangeTblFunction, values_lists: list Node, ctename: text }
     RangeTblFunction { funcexpr: always Node }
+    RangeVar { relname: text }
     RawStmt { stmt: always Node }
     RelOptInfo {
         relids: set, lateral_relids: set, top_parent_relids: set, baserestrictinfo: list RestrictInfo,

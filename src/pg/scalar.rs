@@ -33,6 +33,7 @@ impl Function {
 ///
 /// # Safety
 /// `datum` is a varlena.
+#[inline]
 pub(super) unsafe fn with_payload<T>(datum: Datum, read: impl FnOnce(&[u8]) -> T) -> T {
     // SAFETY: the caller's promise. A copy is freed only after `read` is done with it.
     unsafe {
@@ -73,7 +74,7 @@ pub struct Scalar {
     pub operand: Oid,
     pub(super) less: Oid,
     pub(super) length: i16,
-    pub(super) by_value: bool,
+    pub by_value: bool,
 }
 
 /// Room to turn an image back into a datum.
@@ -122,6 +123,23 @@ impl Scalar {
             && lookup::is_deterministic(self.collation)
     }
 
+    /// Whether trailing spaces mean nothing, and the other bytes everything.
+    pub fn is_padded(&self) -> bool {
+        self.family == sys::BPCHAR_BTREE_FAM_OID && self.is_bytewise()
+    }
+
+    /// Whether images without their padding are equal and ordered as their bytes are, in the order of collection.
+    pub fn is_ordered_by_bytes(&self) -> bool {
+        self.is_bytewise() || matches!(self.operand, sys::UUIDOID | sys::BYTEAOID)
+    }
+
+    /// Whether a parallel worker may compare and hash its values.
+    pub fn is_parallel_safe(&self) -> bool {
+        // SAFETY: plain values.
+        let is_safe = unsafe { sys::func_parallel(sys::get_opcode(self.less)) } as u8 == sys::PROPARALLEL_SAFE;
+        is_safe && (!self.is_container() || self.type_id.to_u32() < sys::FirstNormalObjectId)
+    }
+
     /// Whether equal values are identical, so that no function can tell them apart.
     pub fn equal_is_identical(&self) -> bool {
         self.is_word()
@@ -150,6 +168,7 @@ impl Scalar {
 
     /// # Safety
     /// `datum` is of this type.
+    #[inline]
     pub(super) unsafe fn with_image<T>(&self, datum: Datum, read: impl FnOnce(&[u8]) -> T) -> T {
         // SAFETY: the caller's promise.
         unsafe {
@@ -183,6 +202,7 @@ impl Scalar {
 }
 
 /// The value of an image of a type that is passed by value.
+#[inline]
 pub fn word(image: &[u8]) -> i64 {
     image.first_chunk().map_or(0, |bytes| i64::from_le_bytes(*bytes))
 }

@@ -7,6 +7,11 @@ use std::ptr::null_mut;
 
 plain_functions! {
     fn in_block() -> bool = IsTransactionBlock;
+    /// Whether the transaction goes on after the current statement, which may be at the top level.
+    fn outlasts_statement(is_top_level: bool) -> bool = IsInTransactionBlock;
+    /// Lets this transaction see its own changes so far.
+    fn advance_command() = CommandCounterIncrement;
+    fn subtransaction_id() -> u32 = GetCurrentSubTransactionId;
     fn in_recovery() -> bool = RecoveryInProgress;
     fn has_snapshot() -> bool = ActiveSnapshotSet;
     fn now() -> i64 = GetCurrentTimestamp;
@@ -16,6 +21,49 @@ plain_functions! {
     fn invalidate_all() = CacheInvalidateRelcacheAll;
 }
 
+/// Whether this transaction has written anything.
+pub fn has_id() -> bool {
+    // SAFETY: takes and returns plain values.
+    unsafe { sys::GetTopFullTransactionIdIfAny() }.value != 0
+}
+
+/// This transaction's 64-bit ID, which it gets now if it has none.
+pub fn id() -> u64 {
+    // SAFETY: takes and returns plain values.
+    unsafe { sys::GetTopFullTransactionId() }.value
+}
+
+/// The ID that the next transaction will get.
+pub fn next_id() -> u64 {
+    // SAFETY: takes and returns plain values.
+    unsafe { sys::ReadNextFullTransactionId() }.value
+}
+
+/// Whether all statements of this transaction read one snapshot.
+pub fn has_one_snapshot() -> bool {
+    // SAFETY: reads a setting of this process.
+    unsafe { sys::XactIsoLevel >= sys::XACT_REPEATABLE_READ as i32 }
+}
+
+/// Whether the current statement may see rows that were gone when a transaction last took a snapshot.
+/// That is this one, or one that has committed.
+pub fn reads_before(id: u64) -> bool {
+    // SAFETY: a valid snapshot. An ID that is too old to be compared in 32 bits is older than any.
+    unsafe {
+        if sys::GetTopFullTransactionIdIfAny().value == id {
+            return has_one_snapshot();
+        }
+        let is_recent = next_id().wrapping_sub(id) < 1 << 31;
+        has_snapshot() && is_recent && sys::XidInMVCCSnapshot((id as u32).into(), sys::GetActiveSnapshot())
+    }
+}
+
+/// Gives up the snapshot of a statement at the top level, so that it can commit as VACUUM does.
+pub fn leave_snapshot() {
+    // SAFETY: the portal allows for a utility statement that does this.
+    unsafe { sys::PopActiveSnapshot() }
+}
+
 /// Raises the usual error on a standby or in parallel mode.
 pub fn require_writable(command: &CStr) {
     // SAFETY: a C string.
@@ -23,6 +71,13 @@ pub fn require_writable(command: &CStr) {
         sys::PreventCommandDuringRecovery(command.as_ptr());
         sys::PreventCommandIfParallelMode(command.as_ptr());
     }
+}
+
+/// Raises the usual error also in a read-only transaction.
+pub fn require_read_write(command: &CStr) {
+    require_writable(command);
+    // SAFETY: a C string.
+    unsafe { sys::PreventCommandIfReadOnly(command.as_ptr()) }
 }
 
 /// Commits the current transaction, and starts another.

@@ -1,6 +1,6 @@
 //! Plans a query, and tells what is known of each join of that plan.
 
-use super::planning::{Goal, Planning};
+use super::planning::{Goal, Planned, Planning};
 use super::trace::{JoinFacts, Trace};
 use crate::pg::planning::paths::{as_estimate, rows_of_one_process};
 use crate::pg::planning::plan::{Arguments, Plan, Statement};
@@ -22,7 +22,7 @@ pub enum Detail {
 }
 
 pub struct Description {
-    pub statement: Statement,
+    pub planned: Planned,
     /// Parents first.
     pub joins: Vec<JoinFacts>,
 }
@@ -32,14 +32,14 @@ pub fn describe(query: Query, arguments: Arguments, goal: Goal, detail: Detail) 
         let is_blind = arguments.has_hints && !matches!(goal, Goal::SecondPlan(_));
         let arguments = if is_blind { arguments.without_parameters() } else { arguments };
         let planning = Rc::new(Planning::watched(goal, trace));
-        let statement = planning.plan(query, arguments);
+        let planned = planning.plan(query, arguments);
         let trace = planning.trace.as_ref().expect("a trace").take();
-        (statement, trace, planning)
+        (planned, trace, planning)
     };
     let native =
         (detail >= Detail::Native && goal != Goal::NativePlan).then(|| watch(Goal::NativePlan, Trace::default()).1);
-    let (statement, trace, planning) = watch(goal, Trace::new(native, detail == Detail::Bounds));
-    let mut joins = trace.joins(statement);
+    let (planned, trace, planning) = watch(goal, Trace::new(native, detail == Detail::Bounds));
+    let mut joins = trace.joins(planned.statement);
     if !joins.is_empty() && (arguments.has_hints || !planning.follows_the_mode()) {
         let (_, trace, planning) = watch(Goal::without_trial(), Trace::default());
         for facts in &mut joins {
@@ -47,7 +47,7 @@ pub fn describe(query: Query, arguments: Arguments, goal: Goal, detail: Detail) 
             facts.estimate = estimate.unwrap_or(facts.estimate);
         }
     }
-    Description { statement, joins }
+    Description { planned, joins }
 }
 
 /// The genetic optimizer does not consider the same joins in each planning.

@@ -15,12 +15,13 @@ pub enum Hazard {
     Foreign,
     TableFunction,
     Notice,
+    ParallelProcedure,
 }
 
 impl Hazard {
-    pub(super) const ALL: [Hazard; 7] = {
+    pub(super) const ALL: [Hazard; 8] = {
         use Hazard::*;
-        [None, VolatileOutput, Volatile, WritingCte, Foreign, TableFunction, Notice]
+        [None, VolatileOutput, Volatile, WritingCte, Foreign, TableFunction, Notice, ParallelProcedure]
     };
 
     /// `query` is as it was before it was planned.
@@ -38,6 +39,10 @@ impl Hazard {
         // A plan lists the functions that it uses unless they are built in, and those hide nothing.
         let is_plain = statement.invalItems.is_null() && !query.node().is_volatile();
         match if is_plain { Volatility::None } else { query.volatility() } {
+            // One process could send a notice just after another has dropped the plan.
+            Volatility::None if !is_plain && statement.parallelModeNeeded && query.node().calls_procedural() => {
+                Hazard::ParallelProcedure
+            }
             Volatility::None => Hazard::None,
             Volatility::InOutputs if !statement.parallelModeNeeded => Hazard::VolatileOutput,
             _ => Hazard::Volatile,
@@ -52,6 +57,7 @@ impl Hazard {
             Hazard::WritingCte => Some("it writes in a WITH"),
             Hazard::Foreign => Some("it uses a foreign table"),
             Hazard::TableFunction => Some("it has both a table function and a subquery"),
+            Hazard::ParallelProcedure => Some("its workers call a function in a procedural language"),
             Hazard::Notice => Some("planning it sends a notice"),
         }
     }

@@ -16,7 +16,7 @@ mod trace;
 pub use describe::{Description, Detail, describe};
 pub use estimates::{Paths, estimate_distinct, estimate_groups, estimate_join, estimate_scan};
 pub use hazard::Hazard;
-pub use planning::{Goal, build_paths};
+pub use planning::{Goal, Planned, build_paths};
 pub use recipe::Recipe;
 pub use statement::{plan, plan_statement};
 pub use trace::JoinFacts;

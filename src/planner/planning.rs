@@ -48,6 +48,13 @@ impl Goal {
     }
 }
 
+#[derive(Clone, Copy)]
+pub struct Planned {
+    pub statement: Statement,
+    /// Whether its bounds are from statistics alone, not widened for rows that those lack.
+    pub is_tight: bool,
+}
+
 /// What the hooks have seen of a planning.
 #[derive(Clone, Copy, Default)]
 pub struct Tally {
@@ -181,12 +188,12 @@ impl Planning {
     }
 
     /// Plans a copy of a query, through every extension's hook.
-    pub fn plan(self: &Rc<Self>, query: Query, arguments: Arguments) -> Statement {
+    pub fn plan(self: &Rc<Self>, query: Query, arguments: Arguments) -> Planned {
         let copy = query.copy();
         self.awaited.set(Some(copy.address()));
         let statement = self.run(|| arguments.plan(copy));
         self.finish(statement, Some(query), arguments);
-        statement
+        Planned { statement, is_tight: !self.translations.widened.get() }
     }
 
     /// Takes back what raised estimates would do to the plan's execution, beyond the choice of plan.
@@ -197,7 +204,7 @@ impl Planning {
         // Compiling takes its time however few rows come, so PostgreSQL's own estimates decide on it.
         let compiles = statement.jitFlags != 0 && self.raised.get() && matches!(self.goal, Goal::ModePlan(_));
         if let Some(query) = query.filter(|_| compiles) {
-            let native = || Rc::new(Planning::new(Goal::NativePlan)).plan(query, arguments).jitFlags;
+            let native = || Rc::new(Planning::new(Goal::NativePlan)).plan(query, arguments).statement.jitFlags;
             statement.limit_jit(Context::new().run(native));
         }
     }

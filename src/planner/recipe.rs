@@ -2,7 +2,6 @@
 
 use super::hazard::Hazard;
 use super::planning::{Goal, Tally};
-use crate::pg::Oid;
 use crate::pg::planning::plan::Statement;
 use crate::pg::planning::query::Query;
 use crate::settings::Mode;
@@ -16,7 +15,6 @@ pub struct Recipe {
     pub options: i32,
     /// Whether it was made without its parameters' values.
     pub is_generic: bool,
-    pub user: Oid,
     pub hazard: Hazard,
     /// Whether a join was planned with fewer rows than its estimate.
     pub held_back: bool,
@@ -36,7 +34,6 @@ impl Recipe {
             goal as u32,
             self.options as u32,
             self.is_generic.into(),
-            self.user.to_u32(),
             self.hazard as u32,
             self.held_back.into(),
             scans,
@@ -51,14 +48,13 @@ impl Recipe {
     }
 
     pub fn of(statement: Statement) -> Option<Recipe> {
-        let (query, [goal, options, is_generic, user, hazard, held_back, scans, pairs, groupings, rows, pages, tag]) =
+        let (query, [goal, options, is_generic, hazard, held_back, scans, pairs, groupings, rows, pages, tag]) =
             statement.attached()?;
         Some(Recipe {
             query,
             goal: *GOALS.get(goal as usize)?,
             options: options as i32,
             is_generic: is_generic != 0,
-            user: user.into(),
             hazard: *Hazard::ALL.get(hazard as usize)?,
             held_back: held_back != 0,
             tally: Tally {

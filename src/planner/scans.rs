@@ -1,14 +1,17 @@
 //! The scans of a second plan. It runs only after PostgreSQL's estimates have failed, so it does not
 //! count on a filter to pass fewer rows than it can.
 
-use crate::pg::lookup;
 use crate::pg::node::{Clause, Rel, Root};
 use crate::pg::planning::statistic::StatisticCall;
+use crate::pg::{lookup, sys};
 use crate::translate::{Model, is_column, usable_statistics};
 
 /// Gives all scans of a level their bounds. `built` is the one that has its paths already.
 pub fn bound_all(root: Root, Model { level, translator }: &Model, built: Rel) {
-    for rel in root.rels().filter(|&rel| !rel.is_empty() && rel.is_stored_table(root) && !rel.is_fixed_by_key(root)) {
+    let is_at_cursor =
+        |rel: Rel| rel.baserestrictinfo().any(|clause| clause.clause().type_ == sys::NodeTag::T_CurrentOfExpr);
+    let is_one_row = |rel: Rel| rel.is_fixed_by_key(root) || is_at_cursor(rel);
+    for rel in root.rels().filter(|&rel| !rel.is_empty() && rel.is_stored_table(root) && !is_one_row(rel)) {
         match translator.scans.get(&(rel.relid as usize)) {
             Some(scan) => {
                 scan.shares.iter().for_each(|&(clause, share)| clause.set_selectivity(share));

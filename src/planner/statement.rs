@@ -1,10 +1,9 @@
 //! Planning a whole statement.
 
 use super::hazard::Hazard;
-use super::planning::{Goal, Planning};
+use super::planning::{Goal, Planned, Planning};
 use super::recipe::Recipe;
 use crate::pg::error::listening;
-use crate::pg::lookup;
 use crate::pg::planning::plan::{Arguments, Plan, Statement};
 use crate::pg::planning::query::Query;
 use crate::{catalog, explain, settings};
@@ -12,7 +11,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 /// Plans a copy of a query, with no recipe.
-pub fn plan(query: Query, arguments: Arguments, goal: Goal) -> Statement {
+pub fn plan(query: Query, arguments: Arguments, goal: Goal) -> Planned {
     Rc::new(Planning::new(goal)).plan(query, arguments)
 }
 
@@ -39,7 +38,6 @@ pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() ->
             goal: planning.goal,
             options: arguments.options,
             is_generic: !arguments.has_parameters(),
-            user: lookup::current_user(),
             hazard: if noticed.get() { Hazard::Notice } else { Hazard::of(original, statement) },
             held_back: planning.held_back.get(),
             tally,
@@ -48,7 +46,7 @@ pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() ->
         recipe.attach(statement);
     } else if is_explained && tally.groupings > 0 && planning.goal != Goal::without_trial() && !noticed.get() {
         // With no join there is no trial, but EXPLAIN still shows the bound on the groups.
-        let shown = plan(original, arguments, Goal::without_trial());
+        let shown = plan(original, arguments, Goal::without_trial()).statement;
         if shown.has_shape_of(statement) {
             statement.nodes().zip(shown.nodes()).for_each(|(node, shown)| node.set_rows(shown.plan_rows));
         }

@@ -22,8 +22,9 @@ use crate::pg;
 use crate::pg::Oid;
 use crate::pg::lookup::Class;
 use crate::pg::node::{Node, Root};
+use crate::pg::planning::deparse::Deparser;
 use lpbound_core::model::{Bound, Options, Relation};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
@@ -69,7 +70,7 @@ impl Shared {
 }
 
 /// A clause that a bound does not use, or an input that has none.
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Ignored {
     pub clause: String,
     pub reason: &'static str,
@@ -83,8 +84,12 @@ pub struct Translator {
     only_filters: Option<Vec<usize>>,
     /// Filled only when proofs are asked for.
     pub ignored: Vec<Ignored>,
+    noted: FxHashSet<Ignored>,
+    /// By the address of each level.
+    deparsers: FxHashMap<usize, Deparser>,
     /// The tables whose statistics were used, unless for planning.
     pub tables: Vec<(Class, Changes)>,
+    table_places: FxHashMap<Oid, usize>,
     /// The bound on the input of the top level's aggregate, if that has no GROUP BY.
     pub aggregated: Option<Bound>,
     /// For planning: the indexes of the first level's relations whose filters may ask for rows newer
@@ -106,6 +111,9 @@ impl Translator {
             only_filters: None,
             ignored: Vec::new(),
             tables: Vec::new(),
+            table_places: FxHashMap::default(),
+            noted: FxHashSet::default(),
+            deparsers: FxHashMap::default(),
             aggregated: None,
             guessed: Vec::new(),
             children: FxHashMap::default(),
@@ -145,12 +153,15 @@ impl Translator {
     }
 
     fn ignore(&mut self, root: Root, clause: Node, reason: &'static str) {
-        self.note(|| clause.deparse(root), reason);
+        if self.options.explain {
+            let deparser = *self.deparsers.entry(root.address()).or_insert_with(|| Deparser::new(root));
+            self.note(|| deparser.sql(clause), reason);
+        }
     }
 
     fn note(&mut self, clause: impl FnOnce() -> String, reason: &'static str) {
         let note = self.options.explain.then(|| Ignored { clause: clause(), reason });
-        self.ignored.extend(note.filter(|note| !self.ignored.contains(note)));
+        self.ignored.extend(note.filter(|note| self.noted.insert(note.clone())));
     }
 
     /// Runs `work` one level further down in the query.

@@ -8,7 +8,7 @@ use crate::error::{Error, Missing};
 use crate::pg::node::{Clause, Rel, Root};
 use crate::pg::scalar::Scalar;
 use crate::pg::storage::table::Table;
-use crate::pg::{Oid, lookup, sys};
+use crate::pg::{Oid, lookup, sys, xact};
 use lpbound_core::model::{self, Bound, Drift, Filter, Name, Relation};
 use lpbound_core::summary::ColumnId;
 use once_cell::unsync::OnceCell;
@@ -86,7 +86,13 @@ impl Translator {
             filtered: filter != Filter::TRUE,
         });
         let drift = self.drift(rel, &statistics)?;
-        let unique = if drift == Drift::None && wanted.len() < 2 { Vec::new() } else { unique_keys(rel, wanted) };
+        // A transaction with one snapshot still sees a row that another has deleted, beside its own with that key.
+        let sees_duplicates = self.purpose == Purpose::Bound && xact::has_one_snapshot() && xact::has_id();
+        let unique = if sees_duplicates || (drift == Drift::None && wanted.len() < 2) {
+            Vec::new()
+        } else {
+            unique_keys(rel, wanted)
+        };
         let grouped = root.parse().groupClause().chain(root.parse().distinctClause()).next().is_some();
         let table = model::Table { summary: &statistics.summary, detail, unique: &unique, drift, grouped, name };
         let mut relation = table.relation(&filter, &ids);
@@ -130,10 +136,10 @@ impl Translator {
             let grew = statistics.origin.pages > 0 && growth > 1.0;
             return Ok(if grew { Drift::Growth(growth) } else { Drift::None });
         }
-        let known =
-            self.tables.iter().find(|(class, _)| class.oid == statistics.origin.table).map(|(_, changes)| *changes);
+        let known = self.table_places.get(&statistics.origin.table).map(|&at| self.tables[at].1);
         let changes = known.unwrap_or_else(|| statistics.origin.changes());
         if known.is_none() {
+            self.table_places.insert(statistics.origin.table, self.tables.len());
             self.tables.push((class_of(statistics.origin.table)?, changes));
         }
         Ok(if self.purpose == Purpose::Bound && changes.writes > 0 {

@@ -11,6 +11,8 @@ use crate::planner::Recipe;
 const READINGS: f64 = 4.0;
 /// About a millisecond, in which a session can also load some statistics.
 const LEAST: f64 = 25_000.0;
+/// Some twenty milliseconds, beyond which a dear second plan gains the first a few readings at most.
+const PATIENCE: f64 = 500_000.0;
 /// The work of planning one scan, and one pair of inputs for a join.
 const STEPS_PER_SCAN: f64 = 1000.0;
 const STEPS_PER_PAIR: f64 = 200.0;
@@ -71,11 +73,20 @@ impl Budget {
         (self.look + (READINGS * self.reading).max(self.expected.min(32.0 * self.reading))) as u64
     }
 
+    /// The most steps that are not held against a first plan for the result rows that it has given.
+    pub fn most_excused(&self) -> u64 {
+        (self.look + 2.0 * READINGS * self.reading) as u64
+    }
+
     /// The budget once the second plan is known. Zero skips the trial.
-    pub fn beside(&self, second: Statement) -> u64 {
+    pub fn beside(&self, second: Statement, is_tight: bool) -> u64 {
         // Its cost rests on bounds. If that is far less, PostgreSQL's estimates are too high.
         match expected(second) {
             _ if disabled_nodes(&second.planTree()) < self.disabled => 0,
+            // A second plan that is known to be dear is not worth dropping the first for so soon.
+            worst if is_tight && 2.0 * second.planTree().total_cost > self.cost => {
+                self.full().max(worst.min(PATIENCE + 3.0 * READINGS * self.reading) as u64)
+            }
             _ if 2.0 * second.planTree().total_cost > self.cost => self.full(),
             worst if worst < self.look => 0,
             worst => self.full().min(worst as u64),

@@ -13,12 +13,14 @@
 //! readies the plan for those who print it.
 
 mod budget;
+mod circumstances;
 mod record;
 mod run;
 mod show;
 mod start;
 pub mod switches;
 
+pub use circumstances::{note_function_change, note_relation_change};
 pub use record::{end, is_concerned};
 pub use run::run;
 pub use show::finish;

@@ -1,16 +1,16 @@
 //! The first run of an execution, in which its plan is on trial.
 
 use super::budget::Budget;
+use super::circumstances::Circumstances;
 use super::record::Record;
 use super::show;
 use super::switches::Switch;
 use crate::explain::TrialNote;
-use crate::pg::lookup;
 use crate::pg::memory::Context;
 use crate::pg::planning::plan::Statement;
 use crate::pg::running::execution::{Execution, Run};
 use crate::pg::running::meter::{Outcome, Terms, Verdict};
-use crate::planner::{self, Description, Goal, Hazard, Recipe};
+use crate::planner::{self, Description, Goal, Hazard, Planned, Recipe};
 use crate::{catalog, settings};
 use once_cell::unsync::OnceCell;
 use std::time::Instant;
@@ -30,6 +30,7 @@ struct Trial {
     recipe: Recipe,
     goal: Goal,
     budget: Budget,
+    circumstances: Circumstances,
     /// Empty until it is needed. `None` if there is none that is worth a switch.
     second: OnceCell<Option<SecondPlan>>,
 }
@@ -50,7 +51,9 @@ impl Trial {
         let (execution, first) = (run.execution, run.execution.statement());
         let (goal, recipe) = (Goal::second().filter(|_| run.is_first())?, Recipe::of(first)?);
         let is_tried = recipe.goal == Goal::NativePlan && recipe.hazard.obstacle().is_none();
+        let circumstances = Circumstances::at_start(execution)?;
         is_tried.then(|| Trial {
+            circumstances,
             execution,
             first,
             recipe,
@@ -60,31 +63,34 @@ impl Trial {
         })
     }
 
-    /// A cursor may be read by another user than the one who opened it.
     fn may_plan_again(&self) -> bool {
-        let is_same_role = !self.first.dependsOnRole || self.recipe.user == lookup::current_user();
-        catalog::is_installed() && is_same_role && self.execution.is_permitted()
+        catalog::is_installed() && self.circumstances.holds_for(self.first.relationOids())
     }
 
-    fn plan_again(&self) -> SecondPlan {
+    fn plan_again(&self) -> Option<SecondPlan> {
+        if !self.may_plan_again() {
+            return None;
+        }
         let (execution, recipe, context) = (self.execution, &self.recipe, self.execution.context());
         let is_printed = show::is_explained(execution) || show::logged_after(execution).is_some();
         let description = is_printed.then(|| context.run(|| show::describe(execution, recipe, self.goal)));
-        let statement = description.as_ref().map(|description| description.statement).unwrap_or_else(|| {
-            let scratch = execution.context();
-            let statement =
-                scratch.run(|| planner::plan(recipe.query, show::arguments(execution, recipe, self.goal), self.goal));
-            context.run(|| statement.copy())
-        });
+        let Planned { statement, is_tight } =
+            description.as_ref().map(|description| description.planned).unwrap_or_else(|| {
+                let scratch = execution.context();
+                let planned = scratch
+                    .run(|| planner::plan(recipe.query, show::arguments(execution, recipe, self.goal), self.goal));
+                Planned { statement: context.run(|| planned.statement.copy()), ..planned }
+            });
         statement.limit_jit(self.first.jitFlags);
-        let budget = settings::forced_budget().unwrap_or_else(|| self.budget.beside(statement));
-        SecondPlan { statement, description, context, budget }
+        let budget = settings::forced_budget().unwrap_or_else(|| self.budget.beside(statement, is_tight));
+        // Planning has taken locks, and with them news of other sessions' changes.
+        self.may_plan_again().then_some(SecondPlan { statement, description, context, budget })
     }
 
     fn second(&self) -> Option<&SecondPlan> {
         let is_worth =
             |second: &SecondPlan| settings::forced_budget().is_some() || !second.statement.has_shape_of(self.first);
-        self.second.get_or_init(|| self.may_plan_again().then(|| self.plan_again()).filter(is_worth)).as_ref()
+        self.second.get_or_init(|| self.plan_again().filter(is_worth)).as_ref()
     }
 
     fn judge(&self, steps: u64) -> Verdict {
@@ -119,6 +125,7 @@ impl Trial {
             let outcome = match budget == 0 && self.second().is_some() {
                 true => Outcome { dropped: true, steps: 0 },
                 false => run.on_trial(Terms {
+                    most_excused: self.budget.most_excused(),
                     budget,
                     volatile: self.recipe.hazard == Hazard::VolatileOutput,
                     judge: &|steps| self.judge(steps),
@@ -133,7 +140,11 @@ impl Trial {
 
     fn switch(mut self, run: Run, steps: u64, start: Instant) {
         let execution = self.execution;
-        let second = self.second.take().flatten().unwrap_or_else(|| self.plan_again());
+        let Some(second) = self.second.take().flatten().or_else(|| self.plan_again()) else {
+            // A worker has dropped the plan, and it is now the only one.
+            execution.restart(self.first);
+            return run.go();
+        };
         let record = Record::ensure(execution, self.first, self.recipe);
         execution.restart(second.statement);
         execution.adopt(second.context);

@@ -6,16 +6,18 @@ use crate::explain::{self, JoinNote, TrialNote};
 use crate::pg::planning::plan::{Arguments, Plan, Statement};
 use crate::pg::planning::query::Query;
 use crate::pg::running::execution::Execution;
-use crate::pg::xact;
-use crate::planner::{self, Description, Detail, Goal, JoinFacts, Recipe};
+use crate::pg::{sys, xact};
+use crate::planner::{self, Description, Detail, Goal, Hazard, JoinFacts, Recipe};
 use std::time::{Duration, Instant};
 
 /// What a plan for `goal` is made with. A second plan may look at the values that a generic one could not.
 pub fn arguments(execution: Execution, recipe: &Recipe, goal: Goal) -> Arguments {
-    let arguments = execution.arguments(recipe.options);
+    // PostgreSQL lets a cursor move back if its first plan happens to allow that.
+    let arguments =
+        execution.arguments(recipe.options | if execution.may_scroll() { sys::CURSOR_OPT_SCROLL as i32 } else { 0 });
     match goal {
         _ if !recipe.is_generic => arguments,
-        Goal::SecondPlan(_) => arguments.with_parameters_as_hints(),
+        Goal::SecondPlan(_) => arguments.with_parameters_as_hints(&recipe.query.plain_parameters()),
         _ => arguments.without_parameters(),
     }
 }
@@ -35,7 +37,12 @@ pub fn describe(execution: Execution, recipe: &Recipe, goal: Goal) -> Descriptio
         true => Detail::Native,
         false => Detail::Estimates,
     };
-    planner::describe(recipe.query, arguments(execution, recipe, goal), goal, detail)
+    let describe = || planner::describe(recipe.query, arguments(execution, recipe, goal), goal, detail);
+    match recipe.hazard {
+        // Planning again would send its notice again.
+        Hazard::Notice => xact::with_settings(&[(c"client_min_messages", c"error")], describe),
+        _ => describe(),
+    }
 }
 
 /// Leaves a plan's notes for EXPLAIN, and labels it. Returns the rows that its nodes had.
@@ -81,9 +88,7 @@ pub fn finish(execution: Execution) {
     }
     let (start, record) = (Instant::now(), Record::ensure(execution, statement, recipe));
     let goal = record.goal.get();
-    // Planning again would send its notice again.
-    let is_quiet = recipe.hazard != planner::Hazard::Notice;
-    if (goal != Goal::without_trial() || differs_from_plan(&recipe)) && is_quiet && catalog::is_installed() {
+    if (goal != Goal::without_trial() || differs_from_plan(&recipe)) && catalog::is_installed() {
         let context = execution.context();
         let description = record
             .description

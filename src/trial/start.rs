@@ -1,19 +1,26 @@
 //! The plan with which an execution begins.
 
 use super::budget::Budget;
+use super::circumstances::Circumstances;
 use super::record::Record;
 use super::show;
 use crate::explain::{self, TrialNote};
 use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Statement, jit_flags_for};
 use crate::pg::running::execution::Execution;
-use crate::planner::{self, Goal, Recipe};
+use crate::pg::sys;
+use crate::planner::{self, Goal, Planned, Recipe};
 use crate::{catalog, settings};
 
-/// Called to start an execution, which `next` does. With `only_explained` it will not run.
-pub fn start(execution: Execution, only_explained: bool, next: impl FnOnce()) {
+/// Called to start an execution, which `next` does.
+pub fn start(execution: Execution, flags: i32, next: impl FnOnce()) {
     let given = execution.statement();
-    let Some(recipe) = Recipe::of(given) else { return next() };
+    let Some(mut recipe) = Recipe::of(given) else { return next() };
+    let only_explained = flags & sys::EXEC_FLAG_EXPLAIN_ONLY as i32 != 0;
+    if flags & sys::EXEC_FLAG_BACKWARD as i32 != 0 {
+        recipe.options |= sys::CURSOR_OPT_SCROLL as i32;
+    }
+    Circumstances::note_start(execution);
     // A cached plan that is from other settings serves for no more than its recipe.
     let is_outdated = recipe.goal != Goal::first();
     if is_outdated {
@@ -48,18 +55,18 @@ fn explained(execution: Execution, recipe: &Recipe, first: impl FnOnce() -> Stat
     // A statement that cannot switch has no second plan.
     let second = Goal::second().filter(|_| recipe.hazard.obstacle().is_none());
     let description = show::describe(execution, recipe, second.unwrap_or_else(Goal::without_trial));
-    let statement = description.statement;
+    let statement = description.planned.statement;
     if let Some((explaining, _)) = explain::current().zip(Goal::second()) {
         let first = first();
         statement.limit_jit(first.jitFlags);
-        explaining.trial.set(forecast(recipe, first, statement));
+        explaining.trial.set(forecast(recipe, first, description.planned));
     }
     show::present(&description, statement);
     statement
 }
 
 fn replan(execution: Execution, recipe: &Recipe) -> Statement {
-    planner::plan(recipe.query, show::arguments(execution, recipe, Goal::first()), Goal::first())
+    planner::plan(recipe.query, show::arguments(execution, recipe, Goal::first()), Goal::first()).statement
 }
 
 /// What the compiler may do for a first plan, if that is less than PostgreSQL has asked for.
@@ -70,11 +77,12 @@ fn lesser_jit(recipe: &Recipe, first: Statement) -> Option<i32> {
 }
 
 /// What the trial would do. Nothing is said if both plans are the same.
-fn forecast(recipe: &Recipe, first: Statement, second: Statement) -> Option<TrialNote> {
-    let budget = settings::forced_budget().unwrap_or_else(|| Budget::new(recipe, first).beside(second));
+fn forecast(recipe: &Recipe, first: Statement, second: Planned) -> Option<TrialNote> {
+    let budget = settings::forced_budget()
+        .unwrap_or_else(|| Budget::new(recipe, first).beside(second.statement, second.is_tight));
     match recipe.hazard.obstacle() {
         Some(reason) => Some(TrialNote::runs_alone(reason)),
-        None if first.has_shape_of(second) => None,
+        None if first.has_shape_of(second.statement) => None,
         None if budget == 0 => Some(TrialNote::skipped()),
         None => Some(TrialNote::runs_first(budget)),
     }

@@ -1,7 +1,7 @@
 //! The statements that have switched plans, for the view `lpbound_switches`.
 
 use crate::pg::running::execution::Execution;
-use crate::pg::running::shared::SharedTable;
+use crate::pg::shared::SharedTable;
 use crate::pg::{Oid, lookup, text, xact};
 use crate::planner::Recipe;
 use std::time::Duration;

@@ -87,3 +87,55 @@ fn it_is_throttled_and_gives_way_to_ddl_database_commands_and_shutdown() {
         server.log()
     );
 }
+
+#[test]
+fn it_gives_way_among_large_values() {
+    let server = Server::start(&[
+        "autovacuum_naptime = 1",
+        "autovacuum_vacuum_cost_delay = 100",
+        "autovacuum_vacuum_cost_limit = 10",
+    ]);
+    let mut db = server.database("test");
+    db.run(
+        "CREATE TABLE docs (body text); ALTER TABLE docs ALTER body SET STORAGE EXTERNAL;
+         INSERT INTO docs SELECT repeat(md5(g::text), 10000) FROM generate_series(1, 200) g;
+         SET lpbound.max_table_size = 0; ANALYZE docs; DELETE FROM lpbound_statistic",
+    );
+    server.configure(&["lpbound.autocollect = on"]);
+    db.run("SELECT pg_reload_conf()");
+    eventually("the worker is busy", || db.count("TABLE lpbound_progress") == 1.0);
+    db.run("SET lock_timeout = '4s'; BEGIN; ALTER TABLE docs ADD note text");
+    assert_eq!(collected_rows(&mut db, "docs"), "");
+}
+
+#[test]
+fn it_collects_what_is_too_large_for_analyze_unless_a_limit_is_set() {
+    let server =
+        Server::start(&["autovacuum_naptime = 1", "autovacuum_vacuum_cost_delay = 0", "lpbound.max_table_size = 1GB"]);
+    let mut db = server.database("test");
+    db.run("CREATE TABLE t AS SELECT g % 7 AS a FROM generate_series(1, 1000) g");
+    // Empty pages make it large without being written.
+    let path = server.data().join(db.text("SELECT pg_relation_filepath('t')"));
+    db.run("CHECKPOINT");
+    std::fs::File::options().write(true).open(&path).unwrap().set_len(1 << 30).unwrap();
+    let more = path.with_extension("1");
+    std::fs::write(&more, [0; 8192]).unwrap();
+    let owner = std::os::unix::fs::MetadataExt::uid(&path.metadata().unwrap());
+    std::os::unix::fs::chown(more, Some(owner), None).unwrap();
+    let mut db = server.connect_to("test");
+    db.run("ANALYZE t");
+    server.configure(&["lpbound.autocollect = on"]);
+    db.run("SELECT pg_reload_conf(), pg_sleep(2.5)");
+    assert_eq!(collected_rows(&mut db, "t"), "");
+
+    let settings = server.data().join("postgresql.conf");
+    std::fs::write(&settings, std::fs::read_to_string(&settings).unwrap().replace("lpbound.max_table_size = 1GB", ""))
+        .unwrap();
+    db.run("SELECT pg_reload_conf()");
+    eventually("it is collected", || collected_rows(&mut db, "t") == "1000");
+    db.run("INSERT INTO t VALUES (1); ANALYZE t");
+    db.run("SELECT pg_sleep(2.5)");
+    assert_eq!(collected_rows(&mut db, "t"), "1000");
+    db.run("INSERT INTO t TABLE t; ANALYZE t");
+    eventually("it is collected again", || collected_rows(&mut db, "t") == "2002");
+}

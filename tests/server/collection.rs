@@ -104,3 +104,48 @@ fn a_chance_repeat_does_not_make_a_join_column_of_a_large_table() {
     );
     assert_exact(&mut db, "SELECT 1 FROM t a JOIN t b USING (seen)");
 }
+
+#[test]
+fn values_that_are_counted_as_words_keep_their_equality_and_order() {
+    let kinds = [
+        (
+            "numeric",
+            "0,0.0,-0,1,1.0,1.00,-1.5,0.0001,1e-30,9999.9999,10000,1e17,1e40,-1e40,123456789012345678901234.5,NaN,Infinity,-Infinity",
+        ),
+        ("float8", "0,-0,1,-1,1e-320,-1e300,NaN,-NaN,Infinity,-Infinity"),
+        ("float4", "0,-0,1.5,-1.5,NaN,-NaN,Infinity,-Infinity"),
+        ("int8", "0,-1,1,-9223372036854775808,9223372036854775807"),
+        ("bpchar", "a,a ,a  ,ab,b,A"),
+    ];
+    let (_server, mut db) = start("");
+    for (kind, values) in kinds {
+        db.run(&format!(
+            "CREATE TABLE t AS SELECT v::{kind} AS a FROM string_to_table('{values}', ',') WITH ORDINALITY s (v, n), generate_series(1, n); ANALYZE t"
+        ));
+        assert_exact(&mut db, "SELECT * FROM t x JOIN t y USING (a)");
+        for (value, operator) in values.split(',').flat_map(|value| [(value, "="), (value, "<")]) {
+            assert_exact(&mut db, &format!("SELECT * FROM t WHERE a {operator} '{value}'"));
+        }
+        db.run("DROP TABLE t");
+    }
+}
+
+#[test]
+fn parallel_workers_and_little_memory_find_the_same_statistics() {
+    let (server, mut db) = start_with(
+        &["min_parallel_table_scan_size = 0", "log_min_messages = debug1"],
+        "CREATE TABLE t AS SELECT g AS id, g % 977 AS user_id, (g / 7)::text AS item_id, g % 50 / 10.0 AS price FROM generate_series(1, 100000) g;
+         CREATE INDEX ON t (user_id, price)",
+    );
+    let stored = "SELECT md5(detail), (SELECT array_agg(s::text) FROM lpbound_stats s) FROM lpbound_statistic";
+    let mut collect = |settings: &str| {
+        let started = || server.log().matches("starting background worker process \"parallel worker").count();
+        let before = started();
+        db.run(&format!("{settings}; ANALYZE t"));
+        (db.text(stored), started() > before)
+    };
+    let (parallel, alone) = (collect("RESET ALL"), collect("SET max_parallel_maintenance_workers = 0"));
+    assert_eq!((parallel.1, alone.1), (true, false));
+    assert_eq!(parallel.0, alone.0);
+    assert_eq!(collect("SET maintenance_work_mem = '1MB'").0, alone.0);
+}

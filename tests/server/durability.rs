@@ -43,7 +43,7 @@ fn a_damaged_or_newer_row_gives_a_warning_and_native_estimates() {
     let (_server, mut db) = start(FORUM);
     let native = native_rows(&mut db, BADGES_WITH_POSTS);
     let damages = [
-        "format = 2",
+        "format = 3",
         "format = -1",
         "summary = ''",
         "summary = NULL",
@@ -60,7 +60,7 @@ fn a_damaged_or_newer_row_gives_a_warning_and_native_estimates() {
         db.run("ANALYZE posts");
         assert_valid(&mut db, BADGES_WITH_POSTS);
     }
-    db.run("ALTER TABLE lpbound_statistic DROP roles");
+    db.run("ALTER MATERIALIZED VIEW _lpbound.statistic RENAME TO other");
     assert_eq!(db.planned_rows(BADGES_WITH_POSTS), native);
     db.run("ANALYZE; DROP TABLE users");
 }

@@ -240,3 +240,62 @@ fn switching_leaves_no_memory_behind() {
     let warm = switch_often();
     assert!(switch_often() <= warm + (256 << 10) && db.switches() == 3000);
 }
+
+#[test]
+fn a_cursor_that_scrolled_by_luck_still_does() {
+    let (_server, mut db) = start_staged(&["lpbound.debug_switch_after = 0"], FORUM);
+    let query = "SELECT p.id FROM posts p JOIN users u ON u.id = p.owneruserid WHERE p.score + 0 = 1 AND p.id + 0 = p.id ORDER BY u.rank + p.id, p.id";
+    for query in [query, &format!("SELECT a.id {STAGED_JOIN} ORDER BY a.id")] {
+        let moves = format!("BEGIN; DECLARE c CURSOR FOR {query}; FETCH 4 c; FETCH BACKWARD 2 c; FETCH LAST c; COMMIT");
+        db.set_mode("off");
+        let expected = db.text(&moves);
+        db.set_mode("bound");
+        assert_eq!(db.text(&moves), expected);
+    }
+}
+
+#[test]
+fn a_cursor_keeps_the_meaning_that_it_had_when_declared() {
+    let (server, mut db) = start_staged(&[], "CREATE FUNCTION g(int) RETURNS int IMMUTABLE RETURN $1 * 2");
+    let redefine = "CREATE OR REPLACE FUNCTION g(int) RETURNS int IMMUTABLE RETURN $1 * 3";
+    db.run(&format!("BEGIN; DECLARE c CURSOR FOR SELECT sum(g(a.id)) {STAGED_JOIN}; {redefine}"));
+    assert_eq!(db.text("FETCH c; ROLLBACK"), "2251500");
+
+    db.run("CREATE TABLE p (LIKE a) PARTITION BY RANGE (id); CREATE TABLE low PARTITION OF p FOR VALUES FROM (1) TO (1001)");
+    db.run("INSERT INTO p SELECT * FROM a WHERE id <= 1000; CREATE TABLE high AS SELECT * FROM a WHERE id > 1000");
+    db.run(&format!("BEGIN; DECLARE c CURSOR FOR SELECT count(*) {}", STAGED_JOIN.replace("FROM a", "FROM p a")));
+    server.connect_to("test").run("ALTER TABLE p ATTACH PARTITION high FOR VALUES FROM (1001) TO (2000)");
+    assert_eq!(db.text("CREATE TEMP TABLE unrelated (); FETCH c; ROLLBACK"), "1000");
+}
+
+#[test]
+fn the_second_planning_computes_nothing_from_a_generic_plans_parameters() {
+    let (_server, mut db) = start_staged(&["plan_cache_mode = force_generic_plan"], "");
+    db.run(&format!("PREPARE q(text) AS SELECT count(*) {STAGED_JOIN} AND ($1 = '' OR a.id > $1::int)"));
+    assert_eq!(text(&mut db, "EXECUTE q('')", true), "1500");
+}
+
+#[test]
+fn volatile_calls_behind_an_aggregate_or_a_default_argument_are_not_repeated() {
+    let (_server, mut db) = start_staged(
+        &[],
+        "CREATE SEQUENCE s;
+         CREATE FUNCTION step(total bigint, id int) RETURNS bigint LANGUAGE plpgsql AS $$BEGIN RETURN nextval('s'); END$$;
+         CREATE AGGREGATE calls(int) (SFUNC = step, STYPE = bigint);
+         CREATE FUNCTION same(id int, n bigint DEFAULT nextval('s')) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$BEGIN RETURN id; END$$",
+    );
+    for call in ["calls(a.id)", "sum(same(a.id))"] {
+        db.run(&format!("ALTER SEQUENCE s RESTART; SELECT {call} {STAGED_JOIN}"));
+        assert_eq!(db.text("SELECT last_value FROM s"), "1500", "{call}");
+    }
+}
+
+#[test]
+fn where_current_of_works_with_a_join() {
+    let (_server, mut db) = start_staged(&[], "CREATE TABLE t AS SELECT generate_series(1, 2) AS id, 0 AS n");
+    db.run("BEGIN; DECLARE c CURSOR FOR TABLE t FOR UPDATE; FETCH c");
+    let update = format!(
+        "UPDATE t SET n = z.n FROM (SELECT count(*) AS n {STAGED_JOIN}) z WHERE CURRENT OF c RETURNING id, t.n"
+    );
+    assert_eq!(db.text(&update), "1|1500");
+}

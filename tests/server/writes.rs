@@ -60,16 +60,13 @@ fn a_repeatable_read_transaction_collects_what_has_committed_since_it_began() {
 
 #[test]
 fn lost_counts_make_freshness_unknown_with_a_warning() {
-    let (mut server, mut db) = start(TABLE);
+    let (mut server, db) = start(TABLE);
     let assert_unknown = |db: &mut Session| {
         assert_eq!(db.explain(SELF_JOIN)["fresh"], Value::Null);
         assert!(db.messages().contains("WARNING: cannot tell whether table \"t\" changed"));
         db.run("ANALYZE t");
         assert_eq!((db.explain(SELF_JOIN)["fresh"].as_bool(), db.messages()), (Some(true), String::new()));
     };
-    db.run("SELECT pg_stat_reset_single_table_counters('t'::regclass); INSERT INTO t SELECT 1 FROM generate_series(1, 100)");
-    assert_valid(&mut db, SELF_JOIN);
-    assert_unknown(&mut db);
     drop(db);
 
     server.stop("fast");

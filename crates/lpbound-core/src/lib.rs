@@ -15,6 +15,8 @@ pub mod evaluate;
 #[doc(hidden)]
 pub mod model;
 #[doc(hidden)]
+pub mod sort;
+#[doc(hidden)]
 pub mod summary;
 
 pub use norms::{DegreeSequence, Norms};

@@ -62,17 +62,6 @@ impl RunCall {
     }
 }
 
-/// Whether the current user has the privileges that starting this plan needs.
-pub(in crate::pg) fn may_run(statement: &sys::PlannedStmt) -> bool {
-    // SAFETY: a valid statement.
-    unsafe {
-        cfg_select! {
-            feature = "pg15" => { sys::ExecCheckRTPerms(statement.rtable, false) }
-            _ => { sys::ExecCheckPermissions(statement.rtable, statement.permInfos, false) }
-        }
-    }
-}
-
 /// # Safety
 /// The executor has been started on this query.
 pub(in crate::pg) unsafe fn run_to_end(query: *mut sys::QueryDesc) {

@@ -8,8 +8,11 @@ pub use explain::*;
 
 use super::node::{Ptr, Rel, Root};
 use super::{Oid, sys};
-use std::ffi::{c_char, c_int, c_void};
+use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr::null_mut;
+
+/// Whether ANALYZE of a table also analyzes those that inherit from it.
+pub const ANALYZES_CHILDREN: bool = cfg!(feature = "pg18");
 
 /// The column `stxkeys` of `pg_statistic_ext`.
 pub(super) const STATISTICS_KEYS: i16 = if cfg!(any(feature = "pg15", feature = "pg16")) { 7 } else { 6 };
@@ -146,14 +149,45 @@ pub(super) fn start_throttling() {
     }
 }
 
-/// Sleeps if the cost limit is reached, and checks for interrupts.
-pub(super) fn throttle() {
-    // SAFETY: takes no pointer.
+/// The cost delay in milliseconds, and the cost limit.
+pub(super) fn throttling() -> (f64, i32) {
+    // SAFETY: reads variables of this process.
     unsafe {
         cfg_select! {
-            feature = "pg18" => { sys::vacuum_delay_point(true) }
-            _ => { sys::vacuum_delay_point() }
+            feature = "pg15" => { (sys::VacuumCostDelay, sys::VacuumCostLimit) }
+            _ => { (sys::vacuum_cost_delay, sys::vacuum_cost_limit) }
         }
+    }
+}
+
+pub(super) fn counted_table(counts: &sys::PgStat_TableStatus) -> Oid {
+    cfg_select! {
+        feature = "pg15" => { counts.t_id }
+        _ => { counts.id }
+    }
+}
+
+/// The ID of a prepared transaction, which has no process.
+pub(super) fn prepared_id(holder: &sys::VirtualTransactionId) -> Option<u32> {
+    let process = cfg_select! {
+        any(feature = "pg15", feature = "pg16") => { holder.backendId }
+        _ => { holder.procNumber }
+    };
+    (process < 0).then_some(holder.localTransactionId)
+}
+
+/// Where the present value of a setting comes from.
+pub fn setting_source(name: &CStr) -> sys::GucSource::Type {
+    // SAFETY: the list has this many settings, each with its name. From 16 on it is a new one.
+    unsafe {
+        let (settings, count) = cfg_select! {
+            feature = "pg15" => { (sys::get_guc_variables(), sys::GetNumConfigOptions()) }
+            _ => {{ let mut count = 0; (sys::get_guc_variables(&mut count), count) }}
+        };
+        let mut settings = std::slice::from_raw_parts(settings, count as usize).iter().map(|&setting| &*setting);
+        settings
+            .find(|setting| CStr::from_ptr(setting.name) == name)
+            .map_or(sys::GucSource::PGC_S_DEFAULT, |setting| setting.source)
     }
 }
 

@@ -17,12 +17,25 @@ unsafe extern "C-unwind" fn without_placeholders(node: *mut sys::Node, context: 
     }
 }
 
-impl Node {
-    /// As SQL, for a clause at this level of the query.
-    pub fn deparse(self, root: Root) -> String {
+/// Has the names of one level's relations, which take long to choose where there are many partitions.
+#[derive(Clone, Copy)]
+pub struct Deparser(*mut sys::List);
+
+impl Deparser {
+    pub fn new(root: Root) -> Deparser {
+        // SAFETY: valid nodes. The result keeps only the range table of the statement.
+        unsafe {
+            let mut statement = sys::PlannedStmt { rtable: root.parse().rtable, ..Default::default() };
+            let used = root.rels().fold(null_mut(), |used, rel| sys::bms_add_member(used, rel.relid as i32));
+            let names = sys::select_rtable_names_for_explain(statement.rtable, used);
+            Deparser(sys::deparse_context_for_plan_tree(&mut statement, names))
+        }
+    }
+
+    pub fn sql(self, clause: Node) -> String {
         // SAFETY: valid nodes, of which only a copy is changed.
         unsafe {
-            let stripped = sys::ffi::pg_guard_ffi_boundary(|| without_placeholders(self.raw(), null_mut()));
+            let stripped = sys::ffi::pg_guard_ffi_boundary(|| without_placeholders(clause.raw(), null_mut()));
             let Some(copy) = Ptr::new(sys::copyObjectImpl(stripped.cast()).cast::<sys::Node>()) else {
                 return String::new();
             };
@@ -36,11 +49,7 @@ impl Node {
                     return "(an expression on a field of a record)".into();
                 }
             }
-            let mut statement = sys::PlannedStmt { rtable: root.parse().rtable, ..Default::default() };
-            let used = root.rels().fold(null_mut(), |used, rel| sys::bms_add_member(used, rel.relid as i32));
-            let names = sys::select_rtable_names_for_explain(statement.rtable, used);
-            let context = sys::deparse_context_for_plan_tree(&mut statement, names);
-            text::from_c(sys::deparse_expression(copy.raw(), context, true, false)).unwrap_or_default()
+            text::from_c(sys::deparse_expression(copy.raw(), self.0, true, false)).unwrap_or_default()
         }
     }
 }

@@ -2,7 +2,7 @@
 
 pub(super) mod attachment;
 pub mod custom;
-mod deparse;
+pub mod deparse;
 mod expr;
 mod level;
 pub mod paths;

@@ -2,7 +2,7 @@
 
 use super::query::Query;
 use crate::pg::node::{Ptr, cells, members};
-use crate::pg::{compat, sys};
+use crate::pg::{Oid, compat, sys};
 use std::ffi::c_char;
 use std::ptr::null_mut;
 
@@ -38,9 +38,9 @@ impl Arguments {
         Arguments { parameters: null_mut(), has_hints: false, ..self }
     }
 
-    /// With the parameters' values for estimates alone. As in a generic plan, no expression is
+    /// With the values of the parameters that have these numbers, for estimates alone. As in a generic plan, no expression is
     /// computed from them ahead of its time.
-    pub fn with_parameters_as_hints(self) -> Arguments {
+    pub fn with_parameters_as_hints(self, numbers: &[i32]) -> Arguments {
         // SAFETY: null or a valid list, of which only a copy is changed.
         unsafe {
             let Some(given) = self.parameters.as_ref() else { return self };
@@ -53,7 +53,8 @@ impl Arguments {
                     }
                     None => given.params.as_slice(at + 1)[at],
                 };
-                *hint = sys::ParamExternData { pflags: 0, ..value };
+                let ptype = if numbers.contains(&(at as i32 + 1)) { value.ptype } else { Oid::INVALID };
+                *hint = sys::ParamExternData { pflags: 0, ptype, ..value };
             }
             Arguments { parameters: copy, has_hints: true, ..self }
         }

@@ -1,7 +1,7 @@
 //! Parsing and planning a query that is given as text, without running it.
 
 use crate::pg::error::catch;
-use crate::pg::lookup::Class;
+use crate::pg::lookup::{self, Class};
 use crate::pg::node::{Node, Ptr, Root, nodes};
 use crate::pg::{Oid, compat, sys};
 use std::ffi::CStr;
@@ -90,6 +90,33 @@ impl Query {
     /// Whether [`Self::check_privileges`] would pass.
     pub fn is_permitted(self) -> bool {
         compat::check_privileges(self, is_table, false)
+    }
+
+    /// The numbers of the parameters that are only ever compared with a column, by an operator that
+    /// cannot fail. To estimate any other use, the planner would compute what no row may ask for.
+    pub fn plain_parameters(self) -> Vec<i32> {
+        let nodes = self.node().descendants();
+        let operands = |node: &Node| -> Option<(Oid, Vec<Node>)> {
+            let of_list = || node.cast::<sys::ScalarArrayOpExpr>().map(|call| (call.opno, call.args().collect()));
+            node.cast::<sys::OpExpr>().map(|call| (call.opno, call.args().collect())).or_else(of_list)
+        };
+        let is_safe = |(operator, sides): &(Oid, Vec<Node>)| {
+            // SAFETY: a plain value.
+            let function = unsafe { sys::get_opcode(*operator) };
+            sides.iter().any(|side| side.has_columns()) && lookup::is_leakproof(function)
+        };
+        let compared: Vec<Node> =
+            nodes.iter().filter_map(operands).filter(is_safe).flat_map(|call| call.1).map(Node::unlabelled).collect();
+        let parameters = nodes
+            .iter()
+            .filter_map(|node| node.cast::<sys::Param>())
+            .filter(|parameter| parameter.paramkind == sys::ParamKind::PARAM_EXTERN);
+        let (plain, others): (Vec<_>, Vec<_>) = parameters.partition(|parameter| compared.contains(&parameter.node()));
+        plain
+            .iter()
+            .map(|parameter| parameter.paramid)
+            .filter(|&number| others.iter().all(|other| other.paramid != number))
+            .collect()
     }
 
     /// Whether planning it may come upon a join. It reads little of the query.

@@ -53,8 +53,8 @@ impl Ptr<sys::FuncExpr> {
 }
 
 impl Node {
-    /// Whether this node itself calls a volatile function.
-    fn calls_volatile(self) -> bool {
+    /// The functions that this node itself calls.
+    fn functions(self) -> Vec<Oid> {
         extern "C-unwind" fn note(function: Oid, functions: *mut c_void) -> bool {
             // SAFETY: `functions` is the list below.
             unsafe { (*functions.cast::<Vec<Oid>>()).push(function) };
@@ -63,17 +63,33 @@ impl Node {
         let mut functions: Vec<Oid> = Vec::new();
         // SAFETY: a valid node, whose functions are passed to `note`.
         unsafe { sys::check_functions_in_node(self.raw(), Some(note), (&raw mut functions).cast()) };
-        let aggregates = self.cast::<sys::Aggref>().is_some() || self.cast::<sys::WindowFunc>().is_some();
-        self.type_ == sys::NodeTag::T_NextValueExpr
-            || functions
-                .into_iter()
-                .any(|function| is_volatile(function) || (aggregates && aggregates_volatilely(function)))
-            || self.cast::<sys::FuncExpr>().is_some_and(Ptr::has_volatile_default)
+        functions
     }
 
-    /// Like [`Self::is_volatile`], but slower, and it sees into aggregates and default arguments.
-    pub fn hides_volatile(self) -> bool {
-        self.descendants().into_iter().any(Node::calls_volatile)
+    /// How this node itself, at such a place, counts.
+    fn volatility(self, place: Volatility) -> Volatility {
+        let (functions, aggregates) =
+            (self.functions(), self.cast::<sys::Aggref>().is_some() || self.cast::<sys::WindowFunc>().is_some());
+        // The planner does not see these, and may move them into a filter.
+        if (aggregates && functions.iter().any(|&function| aggregates_volatilely(function)))
+            || self.cast::<sys::FuncExpr>().is_some_and(Ptr::has_volatile_default)
+        {
+            Volatility::Anywhere
+        } else if self.type_ == sys::NodeTag::T_NextValueExpr || functions.into_iter().any(is_volatile) {
+            place
+        } else {
+            Volatility::None
+        }
+    }
+
+    /// Whether it calls a function in a procedural language, which may well send notices.
+    pub fn calls_procedural(self) -> bool {
+        /// The OIDs of the languages `internal`, `c` and `sql`.
+        const BUILT_IN: [u32; 3] = [12, 13, 14];
+        let is_procedural = |form: &sys::FormData_pg_proc, _| !BUILT_IN.contains(&form.prolang.to_u32());
+        // SAFETY: the cache of pg_proc by OID.
+        let is_procedural = |function: Oid| unsafe { with_row(sys::SysCacheIdentifier::PROCOID, function, is_procedural) } == Some(true);
+        self.descendants().into_iter().flat_map(Node::functions).any(is_procedural)
     }
 }
 
@@ -83,9 +99,7 @@ impl Query {
         let (mut found, mut children) = (Volatility::None, Vec::new());
         let mut waiting = vec![(self.node(), Volatility::Anywhere)];
         while let Some((node, place)) = waiting.pop() {
-            if place > found && node.calls_volatile() {
-                found = place;
-            }
+            found = found.max(node.volatility(place));
             node.add_children(&mut children);
             let place_of = |child: Node| match node.cast::<sys::Query>() {
                 Some(query) if child.address() == query.targetList.addr() => Some(Volatility::InOutputs),

@@ -60,16 +60,16 @@ impl Execution {
         }
     }
 
+    /// Whether it has been started as a cursor that can move back.
+    pub fn may_scroll(self) -> bool {
+        !self.estate.is_null() && self.state().es_top_eflags & sys::EXEC_FLAG_BACKWARD as i32 != 0
+    }
+
     /// Whether a function runs it.
     pub fn is_nested(self) -> bool {
         // SAFETY: null or a valid receiver.
         let kind = unsafe { self.dest.as_ref() }.map(|receiver| receiver.mydest);
         matches!(kind, Some(sys::CommandDest::DestSPI | sys::CommandDest::DestSQLFunction))
-    }
-
-    /// Whether the current user could start it now.
-    pub fn is_permitted(self) -> bool {
-        compat::may_run(&self.statement())
     }
 
     /// The time that it has run, if another extension has asked for that.

@@ -1,6 +1,9 @@
 //! The arguments and results of SQL functions.
 
+use crate::pg::compat;
 use crate::pg::scalar::with_payload;
+use crate::pg::storage::rows::Stored;
+use crate::pg::storage::table::Table;
 use crate::pg::{Datum, Oid, sys, text};
 use std::ptr::null_mut;
 
@@ -53,6 +56,47 @@ impl Call {
             crate::pg::node::Ptr::new(sys::makeConst(sys::FLOAT8ARRAYOID, -1, Oid::INVALID, -1, array, false, false))
         }?;
         Some(constant.elements().into_iter().map(|element| Some(f64::from_bits(element?.word() as u64))).collect())
+    }
+
+    /// Returns the rows that `each` passes on, which are of a table with the function's own columns.
+    pub fn stored_rows(&self, each: impl FnOnce(&dyn Fn(&Stored))) -> Returned {
+        // SAFETY: the first call checks that a set is accepted, and prepares its description and store.
+        // A long value stays where it is, and the statement's snapshot keeps it there.
+        unsafe {
+            sys::InitMaterializedSRF(self.0, 0);
+            let set = &*(*self.0).resultinfo.cast::<sys::ReturnSetInfo>();
+            let types: Vec<Oid> =
+                (0..(*set.setDesc).natts).map(|at| compat::attribute(set.setDesc, at).atttypid).collect();
+            each(&|row| {
+                assert!(row.table.has_types(&types));
+                sys::tuplestore_puttuple(set.setResult, row.tuple);
+            });
+        }
+        Returned::VOID
+    }
+
+    /// For an INSTEAD OF trigger: calls `change` with the view's old row and its new one, and lets the row count.
+    pub fn instead_of_row(&self, change: impl FnOnce(Option<&Stored>, Option<&Stored>)) -> Returned {
+        // SAFETY: the context is checked to be a trigger's. Its view is open, and is not closed here.
+        unsafe {
+            let trigger = (*self.0)
+                .context
+                .cast::<sys::TriggerData>()
+                .as_ref()
+                .filter(|data| data.type_ == sys::NodeTag::T_TriggerData);
+            let trigger =
+                trigger.filter(|data| data.tg_event & sys::TRIGGER_EVENT_INSTEAD != 0).expect("an INSTEAD OF trigger");
+            let view = std::mem::ManuallyDrop::new(Table(trigger.tg_relation));
+            let [first, second] =
+                [trigger.tg_trigtuple, trigger.tg_newtuple].map(|tuple| Stored { table: &view, tuple });
+            let (old, new) = match trigger.tg_event & sys::TRIGGER_EVENT_OPMASK {
+                sys::TRIGGER_EVENT_INSERT => (None, Some(&first)),
+                sys::TRIGGER_EVENT_UPDATE => (Some(&first), Some(&second)),
+                _ => (Some(&first), None),
+            };
+            change(old, new);
+            Returned(Some(new.unwrap_or(&first).tuple.into()))
+        }
     }
 
     /// Returns a set of rows, each value given as its type's text form.

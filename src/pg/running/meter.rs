@@ -39,6 +39,8 @@ pub enum Verdict {
 
 pub struct Terms<'a> {
     pub budget: u64,
+    /// The most steps that result rows may add to it.
+    pub most_excused: u64,
     /// Whether the plan's target lists may call volatile functions.
     pub volatile: bool,
     /// Is given the steps so far, once they reach the budget. A parallel worker does not ask: it drops.
@@ -366,6 +368,7 @@ impl Run {
             (Race::default(), if self.is_parallel() { Some(Segment::create(self.execution)?) } else { None });
         let race = segment.as_ref().map_or(&own, Segment::race);
         race.budget.store(terms.budget, Relaxed);
+        race.most_excused.store(terms.most_excused, Relaxed);
         Some(self.metered(race, roles, terms, process))
     }
 
@@ -376,7 +379,12 @@ impl Run {
             segment.race().decide(State::Kept);
             return None;
         };
-        let terms = Terms { budget: segment.race().budget.load(Relaxed), volatile: false, judge: &|_| Verdict::Drop };
+        let terms = Terms {
+            budget: segment.race().budget.load(Relaxed),
+            most_excused: 0,
+            volatile: false,
+            judge: &|_| Verdict::Drop,
+        };
         Some(self.metered(segment.race(), roles, terms, Process::Worker))
     }
 

@@ -109,7 +109,7 @@ pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> O
                 return None;
             }
             let outputs = Ptr::new((*node).plan)?.targetlist().filter(|_| volatile && kind != T_ModifyTableState);
-            let is_volatile = outputs.is_some_and(|outputs| outputs.hides_volatile());
+            let is_volatile = outputs.is_some_and(|outputs| outputs.is_volatile());
             // These call functions before they compute their output, or do so in a way of their own.
             let calls_early = matches!(kind, T_AggState | T_WindowAggState | T_ProjectSetState);
             role.keeps_on_output = is_volatile && !calls_early;

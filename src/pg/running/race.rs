@@ -22,6 +22,7 @@ pub(super) struct Race {
     pub steps: AtomicU64,
     /// The rows of the last join.
     pub results: AtomicU64,
+    pub most_excused: AtomicU64,
     pub budget: AtomicU64,
 }
 
@@ -34,7 +35,9 @@ impl Race {
     /// The steps that count against the budget. A result row takes two steps in any plan, so those are
     /// not lost to a bad plan. They count in the end, since another plan's steps may be quicker.
     pub fn spent(&self) -> u64 {
-        let excused = (2 * self.results.load(Relaxed)).min(self.budget.load(Relaxed).saturating_mul(3));
+        let excused = (2 * self.results.load(Relaxed))
+            .min(self.budget.load(Relaxed).saturating_mul(3))
+            .min(self.most_excused.load(Relaxed));
         self.steps.load(Relaxed).saturating_sub(excused)
     }
 

@@ -119,7 +119,9 @@ impl Scan {
                 sys::ExecStoreVirtualTuple(self.slot);
                 ((*self.context).ecxt_scantuple, self.stale) = (self.slot, true);
             }
-            if !(*(*self.context).ecxt_per_tuple_memory).isReset {
+            // An expanded array has a context of its own below this one.
+            let memory = &*(*self.context).ecxt_per_tuple_memory;
+            if !memory.isReset || !memory.firstchild.is_null() {
                 sys::MemoryContextReset((*self.context).ecxt_per_tuple_memory);
             }
         }

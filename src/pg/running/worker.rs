@@ -88,6 +88,15 @@ pub fn transaction<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
+/// Sleeps for a short time, as a throttled VACUUM does.
+pub fn sleep(time: Duration) {
+    // SAFETY: waits on no latch. Nothing else here would notice that the server has gone.
+    unsafe {
+        let events = sys::WL_TIMEOUT | sys::WL_EXIT_ON_PM_DEATH;
+        sys::WaitLatch(std::ptr::null_mut(), events as i32, time.as_millis().max(1) as _, sys::PG_WAIT_EXTENSION);
+    }
+}
+
 /// Waits for this long, or until a signal.
 pub fn nap(time: Duration) {
     // SAFETY: the usual wait on this process's own latch.

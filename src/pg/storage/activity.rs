@@ -1,7 +1,7 @@
 //! What the cumulative statistics system knows, and what we report to it.
 
-use super::table::Table;
-use crate::pg::{Datum, Oid, compat, sys, xact};
+use crate::pg::{Datum, Oid, compat, lookup, sys, xact};
+use std::time::Duration;
 
 /// Calls one of the `pg_stat_get_*` functions, whose meaning is the same in every version. NULL gives 0.
 fn counter(function: u32, argument: Oid) -> i64 {
@@ -26,31 +26,86 @@ fn counter(function: u32, argument: Oid) -> i64 {
     }
 }
 
-/// The rows ever inserted or updated in a table, with this session's unreported ones.
-pub fn writes(table: Oid) -> u64 {
-    let shared = [sys::F_PG_STAT_GET_TUPLES_INSERTED, sys::F_PG_STAT_GET_TUPLES_UPDATED];
-    let own = [sys::F_PG_STAT_GET_XACT_TUPLES_INSERTED, sys::F_PG_STAT_GET_XACT_TUPLES_UPDATED];
-    shared.into_iter().chain(own).map(|function| counter(function, table) as u64).sum()
+/// Rows inserted or updated, and rows deleted.
+pub type Counts = [u64; 2];
+
+/// What sessions have reported of a table.
+pub fn reported(table: Oid) -> Counts {
+    let of = |function: u32| counter(function, table) as u64;
+    [
+        of(sys::F_PG_STAT_GET_TUPLES_INSERTED) + of(sys::F_PG_STAT_GET_TUPLES_UPDATED),
+        of(sys::F_PG_STAT_GET_TUPLES_DELETED),
+    ]
 }
 
-/// The rows ever deleted from a table, with this session's unreported ones.
-pub fn deletes(table: Oid) -> u64 {
-    (counter(sys::F_PG_STAT_GET_TUPLES_DELETED, table) + counter(sys::F_PG_STAT_GET_XACT_TUPLES_DELETED, table)) as u64
+/// That, and what this session has yet to report.
+pub fn cumulative(table: Oid) -> Counts {
+    let (of, [writes, deletes]) = (|function: u32| counter(function, table) as u64, reported(table));
+    [
+        writes + of(sys::F_PG_STAT_GET_XACT_TUPLES_INSERTED) + of(sys::F_PG_STAT_GET_XACT_TUPLES_UPDATED),
+        deletes + of(sys::F_PG_STAT_GET_XACT_TUPLES_DELETED),
+    ]
 }
 
-/// The writes and deletes among this session's counts that will drop out of them. A subtransaction
-/// that has truncated a table replaces, when it commits, the counts of those around it.
-pub fn superseded(table: &Table) -> (u64, u64) {
-    // SAFETY: an open relation has null or a valid chain of counts, innermost first.
-    let levels = unsafe {
-        std::iter::successors((*table.0).pgstat_info.as_ref().and_then(|counts| counts.trans.as_ref()), |level| {
-            level.upper.as_ref()
-        })
-    };
-    let lost = levels.skip_while(|level| !level.truncdropped).skip(1);
-    lost.fold((0, 0), |sum, level| {
-        (sum.0 + (level.tuples_inserted + level.tuples_updated) as u64, sum.1 + level.tuples_deleted as u64)
-    })
+/// `PgStat_SubXactStatus`, which is the same in every version.
+#[repr(C)]
+struct Level {
+    depth: i32,
+    outer: *const Level,
+    drops: [usize; 3],
+    first: *const sys::PgStat_TableXactStatus,
+}
+
+/// What the heap has counted for each table in this transaction and its open subtransactions, innermost first.
+fn transaction_counts<'a>() -> impl Iterator<Item = (Oid, &'a sys::PgStat_TableXactStatus)> {
+    unsafe extern "C-unwind" {
+        fn pgstat_get_xact_stack_level(depth: i32) -> *const Level;
+    }
+    // SAFETY: declared as in pgstat_internal.h. The lists last until the subtransaction ends, and
+    // callers are done with them before they call PostgreSQL again.
+    unsafe {
+        let innermost = xact::has_id().then(|| {
+            let depth = sys::GetCurrentTransactionNestLevel();
+            &*sys::ffi::pg_guard_ffi_boundary(|| pgstat_get_xact_stack_level(depth))
+        });
+        let levels = std::iter::successors(innermost, |level| level.outer.as_ref());
+        let tables = levels.flat_map(|level| std::iter::successors(level.first.as_ref(), |table| table.next.as_ref()));
+        tables.map(|table| (compat::counted_table(&*table.parent), table))
+    }
+}
+
+fn counts_of(table: &sys::PgStat_TableXactStatus) -> Counts {
+    [(table.tuples_inserted + table.tuples_updated) as u64, table.tuples_deleted as u64]
+}
+
+/// Each table that a transaction without open subtransactions has changed.
+pub fn changed_tables() -> Vec<(Oid, Counts)> {
+    transaction_counts().map(|(id, table)| (id, counts_of(table))).filter(|(_, counts)| *counts != [0; 2]).collect()
+}
+
+/// This transaction's changes of a table.
+#[derive(Default)]
+pub struct Pending {
+    /// Those that it has if all its open subtransactions commit.
+    pub counts: Counts,
+    /// The others. A subtransaction that has truncated a table replaces the counts of those around it.
+    pub superseded: Counts,
+}
+
+pub fn pending(table: Oid) -> Pending {
+    let (mut pending, mut is_truncated) = (Pending::default(), false);
+    for (_, level) in transaction_counts().filter(|(id, _)| *id == table) {
+        let sum = if is_truncated { &mut pending.superseded } else { &mut pending.counts };
+        sum.iter_mut().zip(counts_of(level)).for_each(|(sum, count)| *sum += count);
+        is_truncated |= level.truncdropped;
+    }
+    pending
+}
+
+/// Whether `track_counts` is on, without which the heap counts nothing.
+pub fn is_counting() -> bool {
+    // SAFETY: reads a setting of this process.
+    unsafe { sys::pgstat_track_counts }
 }
 
 /// Has this session report its counts as soon as it is idle outside a transaction, not seconds later.
@@ -66,8 +121,7 @@ pub fn last_analyzed(table: Oid) -> i64 {
 /// Identifies the period during which this database's counts have only grown; `None` where
 /// writes are not counted. A crash or a promotion resets the background writer's counts too.
 pub fn epoch() -> Option<[u64; 3]> {
-    // SAFETY: reads variables of this process.
-    let (database, counting) = unsafe { (sys::MyDatabaseId, sys::pgstat_track_counts) };
+    let (database, counting) = (lookup::current_database(), is_counting());
     let reset = |function: u32| counter(function, database) as u64;
     let resets = || {
         [
@@ -103,7 +157,24 @@ impl Progress {
     pub fn update(&self, numbers: [u64; 3]) {
         // SAFETY: plain values, within the array.
         (17..).zip(numbers).for_each(|(at, number)| unsafe { sys::pgstat_progress_update_param(at, number as i64) });
-        compat::throttle();
+    }
+
+    pub fn is_throttled(&self) -> bool {
+        // SAFETY: reads a variable of this process.
+        unsafe { sys::VacuumCostActive }
+    }
+
+    /// How long to sleep for the pages used since the last sleep, by VACUUM's rule.
+    pub fn take_delay(&self) -> Duration {
+        let (delay, limit) = compat::throttling();
+        // SAFETY: reads and sets a variable of this process.
+        let spent = unsafe {
+            if !self.is_throttled() || sys::VacuumCostBalance < limit {
+                return Duration::ZERO;
+            }
+            std::ptr::replace(&raw mut sys::VacuumCostBalance, 0)
+        };
+        Duration::from_secs_f64(delay / 1e3 * (f64::from(spent) / f64::from(limit.max(1))).min(4.0))
     }
 }
 

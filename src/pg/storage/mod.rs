@@ -1,9 +1,9 @@
-//! Scanning tables, sorting, and storing rows and files.
+//! Scanning tables, and storing rows and files.
 
 pub mod activity;
 pub mod file;
 pub mod rows;
-pub mod sort;
+pub mod scan;
 pub mod spi;
 pub mod system;
 pub mod table;

@@ -1,11 +1,12 @@
 //! Direct access to the rows of a catalog table whose first column is its key, an OID.
 //!
 //! It takes no transaction ID to read, so it works on a standby and in parallel mode, and it runs
-//! no SQL, so privileges and the search path play no part.
+//! no SQL, so privileges and the search path play no part. It tests each row's visibility itself, so
+//! that a serializable transaction takes no predicate lock, as on a system catalog.
 
 use super::table::Table;
 use crate::pg::scalar::with_payload;
-use crate::pg::{Datum, Oid, sys};
+use crate::pg::{Datum, Oid, sys, xact};
 use std::ptr::null_mut;
 
 /// A value to store.
@@ -20,8 +21,27 @@ pub enum Field<'a> {
 
 /// A row, while a scan is on it.
 pub struct Stored<'a> {
-    table: &'a Table,
-    pub(super) tuple: sys::HeapTuple,
+    pub(in crate::pg) table: &'a Table,
+    pub(in crate::pg) tuple: sys::HeapTuple,
+}
+
+/// Which rows to visit.
+#[derive(Clone, Copy)]
+pub enum Rows {
+    All,
+    Of(Oid),
+    /// At most this many, from a key upward.
+    From(Oid, usize),
+    /// At most this many, from below a key downward.
+    Before(Oid, usize),
+}
+
+/// The columns of a row, counted from zero.
+pub trait Fields {
+    fn word(&self, column: usize) -> Option<i64>;
+    fn bytes(&self, column: usize) -> Option<Vec<u8>>;
+    /// The stored size of a `text` or `bytea`, without reading it.
+    fn size(&self, column: usize) -> usize;
 }
 
 impl Table {
@@ -30,29 +50,58 @@ impl Table {
         self.forms().map(|form| form.atttypid).eq(types.iter().copied())
     }
 
-    /// Visits the row with this key, or with `None` every row, as they are now.
-    pub fn each_row(&self, key: Option<Oid>, mut visit: impl FnMut(&Stored)) {
-        // SAFETY: the scan key outlives the scan, and each tuple is valid until the next.
+    /// Visits some rows, as they are now.
+    pub fn each_row(&self, rows: Rows, mut visit: impl FnMut(&Stored)) {
+        use sys::ScanDirection::{BackwardScanDirection as DOWN, ForwardScanDirection as UP};
+        let (key, direction, mut left) = match rows {
+            Rows::All => (None, UP, usize::MAX),
+            Rows::Of(key) => (Some((key, sys::BTEqualStrategyNumber, sys::F_OIDEQ)), UP, 1),
+            Rows::From(key, most) => (Some((key, sys::BTGreaterEqualStrategyNumber, sys::F_OIDGE)), UP, most),
+            Rows::Before(key, most) => (Some((key, sys::BTLessStrategyNumber, sys::F_OIDLT)), DOWN, most),
+        };
+        let lock = sys::AccessShareLock as i32;
+        // SAFETY: the scan key outlives the scan, and each tuple is in a pinned buffer until the next.
+        // The registered snapshot keeps the rows that it sees from being removed.
         unsafe {
-            let (mut scan_key, mut index) = (sys::ScanKeyData::default(), Oid::INVALID);
-            if let Some(key) = key {
-                sys::ScanKeyInit(&mut scan_key, 1, sys::BTEqualStrategyNumber as u16, sys::F_OIDEQ.into(), key.into());
-                sys::list_free(sys::RelationGetIndexList(self.0));
-                index = (*self.0).rd_pkindex;
+            let (snapshot, any) =
+                (sys::RegisterSnapshot(sys::GetCatalogSnapshot((*self.0).rd_id)), &raw mut sys::SnapshotAnyData);
+            let (mut scan_key, mut index) = (sys::ScanKeyData::default(), null_mut());
+            let scan = match key {
+                Some((key, strategy, function)) => {
+                    sys::ScanKeyInit(&mut scan_key, 1, strategy as u16, function.into(), key.into());
+                    index = sys::index_open(*self.index_ids().first().expect("an index on the key"), lock);
+                    sys::systable_beginscan_ordered(self.0, index, any, 1, &mut scan_key)
+                }
+                None => sys::systable_beginscan(self.0, Oid::INVALID, false, any, 0, null_mut()),
+            };
+            let next = || {
+                if key.is_some() { sys::systable_getnext_ordered(scan, direction) } else { sys::systable_getnext(scan) }
+            };
+            while let Some(tuple) = (left > 0).then(next).filter(|tuple| !tuple.is_null()) {
+                let buffer = (*(*scan).slot.cast::<sys::BufferHeapTupleTableSlot>()).buffer;
+                sys::LockBuffer(buffer, sys::BUFFER_LOCK_SHARE as i32);
+                let is_visible = sys::HeapTupleSatisfiesVisibility(tuple, snapshot, buffer);
+                sys::LockBuffer(buffer, sys::BUFFER_LOCK_UNLOCK as i32);
+                if is_visible {
+                    left -= 1;
+                    visit(&Stored { table: self, tuple });
+                }
             }
-            let scan = sys::systable_beginscan(
-                self.0,
-                index,
-                index != Oid::INVALID,
-                null_mut(),
-                key.is_some().into(),
-                &mut scan_key,
-            );
-            while let Some(tuple) = sys::systable_getnext(scan).as_mut() {
-                visit(&Stored { table: self, tuple });
+            if key.is_some() {
+                sys::systable_endscan_ordered(scan);
+                sys::index_close(index, lock);
+            } else {
+                sys::systable_endscan(scan);
             }
-            sys::systable_endscan(scan);
+            sys::UnregisterSnapshot(snapshot);
         }
+    }
+
+    /// Deletes the row with this key, waiting for another transaction that is changing it.
+    pub fn delete_row(&self, key: Oid) {
+        // SAFETY: a valid tuple of this table.
+        self.each_row(Rows::Of(key), |row| unsafe { sys::CatalogTupleDelete(self.0, &raw mut (*row.tuple).t_self) });
+        xact::advance_command();
     }
 
     /// Sets some columns, counted from zero, of the row with this key. A new row has NULL in the others.
@@ -77,7 +126,7 @@ impl Table {
         unsafe {
             let (description, mut updated) = ((*self.0).rd_att, null_mut());
             let (values, nulls) = (values.as_mut_ptr(), nulls.as_mut_ptr());
-            self.each_row(Some(key), |old| {
+            self.each_row(Rows::Of(key), |old| {
                 updated = sys::heap_modify_tuple(old.tuple, description, values, nulls, changed.as_mut_ptr())
             });
             match updated.is_null() {
@@ -90,6 +139,10 @@ impl Table {
 }
 
 impl Stored<'_> {
+    pub fn has_types(&self, types: &[Oid]) -> bool {
+        self.table.has_types(types)
+    }
+
     fn datum(&self, column: usize, by_value: bool) -> Option<Datum> {
         let form = self.table.forms().nth(column)?;
         assert!(if by_value { form.attbyval } else { form.attlen == -1 });
@@ -97,21 +150,6 @@ impl Stored<'_> {
         // SAFETY: a valid tuple of this table, which has the column.
         let datum = unsafe { sys::heap_getattr(self.tuple, column as i32 + 1, (*self.table.0).rd_att, &mut null) };
         (!null).then_some(datum)
-    }
-
-    pub fn word(&self, column: usize) -> Option<i64> {
-        self.datum(column, true).map(|datum| datum.value() as i64)
-    }
-
-    pub fn bytes(&self, column: usize) -> Option<Vec<u8>> {
-        // SAFETY: `datum` checked that it is a varlena.
-        self.datum(column, false).map(|datum| unsafe { with_payload(datum, <[u8]>::to_vec) })
-    }
-
-    /// The stored size of a `text` or `bytea`, without reading it.
-    pub fn size(&self, column: usize) -> usize {
-        // SAFETY: `datum` checked that it is a varlena.
-        self.datum(column, false).map_or(0, |datum| unsafe { sys::toast_datum_size(datum) })
     }
 
     /// Deletes the row, unless another transaction is changing it.
@@ -129,5 +167,21 @@ impl Stored<'_> {
                 false,
             );
         }
+    }
+}
+
+impl Fields for Stored<'_> {
+    fn word(&self, column: usize) -> Option<i64> {
+        self.datum(column, true).map(|datum| datum.value() as i64)
+    }
+
+    fn bytes(&self, column: usize) -> Option<Vec<u8>> {
+        // SAFETY: `datum` checked that it is a varlena.
+        self.datum(column, false).map(|datum| unsafe { with_payload(datum, <[u8]>::to_vec) })
+    }
+
+    fn size(&self, column: usize) -> usize {
+        // SAFETY: `datum` checked that it is a varlena.
+        self.datum(column, false).map_or(0, |datum| unsafe { sys::toast_datum_size(datum) })
     }
 }

@@ -1,5 +1,6 @@
 //! Scans of whole system catalogs.
 
+use super::rows::Rows;
 use super::table::Table;
 use crate::pg::lookup::Class;
 use crate::pg::{Oid, sys, valid};
@@ -15,7 +16,7 @@ unsafe fn system_rows<Form, T>(catalog: Oid, read: impl Fn(&Form) -> T) -> Vec<T
     let table = Table(unsafe { sys::relation_open(catalog, lock) });
     let mut rows = Vec::new();
     // SAFETY: the caller's promise.
-    table.each_row(None, |row| rows.push(read(unsafe { &*sys::heap_tuple_get_struct::<Form>(row.tuple) })));
+    table.each_row(Rows::All, |row| rows.push(read(unsafe { &*sys::heap_tuple_get_struct::<Form>(row.tuple) })));
     table.unlock(lock);
     rows
 }
@@ -38,14 +39,30 @@ pub fn databases() -> Vec<Oid> {
     unsafe { system_rows(sys::DatabaseRelationId, open) }.into_iter().flatten().collect()
 }
 
-/// A table of an extension that is installed in this database.
-pub fn extension_table(extension: &CStr, table: &CStr) -> Option<Oid> {
-    // SAFETY: the names are C strings, and the row type is the catalog's.
-    unsafe {
-        let id = valid(sys::get_extension_oid(extension.as_ptr(), true))?;
-        let schemas =
-            system_rows(sys::ExtensionRelationId, |form: &sys::FormData_pg_extension| (form.oid, form.extnamespace));
-        let table = valid(sys::get_relname_relid(table.as_ptr(), schemas.into_iter().find(|row| row.0 == id)?.1))?;
-        (sys::getExtensionOfObject(sys::RelationRelationId, table) == id).then_some(table)
+/// An extension that is installed in this database.
+pub struct Extension {
+    id: Oid,
+    schema: Oid,
+}
+
+impl Extension {
+    pub fn find(name: &CStr) -> Option<Extension> {
+        // SAFETY: the name is a C string, and the row type is the catalog's.
+        unsafe {
+            let id = valid(sys::get_extension_oid(name.as_ptr(), true))?;
+            let read = |form: &sys::FormData_pg_extension| Extension { id: form.oid, schema: form.extnamespace };
+            system_rows(sys::ExtensionRelationId, read).into_iter().find(|extension| extension.id == id)
+        }
+    }
+
+    /// One of its relations, in its own schema or in another.
+    pub fn relation(&self, schema: Option<&CStr>, name: &CStr) -> Option<Oid> {
+        // SAFETY: the names are C strings.
+        unsafe {
+            let schema =
+                schema.map_or(Some(self.schema), |schema| valid(sys::get_namespace_oid(schema.as_ptr(), true)))?;
+            let relation = valid(sys::get_relname_relid(name.as_ptr(), schema))?;
+            (sys::getExtensionOfObject(sys::RelationRelationId, relation) == self.id).then_some(relation)
+        }
     }
 }

@@ -1,11 +1,8 @@
-//! Open tables, and full scans of them.
+//! Open tables.
 
 use crate::pg::lookup::{self, Class};
-use crate::pg::memory::Context;
 use crate::pg::node::{cells, oids};
-use crate::pg::scalar::Scalar;
-use crate::pg::{Datum, Oid, compat, sys, text};
-use std::ptr::null_mut;
+use crate::pg::{Oid, compat, sys, text, valid};
 
 /// The lock that ANALYZE takes. It lets reads and writes go on, and one collection run at a time.
 pub const ANALYZE_LOCK: i32 = sys::ShareUpdateExclusiveLock as i32;
@@ -56,6 +53,16 @@ impl Table {
         unsafe { sys::CheckRelationLockedByMe(self.0, lock, true) }
     }
 
+    /// The same for a table that is not open.
+    pub fn is_locked_by_us(id: Oid, lock: i32) -> bool {
+        let weakest = sys::AccessShareLock as i32;
+        Table::open(id, weakest, false).is_some_and(|table| {
+            let is_locked = table.is_locked(lock);
+            table.unlock(weakest);
+            is_locked
+        })
+    }
+
     /// Whether another session is waiting because of our `lock`.
     pub fn is_awaited(&self, lock: i32) -> bool {
         // SAFETY: an open relation.
@@ -69,11 +76,70 @@ impl Table {
 
     /// The size of a table that has storage.
     pub fn pages(&self) -> u64 {
-        if !matches!(self.class().kind(), sys::RELKIND_RELATION | sys::RELKIND_MATVIEW) {
+        if !matches!(self.class().kind(), sys::RELKIND_RELATION | sys::RELKIND_MATVIEW | sys::RELKIND_TOASTVALUE) {
             return 0;
         }
         // SAFETY: an open relation with storage.
         unsafe { sys::RelationGetNumberOfBlocksInFork(self.0, sys::ForkNumber::MAIN_FORKNUM) }.into()
+    }
+
+    /// The size of a table with its long values.
+    pub fn bytes(&self) -> u64 {
+        let lock = sys::AccessShareLock as i32;
+        let toast = valid(self.class().reltoastrelid).and_then(|toast| Table::open(toast, lock, false));
+        let toast_pages = toast.map_or(0, |toast| {
+            let pages = toast.pages();
+            toast.unlock(lock);
+            pages
+        });
+        (self.pages() + toast_pages) * u64::from(sys::BLCKSZ)
+    }
+
+    /// The IDs of the prepared transactions that may have written to it.
+    pub fn prepared_writers(&self) -> Vec<u32> {
+        // SAFETY: the tag of a relation, as `SET_LOCKTAG_RELATION` makes it. The result has `count` entries.
+        unsafe {
+            let tag = sys::LOCKTAG {
+                locktag_field1: sys::MyDatabaseId.to_u32(),
+                locktag_field2: self.class().oid.to_u32(),
+                locktag_type: sys::LockTagType::LOCKTAG_RELATION as u8,
+                locktag_lockmethodid: sys::DEFAULT_LOCKMETHOD as u8,
+                ..Default::default()
+            };
+            let mut count = 0;
+            let holders = sys::GetLockConflicts(&tag, sys::ShareLock as i32, &mut count);
+            let found =
+                std::slice::from_raw_parts(holders, count as usize).iter().filter_map(compat::prepared_id).collect();
+            sys::pfree(holders.cast());
+            found
+        }
+    }
+
+    /// The tables that foreign keys link it with, either way.
+    pub fn linked_tables(&self) -> Vec<Oid> {
+        // SAFETY: an open relation has null or its triggers, of which each foreign key has some on both sides.
+        let triggers = unsafe {
+            (*self.0)
+                .trigdesc
+                .as_ref()
+                .map_or(&[][..], |all| std::slice::from_raw_parts(all.triggers, all.numtriggers as usize))
+        };
+        triggers.iter().filter_map(|trigger| valid(trigger.tgconstrrelid)).collect()
+    }
+
+    /// Its indexes, those that can be read first.
+    pub fn index_ids(&self) -> Vec<Oid> {
+        // SAFETY: a new list of the OIDs of indexes, and the cache of their rows.
+        unsafe {
+            let list = sys::RelationGetIndexList(self.0);
+            let mut ids: Vec<Oid> = oids(list).collect();
+            sys::list_free(list);
+            let is_valid = |form: &sys::FormData_pg_index, _| form.indisvalid;
+            ids.sort_by_cached_key(|&id| {
+                lookup::with_row(sys::SysCacheIdentifier::INDEXRELID, id, is_valid) != Some(true)
+            });
+            ids
+        }
     }
 
     pub(in crate::pg) fn forms(&self) -> impl Iterator<Item = sys::FormData_pg_attribute> {
@@ -137,36 +203,6 @@ impl Table {
             oids(sys::RelationGetStatExtList(self.0)).filter_map(|id| lookup::with_row(CACHE, id, keys)).collect()
         }
     }
-
-    /// Visits every row that a snapshot sees, whatever row-level security says. Each column is
-    /// given by its number and type. What `visit` allocates in PostgreSQL is freed as it goes.
-    pub fn scan(&self, snapshot: &Snapshot, columns: &[(i16, Scalar)], mut visit: impl FnMut(&Row)) {
-        let forms: Vec<sys::FormData_pg_attribute> = self.forms().collect();
-        assert!(columns.iter().all(|(number, scalar)| forms[*number as usize - 1].atttypid == scalar.type_id));
-        let (places, scalars): (Vec<usize>, Vec<Scalar>) =
-            columns.iter().map(|&(number, scalar)| (number as usize - 1, scalar)).unzip();
-        let (needed, scratch) = (places.iter().max().map_or(0, |last| last + 1) as i32, Context::new());
-        // SAFETY: the slot holds each row, deformed far enough, until the next is fetched, and
-        // `visit` keeps no datum.
-        unsafe {
-            let slot = sys::table_slot_create(self.0, null_mut());
-            let scan = sys::table_beginscan(self.0, snapshot.0, 0, null_mut());
-            for count in 1u64.. {
-                if !sys::table_scan_getnextslot(scan, sys::ScanDirection::ForwardScanDirection, slot) {
-                    break;
-                }
-                if i32::from((*slot).tts_nvalid) < needed {
-                    sys::slot_getsomeattrs_int(slot, needed);
-                }
-                scratch.run(|| visit(&Row::new(slot, &scalars, Some(&places))));
-                if count % 256 == 0 {
-                    scratch.reset();
-                }
-            }
-            sys::ExecDropSingleTupleTableSlot(slot);
-            sys::table_endscan(scan);
-        }
-    }
 }
 
 impl Drop for Table {
@@ -176,56 +212,5 @@ impl Drop for Table {
             // SAFETY: it is open.
             unsafe { sys::relation_close(self.0, sys::NoLock as i32) }
         }
-    }
-}
-
-/// A snapshot of all that has committed by now, and of this transaction's own writes.
-pub struct Snapshot(sys::Snapshot);
-
-impl Snapshot {
-    pub fn latest() -> Snapshot {
-        // SAFETY: it is registered until dropped.
-        unsafe {
-            sys::CommandCounterIncrement();
-            Snapshot(sys::RegisterSnapshot(sys::GetLatestSnapshot()))
-        }
-    }
-}
-
-impl Drop for Snapshot {
-    fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: it is registered. After an error, the rollback does this.
-            unsafe { sys::UnregisterSnapshot(self.0) }
-        }
-    }
-}
-
-/// Some values of the current row of a scan or a sort.
-pub struct Row<'a> {
-    values: *const Datum,
-    nulls: *const bool,
-    scalars: &'a [Scalar],
-    places: Option<&'a [usize]>,
-}
-
-impl<'a> Row<'a> {
-    /// # Safety
-    /// The slot has deformed values of these types at these places, or else first, while the row is used.
-    pub(in crate::pg) unsafe fn new(
-        slot: *mut sys::TupleTableSlot,
-        scalars: &'a [Scalar],
-        places: Option<&'a [usize]>,
-    ) -> Row<'a> {
-        // SAFETY: the caller's promise.
-        unsafe { Row { values: (*slot).tts_values, nulls: (*slot).tts_isnull, scalars, places } }
-    }
-
-    /// Calls `read` with the image of a value, unless it is NULL.
-    #[inline]
-    pub fn image<T>(&self, at: usize, read: impl FnOnce(&[u8]) -> T) -> Option<T> {
-        let (scalar, place) = (&self.scalars[at], self.places.map_or(at, |places| places[at]));
-        // SAFETY: the promise made to `new`.
-        unsafe { (!*self.nulls.add(place)).then(|| scalar.with_image(*self.values.add(place), read)) }
     }
 }

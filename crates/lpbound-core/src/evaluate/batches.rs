@@ -3,18 +3,7 @@
 
 use super::Input;
 use super::shares::{Shares, Size};
-
-/// A temporary file of words. The default one is empty.
-pub trait SpillFile: Default {
-    /// Where some words begin.
-    type Place: Copy;
-
-    fn append(&mut self, words: &[u64]) -> Self::Place;
-    fn read(&mut self, place: Self::Place, words: usize) -> Vec<u64>;
-    fn close(self);
-    /// Called often during long work. It may unwind, to cancel.
-    fn interrupt();
-}
+pub use crate::sort::SpillFile;
 
 /// The records of an input. Each is a word for each variable, and then, if the input has columns
 /// to give, their length in words and those words.

@@ -4,18 +4,28 @@
 //! and the size does not grow with the square of a table's width.
 
 use super::{
-    ColumnId, ColumnSummary, GridsBuilder, HEAVY_KEYS, Histogram, JoinColumnBuilder, Role, Roles, SECOND_ORDER,
-    Section, SectionWriter,
+    ColumnId, ColumnSummary, GridsBuilder, HEAVY_KEYS, Histogram, JoinColumnBuilder, MOST_FILTERS, Role, Roles,
+    SECOND_ORDER, Section, SectionWriter,
 };
 use std::cmp::Reverse;
 
-/// The most filter columns that slice the join columns, and that witnesses record.
-pub const MOST_FILTERS: usize = 16;
 const MOST_JOINS: usize = 8;
 const MOST_KEYS: usize = 2;
-/// The shares of the budget, in hundredths. Heavy keys and slices have what these leave.
-const HISTOGRAM_SHARE: usize = 35;
+/// The witnesses' share of the budget, in hundredths.
 const WITNESS_SHARE: usize = 15;
+
+/// The bytes for histograms. Heavy keys and slices have what these leave, which in a small budget
+/// would be of no use.
+fn histogram_bytes(budget: usize) -> usize {
+    (budget / 100 * 35).max((budget / 100 * (100 - WITNESS_SHARE)).min(16 << 10))
+}
+
+/// The budget of a table whose statistics must be small beside it: with the norms, a tenth of its size.
+pub fn small_budget(table_bytes: u64, columns: usize) -> usize {
+    const LEAST: usize = 2 << 10;
+    const NORMS: usize = 120;
+    (table_bytes as usize / 10).saturating_sub(columns * NORMS).max(LEAST)
+}
 
 /// How strongly the schema suggests that queries join or filter by a column.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -91,7 +101,7 @@ pub struct Choice {
 pub fn cells(columns: usize, budget: usize) -> usize {
     /// The usual size of a cell.
     const CELL: usize = 20;
-    (budget / 100 * HISTOGRAM_SHARE / CELL / columns.max(1)).clamp(32, 1024)
+    (histogram_bytes(budget) / CELL / columns.max(1)).clamp(if budget < 16 << 10 { 8 } else { 32 }, 1024)
 }
 
 /// The most witnesses that each of a table's keys may have.
@@ -103,7 +113,10 @@ pub fn witnesses(keys: usize, filters: usize, budget: usize) -> usize {
 fn ranked(columns: &[Declared], counted: &[Counted], repeating: bool) -> Vec<usize> {
     let norm = |at: usize, p: f64| counted[at].summary.norms.get(p) as u64;
     let fits = |at: &usize| {
-        norm(*at, 0.0) > 0 && (norm(*at, f64::INFINITY) > 1) == repeating && columns[*at].key_type > KeyType::Unusable
+        norm(*at, 0.0) > 0
+            && (norm(*at, f64::INFINITY) > 1) == repeating
+            && columns[*at].key_type > KeyType::Unusable
+            && columns[*at].domain.is_some()
     };
     let mut places: Vec<usize> = (0..columns.len()).filter(fits).collect();
     places.sort_by_key(|&at| Reverse((columns[at].hint, columns[at].key_type, norm(at, 0.0))));
@@ -137,8 +150,7 @@ pub fn choose(
     let second = order.iter().map(|&at| (at, counted[at].summary.id + SECOND_ORDER, &counted[at].collated_histogram));
     let mut filters = Vec::new();
     for (column, id, bytes) in first.chain(second) {
-        let Some(bytes) =
-            bytes.as_ref().filter(|bytes| sections.size() + bytes.len() <= budget / 100 * HISTOGRAM_SHARE)
+        let Some(bytes) = bytes.as_ref().filter(|bytes| sections.size() + bytes.len() <= histogram_bytes(budget))
         else {
             continue;
         };

@@ -117,3 +117,17 @@ impl<'a> Reader<'a> {
         Ok(norms)
     }
 }
+
+/// Some numbers with a checksum, which [`unseal_words`] gives back only for the same `stamp`.
+pub fn seal_words(words: &[u64], stamp: &[u8]) -> Vec<u8> {
+    let mut out = Writer::default();
+    out.bytes(stamp);
+    out.length(words.len());
+    words.iter().for_each(|&word| out.number(word));
+    out.seal()
+}
+
+pub fn unseal_words(bytes: &[u8], stamp: &[u8]) -> Option<Vec<u64>> {
+    let mut input = Reader::unseal(bytes).ok()?;
+    (input.bytes().ok()? == stamp).then(|| input.list(Reader::number).ok())?
+}

@@ -10,13 +10,19 @@ pub struct GridsBuilder {
     ids: Vec<ColumnId>,
     /// The places of two filter columns, the second's number of buckets, and the counts.
     grids: Vec<(usize, usize, usize, Vec<u64>)>,
+    /// The buckets of rows that are still to be counted.
+    rows: Vec<u8>,
 }
 
 impl GridsBuilder {
     /// `filters` are the columns with their numbers of buckets, and `pairs` are places among them.
     pub fn new(filters: &[(ColumnId, usize)], pairs: &[(usize, usize)]) -> GridsBuilder {
         let grid = |&(a, b): &(usize, usize)| (a, b, filters[b].1, vec![0; filters[a].1 * filters[b].1]);
-        GridsBuilder { ids: filters.iter().map(|filter| filter.0).collect(), grids: pairs.iter().map(grid).collect() }
+        GridsBuilder {
+            ids: filters.iter().map(|filter| filter.0).collect(),
+            grids: pairs.iter().map(grid).collect(),
+            rows: Vec::new(),
+        }
     }
 
     /// The most bytes that a grid takes, with this many cells in a table of this many rows.
@@ -28,12 +34,24 @@ impl GridsBuilder {
     /// Adds a row, given as its bucket in each filter column.
     #[inline]
     pub fn add_row(&mut self, buckets: &[u8]) {
-        for (a, b, width, counts) in &mut self.grids {
-            counts[usize::from(buckets[*a]) * *width + usize::from(buckets[*b])] += 1;
+        self.rows.extend_from_slice(&buckets[..self.ids.len()]);
+        if self.rows.len() > 1 << 16 {
+            self.count_rows();
         }
     }
 
-    pub fn finish(self, sections: &mut SectionWriter) {
+    /// Counts one grid at a time, which fits in the processor's cache.
+    fn count_rows(&mut self) {
+        for (a, b, width, counts) in &mut self.grids {
+            for row in self.rows.chunks_exact(self.ids.len()) {
+                counts[usize::from(row[*a]) * *width + usize::from(row[*b])] += 1;
+            }
+        }
+        self.rows.clear();
+    }
+
+    pub fn finish(mut self, sections: &mut SectionWriter) {
+        self.count_rows();
         for (a, b, _, counts) in self.grids {
             let mut out = Writer::default();
             counts.into_iter().for_each(|rows| out.number(rows));

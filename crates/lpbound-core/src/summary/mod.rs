@@ -8,18 +8,20 @@ mod grid;
 mod heavy;
 mod histogram;
 mod links;
+pub mod pass;
 mod section;
 mod slices;
+mod slicing;
 mod witness;
 
-pub use codec::Damaged;
+pub use codec::{Damaged, seal_words, unseal_words};
 pub use detail::Detail;
 pub use grid::GridsBuilder;
 pub use heavy::{Candidates, HEAVY_KEYS, HeavyKeys, TOP_KEYS};
 pub use histogram::{FIRST_CELL, Histogram, HistogramBuilder, MAX_VALUE_BYTES, NULL_CELL, UNKNOWN_CELL};
 pub use links::{Link, Role, Roles, find_links};
 pub use section::{Section, SectionWriter};
-pub use slices::JoinColumnBuilder;
+pub use slicing::{Buckets, JoinColumnBuilder, MOST_FILTERS};
 pub use witness::{Witnesses, WitnessesBuilder};
 
 pub(crate) use heavy::KeyList;
@@ -28,8 +30,9 @@ pub(crate) use slices::Slice;
 use crate::Norms;
 use codec::{Reader, Writer};
 
-/// The version of the stored format. It changes with any change to the meaning of stored bytes.
-pub const FORMAT: i32 = 1;
+/// The version of the stored format. It changes with any change to the meaning of stored bytes. All
+/// earlier versions can be read.
+pub const FORMAT: i32 = 2;
 
 /// The caller's number for a column.
 pub type ColumnId = u16;
@@ -49,6 +52,26 @@ pub struct ColumnSummary {
     pub nulls: u64,
     /// Of the values that are not NULL.
     pub norms: Norms,
+}
+
+impl ColumnSummary {
+    fn encode(&self, out: &mut Writer) {
+        out.number(self.id);
+        self.signature.iter().for_each(|&part| out.number(part));
+        out.number(self.collated);
+        out.number(self.nulls);
+        out.norms(&self.norms);
+    }
+
+    fn decode(input: &mut Reader) -> Result<ColumnSummary, Damaged> {
+        Ok(ColumnSummary {
+            id: input.number()?,
+            signature: [input.number()?, input.number()?],
+            collated: input.number::<u8>()? == 1,
+            nulls: input.number()?,
+            norms: input.norms()?,
+        })
+    }
 }
 
 /// The norms of several columns taken together.
@@ -81,13 +104,7 @@ impl Summary {
         self.origin.iter().for_each(|&part| out.number(part));
         out.number(self.rows);
         out.length(self.columns.len());
-        for column in &self.columns {
-            out.number(column.id);
-            column.signature.iter().for_each(|&part| out.number(part));
-            out.number(column.collated);
-            out.number(column.nulls);
-            out.norms(&column.norms);
-        }
+        self.columns.iter().for_each(|column| column.encode(&mut out));
         out.length(self.groups.len());
         for group in &self.groups {
             out.length(group.columns.len());
@@ -100,15 +117,7 @@ impl Summary {
     pub fn decode(bytes: &[u8]) -> Result<Summary, Damaged> {
         let mut input = Reader::unseal(bytes)?;
         let (origin, rows) = (input.list(Reader::number)?, input.number()?);
-        let columns = input.list(|input| {
-            Ok(ColumnSummary {
-                id: input.number()?,
-                signature: [input.number()?, input.number()?],
-                collated: input.number::<u8>()? == 1,
-                nulls: input.number()?,
-                norms: input.norms()?,
-            })
-        })?;
+        let columns = input.list(ColumnSummary::decode)?;
         let groups =
             input.list(|input| Ok(GroupSummary { columns: input.list(Reader::number)?, norms: input.norms()? }))?;
         codec::require(columns.is_sorted_by(|a, b| a.id < b.id) && groups.iter().all(|g| g.columns.len() > 1))?;

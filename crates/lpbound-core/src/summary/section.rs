@@ -30,6 +30,15 @@ impl SectionWriter {
         self.0.bytes(bytes);
     }
 
+    /// The sections so far, for another writer to [`Self::append`].
+    pub fn into_part(self) -> Vec<u8> {
+        self.0.0
+    }
+
+    pub fn append(&mut self, part: &[u8]) {
+        self.0.0.extend(part);
+    }
+
     /// The bytes so far.
     pub fn size(&self) -> usize {
         self.0.0.len()

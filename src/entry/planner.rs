@@ -1,5 +1,4 @@
-//! The hooks by which PostgreSQL calls us. Each forwards to the hook that was there before, and
-//! calls one function.
+//! The planner's hooks. Each forwards to the hook that was there before, and calls one function.
 //!
 //! Other code's errors pass by untouched: a hook forwards from a frame that holds nothing to drop,
 //! or else through [`forward`].
@@ -9,36 +8,24 @@ use crate::pg::node::{Ptr, Rel, Root};
 use crate::pg::planning::paths::JoinCall;
 use crate::pg::planning::plan::Arguments;
 use crate::pg::planning::statistic::StatisticCall;
-use crate::pg::running::explain::ExplainCall;
-use crate::pg::{Datum, Oid, sys};
+use crate::pg::sys;
 use crate::planner::{self, Paths};
 use crate::translate::Stage;
-use crate::{catalog, collect, explain};
 use std::ffi::{c_char, c_int, c_void};
 
 #[derive(Clone, Copy)]
 struct Previous {
-    utility: sys::ProcessUtility_hook_type,
     planner: sys::planner_hook_type,
     scan: sys::set_rel_pathlist_hook_type,
     join: sys::set_join_pathlist_hook_type,
     upper: sys::create_upper_paths_hook_type,
     statistic: sys::get_relation_stats_hook_type,
-    object: sys::object_access_hook_type,
 }
 
 static PREVIOUS: once_cell::sync::OnceCell<Previous> = once_cell::sync::OnceCell::new();
 
 fn previous() -> &'static Previous {
-    PREVIOUS.get().unwrap_or(&Previous {
-        utility: None,
-        planner: None,
-        scan: None,
-        join: None,
-        upper: None,
-        statistic: None,
-        object: None,
-    })
+    PREVIOUS.get().unwrap_or(&Previous { planner: None, scan: None, join: None, upper: None, statistic: None })
 }
 
 /// # Safety
@@ -46,66 +33,24 @@ fn previous() -> &'static Previous {
 pub(super) unsafe fn install() {
     // SAFETY: sets variables of this process, on its only thread.
     PREVIOUS.get_or_init(|| unsafe {
-        sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
         Previous {
-            utility: std::ptr::replace(&raw mut sys::ProcessUtility_hook, Some(utility)),
             planner: std::ptr::replace(&raw mut sys::planner_hook, Some(plan)),
             scan: std::ptr::replace(&raw mut sys::set_rel_pathlist_hook, Some(scan_paths)),
             join: std::ptr::replace(&raw mut sys::set_join_pathlist_hook, Some(join_paths)),
             upper: std::ptr::replace(&raw mut sys::create_upper_paths_hook, Some(upper_paths)),
             statistic: std::ptr::replace(&raw mut sys::get_relation_stats_hook, Some(column_statistics)),
-            object: std::ptr::replace(&raw mut sys::object_access_hook, Some(object_access)),
         }
     });
 }
 
 // Declared again without pgrx's wrapper, which would rebuild every error of every statement.
 unsafe extern "C-unwind" {
-    fn standard_ProcessUtility(
-        statement: *mut sys::PlannedStmt,
-        text: *const c_char,
-        read_only_tree: bool,
-        context: sys::ProcessUtilityContext::Type,
-        parameters: sys::ParamListInfo,
-        environment: *mut sys::QueryEnvironment,
-        destination: *mut sys::DestReceiver,
-        completion: *mut sys::QueryCompletion,
-    );
     fn standard_planner(
         query: *mut sys::Query,
         text: *const c_char,
         options: c_int,
         parameters: sys::ParamListInfo,
     ) -> *mut sys::PlannedStmt;
-}
-
-unsafe extern "C-unwind" fn utility(
-    statement: *mut sys::PlannedStmt,
-    text: *const c_char,
-    read_only_tree: bool,
-    context: sys::ProcessUtilityContext::Type,
-    parameters: sys::ParamListInfo,
-    environment: *mut sys::QueryEnvironment,
-    destination: *mut sys::DestReceiver,
-    completion: *mut sys::QueryCompletion,
-) {
-    // SAFETY: the arguments are PostgreSQL's. The statement outlives VACUUM's own transactions.
-    unsafe {
-        let vacuum = Ptr::new((*statement).utilityStmt).and_then(Ptr::cast::<sys::VacuumStmt>);
-        let next = previous().utility.unwrap_or(standard_ProcessUtility);
-        let run = |destination| {
-            next(statement, text, read_only_tree, context, parameters, environment, destination, completion)
-        };
-        match Ptr::new((*statement).utilityStmt).and_then(Ptr::cast::<sys::ExplainStmt>) {
-            Some(explained) => {
-                guard(|| explain::run(&ExplainCall::new(explained, destination, &|to| forward(|| run(to)))))
-            }
-            None => run(destination),
-        }
-        if let Some(vacuum) = vacuum {
-            guard(|| collect::after_vacuum(vacuum));
-        }
-    }
 }
 
 unsafe extern "C-unwind" fn plan(
@@ -203,28 +148,4 @@ unsafe extern "C-unwind" fn column_statistics(
         previous().statistic.is_some_and(|hook| hook(root, entry, column, answer))
             || guard(|| StatisticCall::new(root, entry, column, answer).and_then(planner::estimate_distinct).is_some())
     }
-}
-
-unsafe extern "C-unwind" fn object_access(
-    access: sys::ObjectAccessType::Type,
-    class: Oid,
-    object: Oid,
-    part: c_int,
-    argument: *mut c_void,
-) {
-    use sys::ObjectAccessType::{OAT_DROP, OAT_TRUNCATE};
-    // SAFETY: the arguments are PostgreSQL's.
-    unsafe {
-        if let Some(hook) = previous().object {
-            hook(access, class, object, part, argument);
-        }
-        if matches!(access, OAT_DROP | OAT_TRUNCATE) && class == sys::RelationRelationId && part == 0 {
-            guard(|| if access == OAT_DROP { catalog::forget(object) } else { catalog::before_truncation(object) });
-        }
-    }
-}
-
-/// Called with an invalid OID when any relation may have changed.
-extern "C-unwind" fn relation_changed(_: Datum, relation: Oid) {
-    catalog::invalidate(crate::pg::valid(relation));
 }

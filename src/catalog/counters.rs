@@ -1,0 +1,184 @@
+//! The server's counts of each table's writes, in shared memory.
+//!
+//! A transaction adds its writes to `begun` just before it commits, and to `ended` just after. So
+//! `begun` has all that anyone can see, and all that `ended` has can be seen by a snapshot taken later.
+//! A prepared transaction adds to `prepared` instead of `ended`, since another session will commit it.
+
+use crate::pg::shared::{SharedWords, data_directory};
+use crate::pg::storage::activity::{self, Counts};
+use crate::pg::{Oid, lookup, xact};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// The most tables, in all databases. A table's slot is among the `WINDOW` from its hash on.
+const SLOTS: usize = 1 << 17;
+const WINDOW: usize = 64;
+const SLOT_WORDS: usize = 10;
+/// The last serial number, and two slots: `blind` and `homeless`.
+const HEADER: usize = 1 + 2 * SLOT_WORDS;
+
+static WORDS: SharedWords = SharedWords::new(c"lpbound write counts", HEADER + SLOTS * (1 + SLOT_WORDS));
+
+type Pair = [AtomicU64; 2];
+
+pub(super) fn read(pair: &Pair) -> Counts {
+    pair.each_ref().map(|count| count.load(SeqCst))
+}
+
+pub(super) fn add(pair: &Pair, counts: Counts) {
+    pair.iter().zip(counts).filter(|(_, count)| *count != 0).for_each(|(sum, count)| _ = sum.fetch_add(count, SeqCst));
+}
+
+/// The counts of one table.
+#[derive(Clone, Copy)]
+pub(super) struct Slot(&'static [AtomicU64; SLOT_WORDS]);
+
+impl Slot {
+    fn pair(self, at: usize) -> &'static Pair {
+        &self.0.as_chunks().0[at]
+    }
+
+    pub fn begun(self) -> &'static Pair {
+        self.pair(0)
+    }
+
+    pub fn ended(self) -> &'static Pair {
+        self.pair(1)
+    }
+
+    pub fn prepared(self) -> &'static Pair {
+        self.pair(2)
+    }
+
+    /// What the cumulative statistics had when these counts began.
+    pub fn earlier(self) -> Counts {
+        read(self.pair(3))
+    }
+
+    /// Tells these counts from all others that the table has had, as before a crash.
+    pub fn serial(self) -> u64 {
+        read(self.pair(4))[0]
+    }
+
+    /// The first transaction ID given out after these counts began.
+    pub fn first_id(self) -> u64 {
+        read(self.pair(4))[1]
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Counters {
+    header: &'static [AtomicU64],
+    /// A database and a table, or zero.
+    keys: &'static [AtomicU64],
+    slots: &'static [[AtomicU64; SLOT_WORDS]],
+}
+
+fn key(table: Oid) -> u64 {
+    u64::from(lookup::current_database().to_u32()) << 32 | u64::from(table.to_u32())
+}
+
+fn window(key: u64) -> std::ops::Range<usize> {
+    let first = (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % (SLOTS - WINDOW);
+    first..first + WINDOW
+}
+
+impl Counters {
+    /// `None` where the library is not preloaded.
+    pub fn get() -> Option<Counters> {
+        let (header, rest) = WORDS.get()?.split_at(HEADER);
+        let (keys, slots) = rest.split_at(SLOTS);
+        Some(Counters { header, keys, slots: slots.as_chunks().0 })
+    }
+
+    /// Counts the transactions whose writes the heap did not count.
+    pub fn blind(self) -> Slot {
+        Slot(&self.header[1..].as_chunks().0[0])
+    }
+
+    /// Counts the writes to tables for which there was no slot.
+    pub fn homeless(self) -> Slot {
+        Slot(&self.header[1..].as_chunks().0[1])
+    }
+
+    fn place(self, key: u64, content: u64) -> Option<usize> {
+        window(key).find(|&at| self.keys[at].load(SeqCst) == content)
+    }
+
+    pub fn find(self, table: Oid) -> Option<Slot> {
+        self.place(key(table), key(table)).map(|at| Slot(&self.slots[at]))
+    }
+
+    /// A table's slot, which is made if there is room.
+    pub fn ensure(self, table: Oid) -> Option<Slot> {
+        self.find(table).or_else(|| {
+            let (key, [writes, deletes], first_id) = (key(table), activity::reported(table), xact::next_id());
+            WORDS.locked(|| {
+                self.find(table).or_else(|| {
+                    let (at, serial) = (self.place(key, 0)?, self.header[0].fetch_add(1, SeqCst) + 1);
+                    let words = [0, 0, 0, 0, 0, 0, writes, deletes, serial, first_id];
+                    self.slots[at].iter().zip(words).for_each(|(word, value)| word.store(value, SeqCst));
+                    self.keys[at].store(key, SeqCst);
+                    Some(Slot(&self.slots[at]))
+                })
+            })
+        })
+    }
+
+    /// Frees the slot of a table that has been dropped.
+    pub fn free(self, table: Oid) {
+        if let Some(at) = self.place(key(table), key(table)) {
+            self.keys[at].store(0, SeqCst);
+        }
+    }
+
+    pub fn free_database(self, database: Oid) {
+        let own = self.keys.iter().filter(|key| key.load(SeqCst) >> 32 == u64::from(database.to_u32()));
+        own.for_each(|key| key.store(0, SeqCst));
+    }
+}
+
+/// Called when the server sizes its shared memory.
+pub fn request() {
+    WORDS.request();
+}
+
+const FILE: &str = "pg_stat/lpbound.counts";
+
+/// The server's control file, if that says that it was shut down cleanly. It changes whenever the
+/// server runs, so saved counts are known to be the latest.
+fn clean_state() -> Option<Vec<u8>> {
+    /// Where the file has the server's state, and the state `DB_SHUTDOWNED`.
+    const STATE: std::ops::Range<usize> = 16..20;
+    const SHUT_DOWN: u32 = 1;
+    let control = std::fs::read(data_directory().join("global/pg_control")).ok()?;
+    (control.get(STATE)? == SHUT_DOWN.to_ne_bytes()).then_some(control)
+}
+
+/// Called when the server has made its shared memory. Takes up the counts that a clean shutdown saved.
+pub fn attach() {
+    WORDS.attach();
+    let words = WORDS.get().expect("the shared memory");
+    words[0].store(xact::now() as u64, SeqCst);
+    let path = data_directory().join(FILE);
+    let Ok(saved) = std::fs::read(&path) else { return };
+    let _ = std::fs::remove_file(path);
+    // Replay would write without counting.
+    let recovers =
+        ["standby.signal", "recovery.signal", "backup_label"].iter().any(|name| data_directory().join(name).exists());
+    let saved =
+        clean_state().filter(|_| !recovers).and_then(|state| lpbound_core::summary::unseal_words(&saved, &state));
+    for &[at, value] in saved.unwrap_or_default().as_chunks().0 {
+        words.get(at as usize).into_iter().for_each(|word| word.store(value, SeqCst));
+    }
+}
+
+/// Called when the server has stopped. If this fails, the next start does without.
+pub fn save() {
+    let (Some(words), Some(state)) = (WORDS.get(), clean_state()) else { return };
+    let used = (0..).zip(words).map(|(at, word)| [at, word.load(SeqCst)]).filter(|pair| pair[1] != 0);
+    let _ = std::fs::write(
+        data_directory().join(FILE),
+        lpbound_core::summary::seal_words(&used.flatten().collect::<Vec<u64>>(), &state),
+    );
+}
