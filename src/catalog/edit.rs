@@ -42,7 +42,7 @@ fn open_by_hand() -> Catalog {
         Error::OnlySuperusers.raise();
     }
     xact::invalidate_all();
-    Catalog::for_writing(true).unwrap_or_else(|_| Error::NotInstalled.raise())
+    Catalog::for_editing().unwrap_or_else(|_| Error::NotInstalled.raise())
 }
 
 /// Called for each row that a statement inserts into `lpbound_statistic`, updates or deletes.

@@ -40,7 +40,7 @@ pub struct Changes {
     /// Rows inserted or updated.
     pub writes: u64,
     pub deletes: u64,
-    /// False where the current statement may see other rows than these counts allow for.
+    /// False where the next statement may see other rows than these counts allow for.
     pub complete: bool,
 }
 
@@ -122,6 +122,10 @@ impl Origin {
             }
             _ => return None,
         };
+        // From the year 2000 to about 4000, in microseconds.
+        if time >= 1 << 56 {
+            return None;
+        }
         let (table, collector) = (u32::try_from(table).ok()?.into(), rest.first().copied());
         Some(Origin {
             table,
@@ -166,7 +170,7 @@ impl Origin {
         }
     }
 
-    /// What the current statement may see that the collection did not.
+    /// What the next statement may see that the collection did not.
     pub fn changes(&self) -> Changes {
         let changes = self.counted();
         // No count tells which of the rows that an older snapshot sees were gone by the collection.

@@ -113,6 +113,12 @@ impl Catalog {
         Catalog::open(sys::RowExclusiveLock, wait)
     }
 
+    /// Keeps collections out until the transaction ends, so that none waits for a row that it has changed.
+    pub(super) fn for_editing() -> Result<Catalog, Missing> {
+        Table::open(own::relations().ok_or(Missing::NotCollected)?.store, sys::ShareRowExclusiveLock as i32, true);
+        Catalog::for_writing(true)
+    }
+
     fn row<T>(&self, table: Oid, read: impl Fn(&dyn Fields) -> T) -> Option<T> {
         if is_temporary(table) {
             return local::row(table).map(|row| read(&row));

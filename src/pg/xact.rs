@@ -45,17 +45,18 @@ pub fn has_one_snapshot() -> bool {
     unsafe { sys::XactIsoLevel >= sys::XACT_REPEATABLE_READ as i32 }
 }
 
-/// Whether the current statement may see rows that were gone when a transaction last took a snapshot.
+/// Whether the next statement may see rows that were gone when a transaction last took a snapshot.
 /// That is this one, or one that has committed.
 pub fn reads_before(id: u64) -> bool {
+    let is_recent = || next_id().wrapping_sub(id) < 1 << 31;
     // SAFETY: a valid snapshot. An ID that is too old to be compared in 32 bits is older than any.
-    unsafe {
-        if sys::GetTopFullTransactionIdIfAny().value == id {
-            return has_one_snapshot();
+    has_one_snapshot()
+        && unsafe {
+            sys::GetTopFullTransactionIdIfAny().value == id
+                || (has_snapshot()
+                    && is_recent()
+                    && sys::XidInMVCCSnapshot((id as u32).into(), sys::GetActiveSnapshot()))
         }
-        let is_recent = next_id().wrapping_sub(id) < 1 << 31;
-        has_snapshot() && is_recent && sys::XidInMVCCSnapshot((id as u32).into(), sys::GetActiveSnapshot())
-    }
 }
 
 /// Gives up the snapshot of a statement at the top level, so that it can commit as VACUUM does.

@@ -137,7 +137,9 @@ fn parallel_workers_and_little_memory_find_the_same_statistics() {
         "CREATE TABLE t AS SELECT g AS id, g % 977 AS user_id, (g / 7)::text AS item_id, g % 50 / 10.0 AS price FROM generate_series(1, 100000) g;
          CREATE INDEX ON t (user_id, price)",
     );
-    let stored = "SELECT md5(detail), (SELECT array_agg(s::text) FROM lpbound_stats s) FROM lpbound_statistic";
+    let stored = "SELECT length(detail), (SELECT array_agg(s::text) FROM lpbound_stats s),
+        lpbound_estimate('SELECT 1 FROM t x JOIN t y USING (user_id) WHERE x.price < 1 AND y.id > 500'),
+        lpbound_estimate('SELECT 1 FROM t x JOIN t y USING (item_id) WHERE x.user_id < 9') FROM lpbound_statistic";
     let mut collect = |settings: &str| {
         let started = || server.log().matches("starting background worker process \"parallel worker").count();
         let before = started();

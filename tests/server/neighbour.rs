@@ -10,7 +10,7 @@ const PAIR_JOIN: &str = "SELECT * FROM s1 JOIN s2 USING (id)";
 fn locks(db: &mut Session) -> String {
     db.text(
         "SELECT relation::regclass::text, mode FROM pg_locks
-         WHERE pid = pg_backend_pid() AND relation >= 16384 ORDER BY 1, 2",
+         WHERE pid = pg_backend_pid() AND relation >= 16384 AND relation::regclass::text !~ '^pg_toast' ORDER BY 1, 2",
     )
 }
 
@@ -99,9 +99,12 @@ fn the_stored_rows_can_be_deleted_truncated_and_maintained_by_their_old_name() {
 #[test]
 fn planning_and_analyze_wait_for_no_maintenance_of_the_catalog() {
     let (server, mut db) = start(FORUM);
-    for command in
-        ["REINDEX TABLE lpbound_statistic", "REINDEX INDEX _lpbound.statistic_relid", "TRUNCATE lpbound_statistic"]
-    {
+    for command in [
+        "REINDEX TABLE lpbound_statistic",
+        "REINDEX INDEX _lpbound.statistic_relid",
+        "TRUNCATE lpbound_statistic",
+        "DELETE FROM lpbound_statistic",
+    ] {
         db.run(&format!("BEGIN; {command}"));
         let mut other = server.connect_to("test");
         other.run("SET lock_timeout = '5s'");

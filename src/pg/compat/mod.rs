@@ -167,13 +167,22 @@ pub(super) fn counted_table(counts: &sys::PgStat_TableStatus) -> Oid {
     }
 }
 
-/// The ID of a prepared transaction, which has no process.
+/// The ID of a lock's holder, if that is a prepared transaction. Until a restart, it goes by the virtual
+/// ID that it had in its session.
 pub(super) fn prepared_id(holder: &sys::VirtualTransactionId) -> Option<u32> {
+    unsafe extern "C" {
+        fn TwoPhaseGetXidByVirtualXID(holder: sys::VirtualTransactionId, has_more: *mut bool) -> u32;
+    }
     let process = cfg_select! {
         any(feature = "pg15", feature = "pg16") => { holder.backendId }
         _ => { holder.procNumber }
     };
-    (process < 0).then_some(holder.localTransactionId)
+    if process < 0 {
+        return Some(holder.localTransactionId);
+    }
+    // SAFETY: a valid virtual ID. It raises no error.
+    let id = unsafe { TwoPhaseGetXidByVirtualXID(*holder, &mut false) };
+    (id != 0).then_some(id)
 }
 
 /// Where the present value of a setting comes from.

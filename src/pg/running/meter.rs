@@ -200,7 +200,8 @@ unsafe fn remove(role: &Role) {
         if let Some(projection) = probe.projection.take() {
             (*(*role.node).ps_ProjInfo).pi_state.evalfunc = Some(projection);
         }
-        if !probe.is_instrumented {
+        // A parallel hash join may be within the executor's own wrapper, which counts when it returns.
+        if !probe.is_instrumented && !is_parallel_hash_join(role.node) {
             (*role.node).instrument = null_mut();
         }
         sys::ExecSetExecProcNode(role.node, (*role.node).ExecProcNodeReal);

@@ -10,8 +10,7 @@ pub struct Place {
     offset: i64,
 }
 
-/// Made at its first write, in the current memory context. Dropping it leaves it to PostgreSQL's
-/// cleanup, which is right only after an error.
+/// Made at its first write. Dropping it leaves it to PostgreSQL's cleanup, which is right only after an error.
 #[derive(Default)]
 pub struct TempFile {
     file: Option<*mut sys::BufFile>,
@@ -22,7 +21,13 @@ impl TempFile {
     fn at(&mut self, place: Place) -> *mut sys::BufFile {
         // SAFETY: the file is ours until it is closed.
         unsafe {
-            let file = *self.file.get_or_insert_with(|| sys::BufFileCreateTemp(false));
+            let file = *self.file.get_or_insert_with(|| {
+                // The current context may last only for one row.
+                let caller = sys::MemoryContextSwitchTo(sys::TopTransactionContext);
+                let file = sys::BufFileCreateTemp(false);
+                sys::MemoryContextSwitchTo(caller);
+                file
+            });
             assert_eq!(sys::BufFileSeek(file, place.segment, place.offset, 0), 0, "a seek within the file");
             file
         }

@@ -142,6 +142,13 @@ impl<'a, File: SpillFile> Runs<'a, File> {
         if !self.is_empty() {
             self.merge_some(self.runs.len(), records, |_, record| visit(record));
         }
-        self.file.close();
+    }
+}
+
+impl<File: SpillFile> Drop for Runs<'_, File> {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            std::mem::take(&mut self.file).close();
+        }
     }
 }

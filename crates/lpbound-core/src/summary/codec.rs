@@ -3,6 +3,9 @@
 
 use crate::Norms;
 
+/// More rows than any table can hold.
+const MOST_ROWS: u64 = 1 << 53;
+
 /// Stored bytes that are not what a writer produced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Damaged;
@@ -108,13 +111,18 @@ impl<'a> Reader<'a> {
         Ok(value)
     }
 
+    pub fn rows(&mut self) -> Result<u64, Damaged> {
+        Some(self.number()?).filter(|&rows| rows < MOST_ROWS).ok_or(Damaged)
+    }
+
     pub fn norms(&mut self) -> Result<Norms, Damaged> {
         let mut norms = Norms { distinct: self.real()?, ..Norms::EMPTY };
         for norm in &mut norms.lp {
             *norm = self.real()?;
         }
         norms.max = self.real()?;
-        Ok(norms)
+        let is_count = |value: f64| value.fract() == 0.0 && value < MOST_ROWS as f64;
+        if is_count(norms.distinct) && is_count(norms.max) { Ok(norms) } else { Err(Damaged) }
     }
 }
 

@@ -68,7 +68,7 @@ impl ColumnSummary {
             id: input.number()?,
             signature: [input.number()?, input.number()?],
             collated: input.number::<u8>()? == 1,
-            nulls: input.number()?,
+            nulls: input.rows()?,
             norms: input.norms()?,
         })
     }
@@ -116,7 +116,7 @@ impl Summary {
 
     pub fn decode(bytes: &[u8]) -> Result<Summary, Damaged> {
         let mut input = Reader::unseal(bytes)?;
-        let (origin, rows) = (input.list(Reader::number)?, input.number()?);
+        let (origin, rows) = (input.list(Reader::number)?, input.rows()?);
         let columns = input.list(ColumnSummary::decode)?;
         let groups =
             input.list(|input| Ok(GroupSummary { columns: input.list(Reader::number)?, norms: input.norms()? }))?;
