@@ -5,6 +5,7 @@ use super::slices::{NORMS_BYTES, round_up};
 use super::{ColumnId, KeyList, NULL_CELL, Section, SectionWriter, TOP_KEYS};
 use crate::norms::{DegreeSequence, MAX_P, Norms};
 use rustc_hash::FxHashMap;
+use std::hint::black_box;
 
 /// Degrees below this are counted one by one, which is quicker than adding their powers.
 const SMALL: usize = 128;
@@ -153,16 +154,17 @@ impl SlicesBuilder {
 
 /// For one of a key's rows and in each filter column, the ranks that [`SlicesBuilder::add_ranked`] takes.
 /// All columns are compared at once.
-#[inline]
+#[inline(never)]
 fn ranks(rows: &[Buckets], own: usize) -> [Buckets; 3] {
     let ([mut lower, mut same, mut higher], row) = ([[0u8; MOST_FILTERS]; 3], rows[own]);
-    for other in rows {
+    // Without `black_box` the compiler takes many rows at once instead, which is six times slower.
+    for other in rows.iter().map(black_box) {
         for at in 0..MOST_FILTERS {
             lower[at] = lower[at].wrapping_add(u8::from((other[at] < row[at]) & (usize::from(other[at]) != NULL_CELL)));
             higher[at] = higher[at].wrapping_add(u8::from(other[at] > row[at]));
         }
     }
-    for other in &rows[..own] {
+    for other in rows[..own].iter().map(black_box) {
         (0..MOST_FILTERS).for_each(|at| same[at] = same[at].wrapping_add(u8::from(other[at] == row[at])));
     }
     [lower, same, higher]
