@@ -162,7 +162,8 @@ impl Origin {
         };
         let misses_none =
             || counters.is_some_and(|counters| blind == Some(0) && read(counters.homeless().begun()) == [0; 2]);
-        let is_known = || misses_none() || Class::of(self.table).is_some_and(|class| class.is_temporary());
+        let is_temporary = || Class::of(self.table).is_some_and(|class| class.is_temporary());
+        let is_known = || if is_temporary() { !transaction::was_blind_since(self.time) } else { misses_none() };
         match minus(now, self.cumulative).filter(|_| activity::epoch() == Some(self.epoch)) {
             Some([writes, deletes]) => Changes { writes, deletes, complete: is_known() },
             // After a reset, all that has been counted may be new.

@@ -11,6 +11,8 @@ use crate::pg::storage::table::Table;
 use crate::pg::{Oid, sys, text, valid, xact};
 use lpbound_core::summary::{FORMAT, Roles, Summary};
 use rustc_hash::FxHashMap;
+use std::cell::Cell;
+use std::collections::VecDeque;
 
 // The columns, as the install script declares them.
 const TABLE: usize = 0;
@@ -55,16 +57,18 @@ pub struct Attempt {
 }
 
 /// The store, open. A writer holds ANALYZE's lock on the table whose row it writes, so writers never
-/// conflict. As for a system catalog, the store's own locks are given up when it is closed.
+/// conflict. The store's own locks are given up when it is closed, unless a row has changed: REINDEX
+/// must wait for that.
 pub struct Catalog {
     /// The store, and then all else that using it would lock.
     relations: Vec<Table>,
     lock: i32,
+    has_changed: Cell<bool>,
 }
 
 impl Drop for Catalog {
     fn drop(&mut self) {
-        if !std::thread::panicking() {
+        if !std::thread::panicking() && !self.has_changed.get() {
             self.relations.drain(..).for_each(|relation| relation.unlock(self.lock));
         }
     }
@@ -77,10 +81,11 @@ fn is_temporary(table: Oid) -> bool {
 impl Catalog {
     fn open(lock: u32, wait: bool) -> Result<Catalog, Missing> {
         let own = own::relations().ok_or(Missing::NotCollected)?;
-        let mut catalog = Catalog { relations: Vec::new(), lock: lock as i32 };
-        let mut waiting = vec![own.face, own.store];
-        waiting.dedup();
-        while let Some(id) = waiting.pop() {
+        let mut catalog = Catalog { relations: Vec::new(), lock: lock as i32, has_changed: Cell::new(false) };
+        // In the order in which REINDEX locks them.
+        let mut waiting: VecDeque<Oid> =
+            [own.store].into_iter().chain((own.face != own.store).then_some(own.face)).collect();
+        while let Some(id) = waiting.pop_front() {
             let relation = Table::open(id, catalog.lock, wait).ok_or(if wait {
                 Missing::NotCollected
             } else {
@@ -102,6 +107,16 @@ impl Catalog {
 
     fn store(&self) -> &Table {
         &self.relations[0]
+    }
+
+    fn changing(&self) -> &Table {
+        self.has_changed.set(true);
+        self.store()
+    }
+
+    fn discard(&self, row: &Stored) {
+        self.has_changed.set(true);
+        row.delete();
     }
 
     /// Without `wait`, a store that is locked counts as missing.
@@ -173,7 +188,7 @@ impl Catalog {
                 let id = row.word(TABLE).unwrap_or(0) as u32;
                 found.entry(id).or_insert_with(|| {
                     if Class::of(id.into()).is_none_or(|class| class.is_temporary()) {
-                        row.delete();
+                        self.discard(row);
                         return None;
                     }
                     let is_known = row.word(FORMAT_VERSION).is_some_and(|format| (1..=FORMAT.into()).contains(&format));
@@ -201,7 +216,7 @@ impl Catalog {
             local::put(table, fields);
             xact::advance_command();
         } else {
-            self.store().put_row(table, fields);
+            self.changing().put_row(table, fields);
         }
     }
 
@@ -211,19 +226,19 @@ impl Catalog {
             (key(row)?, [NOTE, SUMMARY, ROLES, DETAIL, WITNESSES].map(|column| (column, row.bytes(column))));
         let words = [FORMAT_VERSION, ATTEMPTED_AT].map(|column| (column, Field::Word(row.word(column).unwrap_or(0))));
         let values = values.iter().map(|(column, bytes)| (*column, bytes.as_deref().map_or(Field::Null, Field::Bytes)));
-        self.store().put_row(table, &words.into_iter().chain(values).collect::<Vec<_>>());
+        self.changing().put_row(table, &words.into_iter().chain(values).collect::<Vec<_>>());
         Some(())
     }
 
     /// Deletes a table's row, waiting for another transaction that is changing it.
     pub(super) fn delete(&self, table: Oid) {
-        self.store().delete_row(table);
+        self.changing().delete_row(table);
     }
 
     /// Deletes a table's row, unless another transaction is changing it.
     pub(super) fn forget(&self, table: Oid) {
         self.store().each_row(Rows::Of(table), |row| {
-            row.delete();
+            self.discard(row);
             xact::invalidate(table);
         });
     }

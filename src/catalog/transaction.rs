@@ -12,12 +12,14 @@ struct Ending {
     /// What has been added to `begun`.
     counted: Vec<(Slot, Counts)>,
     dropped: Vec<Oid>,
+    dropped_database: Option<Oid>,
 }
 
 thread_local! {
     static ENDING: RefCell<Ending> = RefCell::default();
     /// Whether a statement of this transaction has run with `track_counts` off.
     static WAS_BLIND: Cell<bool> = const { Cell::new(false) };
+    static LAST_BLIND: Cell<i64> = const { Cell::new(i64::MIN) };
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,12 +48,21 @@ pub(super) fn note_drop(table: Oid) {
     }
 }
 
+/// Whether this session has committed writes since then that the heap did not count.
+pub(super) fn was_blind_since(time: i64) -> bool {
+    LAST_BLIND.get() >= time
+}
+
+/// Called before PostgreSQL has checked that the database can be dropped.
 pub fn drop_database(database: Oid) {
-    Counters::get().into_iter().for_each(|counters| counters.free_database(database));
+    ENDING.with_borrow_mut(|ending| ending.dropped_database = Some(database));
 }
 
 /// Called before a transaction commits or is prepared.
 pub fn before_commit() {
+    if is_blind() {
+        LAST_BLIND.set(xact::now());
+    }
     let Some(counters) = Counters::get().filter(|_| xact::has_id()) else { return };
     let count = |slot: Slot, counts: Counts| {
         if ENDING.try_with(|ending| ending.borrow_mut().counted.push((slot, counts))).is_ok() {
@@ -89,15 +100,17 @@ pub fn after(end: End) {
         local::commit()
     }
     let _ = ENDING.try_with(|ending| {
-        let Ending { counted, dropped } = &mut *ending.borrow_mut();
+        let Ending { counted, dropped, dropped_database } = &mut *ending.borrow_mut();
         for (slot, counts) in counted.drain(..) {
             // The two slots that are of no table have no collection to settle them.
             add(if end == End::Prepared && slot.serial() != 0 { slot.prepared() } else { slot.ended() }, counts);
         }
         if let Some(counters) = Counters::get().filter(|_| end == End::Committed) {
             dropped.iter().for_each(|&table| counters.free(table));
+            dropped_database.iter().for_each(|&database| counters.free_database(database));
         }
         dropped.clear();
+        *dropped_database = None;
     });
 }
 

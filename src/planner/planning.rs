@@ -198,6 +198,9 @@ impl Planning {
 
     /// Takes back what raised estimates would do to the plan's execution, beyond the choice of plan.
     pub fn finish(&self, statement: Statement, query: Option<Query>, arguments: Arguments) {
+        if matches!(self.goal, Goal::ModePlan(_) | Goal::SecondPlan(_)) {
+            statement.guard_memoized_rows();
+        }
         if self.overfills_hashes.get() {
             limit_hash_batches(statement);
         }

@@ -40,6 +40,11 @@ fn expected(statement: Statement) -> f64 {
     statement.planTree().total_cost / cost_per_step() * f64::from(1 + workers.flatten().unwrap_or(0))
 }
 
+fn disabled(statement: Statement) -> f64 {
+    let of_subqueries = (!statement.subplans.is_null()).then(|| statement.plans()).into_iter().flatten();
+    of_subqueries.chain([statement.planTree()]).map(|plan| disabled_nodes(&plan)).fold(0.0, f64::max)
+}
+
 impl Budget {
     pub fn new(recipe: &Recipe, first: Statement) -> Budget {
         let tally = recipe.tally;
@@ -49,7 +54,7 @@ impl Budget {
             reading: tally.rows + STEPS_PER_PAGE as f64 * tally.pages,
             expected: expected(first),
             cost: first.planTree().total_cost,
-            disabled: disabled_nodes(&first.planTree()),
+            disabled: disabled(first),
         }
     }
 
@@ -82,7 +87,7 @@ impl Budget {
     pub fn beside(&self, second: Statement, is_tight: bool) -> u64 {
         // Its cost rests on bounds. If that is far less, PostgreSQL's estimates are too high.
         match expected(second) {
-            _ if disabled_nodes(&second.planTree()) < self.disabled => 0,
+            _ if disabled(second) < self.disabled => 0,
             // A second plan that is known to be dear is not worth dropping the first for so soon.
             worst if is_tight && 2.0 * second.planTree().total_cost > self.cost => {
                 self.full().max(worst.min(PATIENCE + 3.0 * READINGS * self.reading) as u64)

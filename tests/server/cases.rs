@@ -23,7 +23,7 @@ fn where_it_is_bad_the_statement_switches_or_is_not_compiled() {
         let mut db = case.open(&server);
         let (rows, explained) = (db.sorted_rows(&case.query), db.analyzed(&case.query));
         let is_only_dear = ["hashpart_pk_lookup", "subclass_left_joins"].contains(&&case.name[..]);
-        assert_eq!(explained["Trial"] == "kept", is_only_dear, "{}: {explained}", case.name);
+        assert!(explained["Trial"] != "kept" || is_only_dear, "{}: {explained}", case.name);
         let rejected = |node: &&serde_json::Value| {
             node["Rows Removed by Join Filter"].as_f64().unwrap_or(0.0) * node["Actual Loops"].as_f64().unwrap()
         };

@@ -54,6 +54,7 @@ fn a_loaders_unreported_counts_hide_no_other_write() {
     let (server, mut db) = start("CREATE TABLE t (a int)");
     let mut loader = server.connect_to("test");
     loader.run(&format!("BEGIN; {INSERT}; ANALYZE t; COMMIT AND CHAIN"));
+    db.error("DROP DATABASE test");
     assert_eq!(db.explain("TABLE t")["fresh"], true);
     db.run(&format!("BEGIN; {INSERT}"));
     assert_exact(&mut db, "TABLE t");
@@ -109,6 +110,11 @@ fn freshness_is_unknown_where_writes_may_have_gone_uncounted() {
 
     let (_server, mut db) = start_with(&["shared_preload_libraries = ''"], TABLE);
     assert_eq!(db.explain("TABLE t")["fresh"], Value::Null);
+
+    db.run("CREATE TEMP TABLE own AS TABLE t; ANALYZE own");
+    assert_eq!(db.explain("TABLE own")["fresh"], true);
+    db.run("BEGIN; SET LOCAL track_counts = off; INSERT INTO own TABLE t; COMMIT");
+    assert_eq!(db.explain("TABLE own")["fresh"], Value::Null);
 }
 
 #[test]

@@ -10,7 +10,7 @@ const PAIR_JOIN: &str = "SELECT * FROM s1 JOIN s2 USING (id)";
 fn locks(db: &mut Session) -> String {
     db.text(
         "SELECT relation::regclass::text, mode FROM pg_locks
-         WHERE pid = pg_backend_pid() AND relation >= 16384 AND relation::regclass::text !~ '^pg_toast' ORDER BY 1, 2",
+         WHERE pid = pg_backend_pid() AND relation >= 16384 AND relation::regclass::text !~ '^pg_toast|lpbound' ORDER BY 1, 2",
     )
 }
 
@@ -113,6 +113,17 @@ fn planning_and_analyze_wait_for_no_maintenance_of_the_catalog() {
         assert!(!other.messages().contains("lock timeout"), "{command}");
         db.run("ROLLBACK");
     }
+}
+
+#[test]
+fn a_reindex_of_the_catalog_waits_for_statistics_that_are_not_yet_committed() {
+    let (server, mut db) = start("");
+    db.run("BEGIN; CREATE TABLE t AS SELECT 1 AS a; ANALYZE t");
+    let mut other = server.connect_to("test");
+    other.run("SET lock_timeout = '50ms'");
+    assert_eq!(other.error("REINDEX INDEX CONCURRENTLY _lpbound.statistic_relid").code().code(), "55P03");
+    db.run("COMMIT");
+    assert_exact(&mut db, "TABLE t");
 }
 
 #[test]

@@ -299,3 +299,13 @@ fn where_current_of_works_with_a_join() {
     );
     assert_eq!(db.text(&update), "1|1500");
 }
+
+#[test]
+fn a_second_plan_memoizes_no_rows_of_another_outer_row() {
+    let (_server, mut db) = start(FORUM);
+    let query = "SELECT (SELECT count(*) FROM badges b JOIN posts p ON p.owneruserid = b.userid + u.id WHERE p.score = u.id) FROM users u WHERE u.id < 9";
+    let expected = db.text(&format!("SET LOCAL lpbound.mode = off; SET LOCAL enable_memoize = off; {query}"));
+    db.run("SET enable_hashjoin = off; SET enable_mergejoin = off; SET lpbound.debug_switch_after = 0; SET lpbound.mode = clamp");
+    assert!(db.analyzed(query).to_string().contains("Memoize"));
+    assert_eq!(db.text(query), expected);
+}

@@ -5,6 +5,7 @@ pub mod custom;
 pub mod deparse;
 mod expr;
 mod level;
+mod memoize;
 pub mod paths;
 pub mod plan;
 pub mod query;
