@@ -62,6 +62,9 @@ unsafe extern "C-unwind" fn plan(
     // SAFETY: the arguments are PostgreSQL's, and the result is a finished plan.
     unsafe {
         let next = previous().planner.unwrap_or(standard_planner);
+        if Ptr::new(query).is_some_and(planner::leaves_alone) {
+            return next(query, text, options, parameters);
+        }
         let plan = || Ptr::new(forward(|| next(query, text, options, parameters))).expect("a plan");
         guard(|| {
             planner::plan_statement(Ptr::new(query).expect("a query"), Arguments::new(options, text, parameters), plan)
@@ -78,7 +81,7 @@ unsafe extern "C-unwind" fn scan_paths(
 ) {
     // SAFETY: the arguments are PostgreSQL's, and valid while it plans.
     unsafe {
-        if let (Some(root), Some(rel)) = (Root::new(root), Rel::new(rel)) {
+        if let (true, Some(root), Some(rel)) = (planner::Planning::is_under_way(), Root::new(root), Rel::new(rel)) {
             guard(|| planner::estimate_scan(root, rel));
         }
         // Ours comes first, since it may build the paths again.
@@ -146,6 +149,9 @@ unsafe extern "C-unwind" fn column_statistics(
     // SAFETY: the arguments are PostgreSQL's, and valid while it plans.
     unsafe {
         previous().statistic.is_some_and(|hook| hook(root, entry, column, answer))
-            || guard(|| StatisticCall::new(root, entry, column, answer).and_then(planner::estimate_distinct).is_some())
+            || (planner::Planning::is_under_way()
+                && guard(|| {
+                    StatisticCall::new(root, entry, column, answer).and_then(planner::estimate_distinct).is_some()
+                }))
     }
 }

@@ -123,6 +123,12 @@ impl Planning {
         (known == global).then_some(planning)
     }
 
+    /// Whether there is one. If not, the hooks have nothing to do.
+    #[inline]
+    pub fn is_under_way() -> bool {
+        CURRENT.with_borrow(Option::is_some)
+    }
+
     /// The planning for which [`Self::plan`] sent this query.
     pub fn awaiting(query: Query) -> Option<Rc<Planning>> {
         let planning = CURRENT.with_borrow(Option::clone)?;

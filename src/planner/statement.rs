@@ -15,6 +15,12 @@ pub fn plan(query: Query, arguments: Arguments, goal: Goal) -> Planned {
     Rc::new(Planning::new(goal)).plan(query, arguments)
 }
 
+/// Whether PostgreSQL plans a statement all by itself, as it does most short ones. It raises no error.
+#[inline]
+pub fn leaves_alone(query: Query) -> bool {
+    !Planning::is_under_way() && Goal::first() == Goal::NativePlan && !query.may_join() && explain::current().is_none()
+}
+
 /// Called to plan a statement, which `next` does.
 pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() -> Statement) -> Statement {
     if let Some(planning) = Planning::awaiting(query) {
