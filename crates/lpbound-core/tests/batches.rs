@@ -1,27 +1,10 @@
 //! Batches together give the whole join, each within its memory.
 
+mod spill;
+
 use fastrand::Rng;
-use lpbound_core::evaluate::batches::{Block, Layout, SpillFile, Store};
-
-#[derive(Default)]
-struct Words(Vec<u64>);
-
-impl SpillFile for Words {
-    type Place = usize;
-
-    fn append(&mut self, words: &[u64]) -> usize {
-        self.0.extend(words);
-        self.0.len() - words.len()
-    }
-
-    fn read(&mut self, place: usize, words: usize) -> Vec<u64> {
-        self.0[place..][..words].to_vec()
-    }
-
-    fn close(self) {}
-
-    fn interrupt() {}
-}
+use lpbound_core::evaluate::batches::{Block, Layout, Store};
+use spill::File;
 
 fn triangles(edges: &[Vec<[u64; 2]>]) -> usize {
     let paths = edges[0].iter().flat_map(|a| edges[1].iter().filter(|b| b[0] == a[1]).map(|b| [b[1], a[0]]));
@@ -37,7 +20,7 @@ fn every_triangle_is_in_exactly_one_batch() {
     for (keys, rows, memory, spills) in [(20, 300, 1 << 20, false), (20, 300, 8 << 10, true), (1, 100, 8 << 10, true)] {
         let edges: Vec<Vec<[u64; 2]>> =
             (0..3).map(|_| (0..rows).map(|_| [rng.u64(..keys), rng.u64(..keys)]).collect()).collect();
-        let mut store = Store::<Words>::new(layouts.clone(), memory);
+        let mut store = Store::<File>::new(layouts.clone(), memory);
         for (input, edges) in edges.iter().enumerate() {
             edges.iter().for_each(|edge| store.add(input, edge));
             assert!(store.end(input));

@@ -1,31 +1,11 @@
 //! The sorters agree with the standard library's, in memory and spilled.
 
+mod spill;
+
 use fastrand::Rng;
 use lpbound_core::sort::*;
-use std::cell::Cell;
+use spill::{File, SPILLED};
 use std::collections::BTreeMap;
-
-thread_local!(static SPILLED: Cell<usize> = const { Cell::new(0) });
-
-#[derive(Default)]
-struct File(Vec<u64>);
-
-impl SpillFile for File {
-    type Place = usize;
-
-    fn append(&mut self, words: &[u64]) -> usize {
-        SPILLED.set(SPILLED.get() + words.len());
-        self.0.extend(words);
-        self.0.len() - words.len()
-    }
-
-    fn read(&mut self, place: usize, words: usize) -> Vec<u64> {
-        self.0[place..][..words].to_vec()
-    }
-
-    fn close(self) {}
-    fn interrupt() {}
-}
 
 /// Calls `check` with a memory limit and some words: few or many, alike or far apart.
 fn each_input(mut check: impl FnMut(usize, &[u64])) {
