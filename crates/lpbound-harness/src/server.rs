@@ -30,6 +30,12 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
+/// Keeps owners and permissions, which PostgreSQL checks.
+fn copy_directory(from: &Path, to: &Path) {
+    let status = Command::new("cp").arg("-a").arg(from).arg(to).status().expect("cp");
+    assert!(status.success(), "could not copy {}", from.display());
+}
+
 impl Server {
     /// A running server that preloads lpbound. Each of `settings` is a line of `postgresql.conf`.
     pub fn start(settings: &[&str]) -> Server {
@@ -57,12 +63,9 @@ impl Server {
         Server { bindir: bindir.map_or_else(staged, Path::to_owned), directory, user, process: None }
     }
 
-    /// Makes the data directory.
+    /// Makes the data directory. The servers of one installation all get the same system identifier.
     pub fn init(&self) {
-        self.tool(
-            "initdb",
-            &["--no-sync", "--data-checksums", "--locale=C", "--encoding=UTF8", "--username=postgres", "--auth=trust"],
-        );
+        copy_directory(&self.template(), &self.data());
         self.configure(&[
             "listen_addresses = ''",
             "fsync = off",
@@ -72,6 +75,24 @@ impl Server {
             "timezone = 'UTC'",
         ]);
         self.configure(&["shared_preload_libraries = 'lpbound'", "statement_timeout = '5min'"]);
+    }
+
+    /// The installation's data directory as `initdb` leaves it. The first server to need it makes it.
+    fn template(&self) -> PathBuf {
+        // `scripts/staged` makes this folder, and deletes it with the rest of its copy.
+        let folder = self.bindir.join("template");
+        let lock = File::open(&folder).expect("an installation from scripts/staged");
+        lock.lock().expect("a lock on the template");
+        let template = folder.join("data");
+        if !template.exists() {
+            let options = ["--no-sync", "--data-checksums", "--locale=C", "--encoding=UTF8", "--username=postgres"];
+            let partial = folder.join("partial");
+            let _ = fs::remove_dir_all(&partial);
+            chown(&folder, self.user, self.user).expect("a change of owner");
+            self.tool("initdb", &[&options[..], &["--auth=trust", &partial.display().to_string()]].concat());
+            fs::rename(partial, &template).expect("the template");
+        }
+        template
     }
 
     /// A running standby that streams from this server.
