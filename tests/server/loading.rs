@@ -101,6 +101,7 @@ fn make_installs_and_uninstalls_under_destdir() {
         names.sort();
         names
     };
-    assert_eq!(make("install"), ["lpbound--0.1.0--0.2.0.sql", "lpbound--0.1.0.sql", "lpbound.control", "lpbound.so"]);
+    let scripts = ["lpbound--0.1.0--0.2.0.sql", "lpbound--0.1.0.sql", "lpbound--0.2.0--0.3.0.sql"];
+    assert_eq!(make("install"), [&scripts[..], &["lpbound.control", "lpbound.so"]].concat());
     assert!(make("uninstall").is_empty());
 }

@@ -1,0 +1,1 @@
+\echo Use "ALTER EXTENSION lpbound UPDATE" to load this file. \quit
