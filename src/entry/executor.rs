@@ -6,6 +6,7 @@ use crate::pg::error::{forward, guard};
 use crate::pg::running::execution::{
     Execution, Run, standard_ExecutorEnd, standard_ExecutorFinish, standard_ExecutorStart,
 };
+use crate::pg::running::weights::start_with_weights;
 use crate::pg::sys;
 use crate::trial;
 use once_cell::sync::OnceCell;
@@ -49,9 +50,10 @@ unsafe extern "C-unwind" fn start(query: *mut sys::QueryDesc, flags: i32) {
     let next = previous().start.unwrap_or(standard_ExecutorStart);
     // SAFETY: the arguments are PostgreSQL's, and this frame holds nothing to drop.
     unsafe {
+        let start = || start_with_weights(query, || next(query, flags));
         match ours(query) {
-            Some(execution) => guard(|| trial::start(execution, flags, || forward(|| next(query, flags)))),
-            None => next(query, flags),
+            Some(execution) => guard(|| trial::start(execution, flags, || forward(start))),
+            None => start(),
         }
     }
 }

@@ -9,6 +9,7 @@ use crate::pg::node::Ptr;
 use crate::pg::planning::custom::{self, Methods};
 use crate::pg::running::exchange::{Exchange, Shared};
 use crate::pg::running::records::Scan;
+use crate::pg::running::weights::JoinState;
 use crate::pg::{memory, sys};
 use std::ffi::{CStr, c_int, c_void};
 use std::ptr::{null, null_mut};
@@ -41,7 +42,7 @@ unsafe extern "C-unwind" fn plan(
 
 #[repr(C)]
 struct State {
-    node: sys::CustomScanState,
+    join: JoinState,
     /// Freed with the query's memory, so after an error too.
     own: *mut Execution,
 }
@@ -67,7 +68,8 @@ unsafe extern "C-unwind" fn create(_: *mut sys::CustomScan) -> *mut sys::Node {
     unsafe {
         guard(|| {
             let state = sys::palloc0(size_of::<State>()).cast::<State>();
-            ((*state).node.ss.ps.type_, (*state).node.methods) = (sys::NodeTag::T_CustomScanState, &METHODS.0);
+            (*state).join.node.ss.ps.type_ = sys::NodeTag::T_CustomScanState;
+            (*state).join.node.methods = &METHODS.0;
             state.cast()
         })
     }
@@ -126,7 +128,12 @@ unsafe extern "C-unwind" fn share(
     place: *mut c_void,
 ) {
     // SAFETY: see the module's comment. The place has the size above, and `detach` is called before it is gone.
-    unsafe { guard(|| own(node).exchange = Exchange::create(place, context)) }
+    unsafe {
+        guard(|| {
+            assert!(!own(node).scan.has_unheeded_weights(), "the workers' weights would not be heeded");
+            own(node).exchange = Exchange::create(place, context);
+        })
+    }
 }
 
 unsafe extern "C-unwind" fn share_again(node: *mut sys::CustomScanState, _: *mut sys::ParallelContext, _: *mut c_void) {

@@ -89,6 +89,9 @@ impl Execution {
         if self.owed > 0 {
             self.owed -= 1;
             self.show();
+            if self.blueprint.repeats == Repeats::Weighted {
+                self.scan.show_weight(self.started - 1, 1);
+            }
             return Some(());
         }
         loop {
@@ -103,6 +106,11 @@ impl Execution {
             match self.blueprint.repeats {
                 Repeats::Each => {
                     self.owed = weight - 1;
+                    return Some(());
+                }
+                Repeats::Weighted if self.scan.has_unheeded_weights() => {
+                    self.owed = weight - 1;
+                    self.scan.show_weight(self.started - 1, 1);
                     return Some(());
                 }
                 Repeats::Once if self.blueprint.streams.len() == 1 => {}

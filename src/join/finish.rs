@@ -16,13 +16,9 @@ fn inputs_among(nodes: Vec<Node>, places: &[Set]) -> Set {
     nodes.into_iter().filter_map(Node::cast::<sys::Var>).fold(0, |set, var| set | places[var.varattno as usize - 1])
 }
 
-fn weigh(grouping: Plan) -> Option<()> {
+fn weigh(statement: Statement, grouping: Plan) -> Option<()> {
     let grouped = grouping.grouped_places()?;
-    let input = |plan: &Plan| {
-        plan.children().pop().filter(|_| matches!(plan.type_, sys::NodeTag::T_Sort | sys::NodeTag::T_Gather))
-    };
-    let mut chain: Vec<Plan> = std::iter::successors(grouping.children().pop(), input).collect();
-    chain.reverse();
+    let chain = grouping.aggregated_nodes();
     let mut blueprint = Blueprint::of(*chain.first()?).filter(|blueprint| blueprint.is_aggregated)?;
     let (shown, children) = (!blueprint.hidden(), chain[0].children().into_iter().enumerate());
     let mut places: Vec<Set> =
@@ -47,9 +43,12 @@ fn weigh(grouping: Plan) -> Option<()> {
         let weights: Vec<i16> = blueprint.streams.iter().map(|_| chain[0].add_weight(&chain[1..])).collect();
         let weight = |aggregate: &Aggregate| {
             let stream = blueprint.streams.iter().position(|stream| needs(aggregate) & !stream == 0);
-            (*aggregate, weights[stream.expect("a stream")])
+            weights[stream.expect("a stream")]
         };
-        grouping.weigh_aggregates(&aggregates.iter().map(weight).collect::<Vec<_>>(), weights.len() > 1);
+        let numbers: Vec<i16> = aggregates.iter().map(weight).collect();
+        aggregates.iter().zip(numbers).for_each(|(aggregate, number)| aggregate.set_weight(number));
+        // Compiled code would call the aggregates' own functions, which know nothing of weights.
+        statement.limit_jit(0);
     }
     chain[0].set_numbers(&blueprint.numbers());
     Some(())
@@ -59,7 +58,7 @@ fn weigh(grouping: Plan) -> Option<()> {
 pub fn finish(statement: Statement) {
     let mut inner_cost = 0.0;
     for node in statement.nodes() {
-        weigh(node);
+        weigh(statement, node);
         let children = node.children();
         for child in children.iter().filter(|child| child.parallel_aware) {
             let Some((blueprint, workers)) = Blueprint::of(*child).zip(node.workers()) else { continue };

@@ -1,10 +1,11 @@
-//! Makes the aggregates of a finished plan take each row with a *weight*, the number of rows that it stands for.
+//! Gives the aggregates of a finished plan each row's *weight*, the number of rows that it stands for.
+//!
+//! This adds no call of a function to the plan, since the user might have no right to it. `running/weights.rs` does the rest.
 
 use super::custom::list;
 use super::plan::Plan;
 use crate::pg::node::{Node, Ptr, nodes};
-use crate::pg::{Datum, Oid, compat, sys, text};
-use std::ffi::c_void;
+use crate::pg::{Oid, sys, text};
 use std::ptr::null_mut;
 
 pub type Aggregate = Ptr<sys::Aggref>;
@@ -38,13 +39,26 @@ impl Aggregate {
         };
         self.aggorder.is_null().then_some(kind)
     }
-}
 
-/// # Safety
-/// A valid node, here and below. Each of these functions makes a new one.
-unsafe fn copy<T>(node: *mut T) -> *mut T {
-    // SAFETY: the caller's promise.
-    unsafe { sys::copyObjectImpl(node.cast()).cast() }
+    /// Names its weight, by that one's number in the Agg node's input. Rows whose weight is NULL are for other aggregates.
+    pub fn set_weight(self, number: i16) {
+        // SAFETY: an aggregate of a new statement, in which each mention of it is a node of its own.
+        unsafe {
+            let weight = sys::makeVar(sys::OUTER_VAR, number, sys::INT8OID, -1, Oid::INVALID, 0);
+            let own = (!self.aggfilter.is_null()).then_some(self.aggfilter);
+            let filters = std::iter::once(is_not_null(weight.cast())).chain(own);
+            (*self.raw()).aggfilter = sys::make_ands_explicit(list(filters));
+        }
+    }
+
+    /// The place in the Agg node's input of the weight that was set.
+    pub(in crate::pg) fn weight_place(self) -> usize {
+        // SAFETY: null or a valid expression.
+        let filter = unsafe { Node::new(self.aggfilter.cast()) }.expect("a filter");
+        let first = filter.cast::<sys::BoolExpr>().and_then(|both| both.args().next()).unwrap_or(filter);
+        let weight = first.cast::<sys::NullTest>().and_then(|test| test.arg().cast::<sys::Var>());
+        weight.expect("a weight").varattno as usize - 1
+    }
 }
 
 fn made<T>(node: T) -> *mut T {
@@ -56,125 +70,9 @@ fn made<T>(node: T) -> *mut T {
     }
 }
 
-unsafe fn call(function: u32, result: Oid, arguments: &[*mut sys::Expr]) -> *mut sys::Expr {
-    let (arguments, form) = (list(arguments.iter().copied()), sys::CoercionForm::COERCE_EXPLICIT_CALL);
-    // SAFETY: the caller's promise.
-    unsafe { sys::makeFuncExpr(function.into(), result, arguments, Oid::INVALID, Oid::INVALID, form).cast() }
-}
-
-unsafe fn as_numeric(value: *mut sys::Expr) -> *mut sys::Expr {
-    // SAFETY: the caller's promise.
-    unsafe {
-        match sys::exprType(value.cast()) {
-            sys::INT2OID => call(sys::F_NUMERIC_INT2, sys::NUMERICOID, &[value]),
-            sys::INT4OID => call(sys::F_NUMERIC_INT4, sys::NUMERICOID, &[value]),
-            sys::INT8OID => call(sys::F_NUMERIC_INT8, sys::NUMERICOID, &[value]),
-            _ => value,
-        }
-    }
-}
-
 fn is_not_null(arg: *mut sys::Expr) -> *mut sys::Expr {
     let (xpr, nulltesttype) = (sys::Expr { type_: sys::NodeTag::T_NullTest }, sys::NullTestType::IS_NOT_NULL);
     made(sys::NullTest { xpr, arg, nulltesttype, argisrow: false, location: -1 }).cast()
-}
-
-fn is_true(arg: *mut sys::Expr) -> *mut sys::Expr {
-    let xpr = sys::Expr { type_: sys::NodeTag::T_BooleanTest };
-    made(sys::BooleanTest { xpr, arg, booltesttype: sys::BoolTestType::IS_TRUE, location: -1 }).cast()
-}
-
-/// Numbers an Agg node's new aggregates.
-#[derive(Default)]
-struct Numbering(Vec<(i32, u8)>);
-
-impl Numbering {
-    /// A copy of an aggregate that takes only the rows that pass `filters`. One aggregate may become two `part`s.
-    unsafe fn filtered(&mut self, aggregate: Aggregate, part: u8, filters: &[*mut sys::Expr]) -> *mut sys::Aggref {
-        let key = (aggregate.aggno, part);
-        self.0.extend((!self.0.contains(&key)).then_some(key));
-        // SAFETY: the caller's promise.
-        unsafe {
-            let new = copy(aggregate.raw());
-            (*new).aggno = self.0.iter().position(|&known| known == key).expect("a number") as i32;
-            (*new).aggtransno = (*new).aggno;
-            (*new).aggfilter = match filters {
-                [] => null_mut(),
-                _ => sys::make_ands_explicit(list(filters.iter().map(|&filter| copy(filter)))),
-            };
-            new
-        }
-    }
-
-    /// The same, as the exact sum of a `bigint` or a `numeric`.
-    unsafe fn sum(
-        &mut self,
-        aggregate: Aggregate,
-        part: u8,
-        filters: &[*mut sys::Expr],
-        value: *mut sys::Expr,
-    ) -> *mut sys::Expr {
-        // SAFETY: the caller's promise.
-        unsafe {
-            let (new, type_id) = (&mut *self.filtered(aggregate, part, filters), sys::exprType(value.cast()));
-            new.aggfnoid = if type_id == sys::INT8OID { sys::F_SUM_INT8 } else { sys::F_SUM_NUMERIC }.into();
-            (new.aggtype, new.aggtranstype, new.aggstar) = (sys::NUMERICOID, sys::INTERNALOID, false);
-            (new.aggargtypes, new.inputcollid) = (sys::lappend_oid(null_mut(), type_id), Oid::INVALID);
-            new.args = list([sys::makeTargetEntry(copy(value), 1, null_mut(), false)]);
-            std::ptr::from_mut(new).cast()
-        }
-    }
-
-    /// With `is_sparse`, the rows whose weight is NULL are for other aggregates.
-    unsafe fn weighted(&mut self, aggregate: Aggregate, weight: *mut sys::Expr, is_sparse: bool) -> *mut sys::Expr {
-        let own = (!aggregate.aggfilter.is_null()).then(|| is_true(aggregate.aggfilter));
-        let filters: Vec<*mut sys::Expr> = is_sparse.then(|| is_not_null(weight)).into_iter().chain(own).collect();
-        // SAFETY: the caller's promise. A sum and an average have an argument.
-        unsafe {
-            let value = nodes::<sys::TargetEntry>(aggregate.args).next().map(|entry| entry.expr);
-            let counted: Vec<*mut sys::Expr> = filters.iter().copied().chain(value.map(is_not_null)).collect();
-            let product = || {
-                call(sys::F_NUMERIC_MUL, sys::NUMERICOID, &[as_numeric(value.expect("a value")), as_numeric(weight)])
-            };
-            let narrowed = |sum: *mut sys::Expr| match aggregate.aggtype {
-                sys::INT8OID => call(sys::F_INT8_NUMERIC, sys::INT8OID, &[sum]),
-                _ => sum,
-            };
-            match aggregate.kind().expect("an aggregate that takes weights") {
-                Kind::Unaffected => self.filtered(aggregate, 0, &filters).cast(),
-                Kind::Sum => narrowed(self.sum(aggregate, 0, &filters, product())),
-                Kind::Average => {
-                    let parts = [self.sum(aggregate, 0, &filters, product()), self.sum(aggregate, 1, &counted, weight)];
-                    call(sys::F_NUMERIC_DIV, sys::NUMERICOID, &parts)
-                }
-                Kind::Count => {
-                    let zero = sys::makeConst(sys::INT8OID, -1, Oid::INVALID, 8, Datum::from(0i64), false, true);
-                    let args = list([narrowed(self.sum(aggregate, 0, &counted, weight)), zero.cast()]);
-                    let xpr = sys::Expr { type_: sys::NodeTag::T_CoalesceExpr };
-                    made(sys::CoalesceExpr {
-                        xpr,
-                        coalescetype: sys::INT8OID,
-                        coalescecollid: Oid::INVALID,
-                        args,
-                        location: -1,
-                    })
-                    .cast()
-                }
-            }
-        }
-    }
-}
-
-type Replacements = Vec<(*mut sys::Node, *mut sys::Node)>;
-
-unsafe extern "C-unwind" fn replaced(node: *mut sys::Node, replacements: *mut c_void) -> *mut sys::Node {
-    // SAFETY: null or a valid expression, and the list below. An error jumps over this frame, which holds nothing to drop.
-    unsafe {
-        match (*replacements.cast::<Replacements>()).iter().find(|pair| pair.0 == node) {
-            Some(pair) => pair.1,
-            None => compat::mutate_children(node, replaced, replacements),
-        }
-    }
 }
 
 /// # Safety
@@ -234,20 +132,20 @@ impl Plan {
         }
     }
 
-    /// Makes all aggregates of an Agg node take a weight, each that with some number in its input.
-    pub fn weigh_aggregates(self, aggregates: &[(Aggregate, i16)], is_sparse: bool) {
-        let mut numbering = Numbering::default();
-        // SAFETY: an Agg node of a new statement, and its own aggregates.
-        unsafe {
-            let replacement = |&(aggregate, number): &(Aggregate, i16)| {
-                let weight = sys::makeVar(sys::OUTER_VAR, number, sys::INT8OID, -1, Oid::INVALID, 0);
-                (aggregate.raw().cast(), numbering.weighted(aggregate, weight.cast(), is_sparse).cast())
-            };
-            let mut replacements: Replacements = aggregates.iter().map(replacement).collect();
-            for list in [&raw mut (*self.raw()).targetlist, &raw mut (*self.raw()).qual] {
-                *list =
-                    sys::ffi::pg_guard_ffi_boundary(|| replaced((*list).cast(), (&raw mut replacements).cast())).cast();
-            }
-        }
+    /// Whether it is our node, and has been given a weight.
+    pub(in crate::pg) fn has_weights(self) -> bool {
+        // SAFETY: a target list. The inputs' columns come first, and none is an aggregate of this level.
+        let last = self.as_own().and_then(|own| unsafe { nodes::<sys::TargetEntry>((*own).custom_scan_tlist) }.last());
+        last.is_some_and(|entry| entry.expr().cast::<sys::Aggref>().is_some())
+    }
+
+    /// The nodes through which an Agg node's rows pass unchanged, from the one that makes them upwards.
+    pub fn aggregated_nodes(self) -> Vec<Plan> {
+        let input = |plan: &Plan| {
+            plan.children().pop().filter(|_| matches!(plan.type_, sys::NodeTag::T_Sort | sys::NodeTag::T_Gather))
+        };
+        let mut chain: Vec<Plan> = std::iter::successors(self.children().pop(), input).collect();
+        chain.reverse();
+        chain
     }
 }

@@ -1,13 +1,15 @@
 //! A statement in the executor, and changing its plan there.
 
 use super::output::Output;
+use super::states::add_children;
+use super::weights::start_with_weights;
 use crate::pg::compat::{self, RunCall};
 use crate::pg::error::forward;
 use crate::pg::memory::{self, Context};
 use crate::pg::node::{Ptr, cells};
 use crate::pg::planning::plan::{Arguments, Statement};
 use crate::pg::{sys, text};
-use std::ffi::{CStr, c_void};
+use std::ffi::CStr;
 use std::ptr::null_mut;
 use std::time::Duration;
 
@@ -19,18 +21,6 @@ unsafe extern "C-unwind" {
 }
 
 pub type Execution = Ptr<sys::QueryDesc>;
-
-/// # Safety
-/// `node` is a valid state.
-pub(super) unsafe fn add_children(node: *mut sys::PlanState, found: &mut Vec<*mut sys::PlanState>) {
-    extern "C-unwind" fn note(state: *mut sys::PlanState, found: *mut c_void) -> bool {
-        // SAFETY: `found` is the caller's list.
-        unsafe { (*found.cast::<Vec<*mut sys::PlanState>>()).push(state) };
-        false
-    }
-    // SAFETY: the caller's promise.
-    unsafe { sys::planstate_tree_walker(node, Some(note), std::ptr::from_mut(found).cast()) };
-}
 
 impl Execution {
     pub fn statement(self) -> Statement {
@@ -141,7 +131,8 @@ impl Execution {
             // The statement has begun its level of AFTER triggers already, and will end it once.
             (*query).plannedstmt = statement.raw();
             let caller = sys::MemoryContextSwitchTo((*context).parent);
-            forward(|| standard_ExecutorStart(query, flags | sys::EXEC_FLAG_SKIP_TRIGGERS as i32));
+            let start = || standard_ExecutorStart(query, flags | sys::EXEC_FLAG_SKIP_TRIGGERS as i32);
+            forward(|| start_with_weights(query, start));
             sys::MemoryContextSwitchTo(caller);
             let new = &mut *(*query).estate;
             (new.es_top_eflags, new.es_output_cid) = (flags, command);

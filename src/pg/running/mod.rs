@@ -12,5 +12,7 @@ mod probe;
 mod race;
 pub mod records;
 mod source;
+mod states;
 pub mod utility;
+pub mod weights;
 pub mod worker;

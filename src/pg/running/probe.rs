@@ -7,7 +7,8 @@
 //! A parallel hash join is different: its processes wait for each other while they read its inputs.
 //! So those inputs end early instead, and the join stops when it next returns.
 
-use super::execution::{Execution, add_children};
+use super::execution::Execution;
+use super::states::add_children;
 use crate::pg::node::{Ptr, cells};
 use crate::pg::sys;
 use sys::NodeTag::*;

@@ -4,6 +4,7 @@
 //! *payload*: a bit for each that is NULL, a word for each, and the bytes of those passed by reference, whose words are offsets.
 
 use super::source::{Gathered, Pause, Source, scanned_table};
+use super::weights::{JoinState, note_join};
 use crate::pg::node::{Node, Ptr, cells, nodes};
 use crate::pg::scalar::{self, Hasher, Scalar};
 use crate::pg::storage::file::TempFile;
@@ -138,6 +139,9 @@ impl Scan {
                 inputs[source.input].keys.push(Key { source, scalar, is_padded: scalar.is_padded(), hasher, value });
             }
             let weights = inputs.last().map_or(0, |last| last.places.end)..cells(plan.custom_scan_tlist).len();
+            if !weights.is_empty() {
+                note_join();
+            }
             Scan { state: parent, slot, context: (*parent).ps_ExprContext, inputs, weights }
         }
     }
@@ -154,6 +158,13 @@ impl Scan {
     pub fn inputs(&self) -> impl Iterator<Item = (f64, Option<Oid>)> {
         // SAFETY: valid states.
         self.inputs.iter().map(|input| (unsafe { (*(*input.state).plan).plan_rows }, input.table))
+    }
+
+    /// Whether it has weights, but the aggregates above it take each row once.
+    #[inline]
+    pub fn has_unheeded_weights(&self) -> bool {
+        // SAFETY: the state of one of our nodes.
+        !self.weights.is_empty() && unsafe { !(*self.state.cast::<JoinState>()).is_weighed }
     }
 
     pub fn is_explained(&self) -> bool {
