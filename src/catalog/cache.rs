@@ -2,18 +2,18 @@
 //!
 //! The cache is never borrowed across a call into PostgreSQL, which may invalidate it at any lock.
 
-use super::store::StoredSummary;
-use super::{Catalog, Origin, own};
+use super::store::{StoredDetail, StoredSummary};
+use super::{Catalog, Changes, Origin, own};
 use crate::error::Missing;
-use crate::pg::Oid;
 use crate::pg::lookup::Class;
 use crate::pg::storage::activity;
 use crate::pg::storage::expression::Expression;
+use crate::pg::{Oid, xact};
 use crate::{error, settings};
 use lpbound_core::summary::{ColumnSummary, Detail, FIRST_EXPRESSION, Summary};
 use once_cell::unsync::OnceCell;
 use rustc_hash::FxHashMap;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 /// The statistics of one table.
@@ -22,6 +22,8 @@ pub struct Statistics {
     pub origin: Origin,
     /// Whether a later collection was skipped, or failed.
     missed: bool,
+    /// The transaction that stored the newest part that has been read.
+    writer: Cell<Option<u64>>,
     checksum: Vec<u8>,
     detail: OnceCell<Result<Detail, Missing>>,
 }
@@ -94,14 +96,14 @@ fn read(table: Oid, wait: bool) -> Result<Rc<Statistics>, Missing> {
     if class.is_system() {
         return Err(Missing::System);
     }
-    let StoredSummary { bytes, missed } = Catalog::read(wait, |catalog| catalog.summary(table))??;
+    let StoredSummary { bytes, missed, writer } = Catalog::read(wait, |catalog| catalog.summary(table))??;
     let summary = Summary::decode(&bytes).map_err(|_| Missing::Damaged)?;
     let origin = Origin::decode(&summary.origin).filter(|origin| origin.table == table).ok_or(Missing::Damaged)?;
     if !origin.describes(&class) {
         return Err(Missing::Rewritten);
     }
     let checksum = bytes[bytes.len().saturating_sub(16)..].to_vec();
-    Ok(Rc::new(Statistics { summary, origin, missed, checksum, detail: OnceCell::new() }))
+    Ok(Rc::new(Statistics { summary, origin, missed, writer: Cell::new(writer), checksum, detail: OnceCell::new() }))
 }
 
 fn warn(table: Oid, why: &Missing) {
@@ -132,6 +134,18 @@ impl Statistics {
     /// The filter statistics, if they have been read.
     pub fn known_detail(&self) -> Option<&Detail> {
         self.detail.get()?.as_ref().ok()
+    }
+
+    /// Whether this transaction's snapshot is older than any part that has been read. Witnesses and borrowed columns
+    /// are gathered later than the rest, and know nothing of the rows that were gone by then.
+    pub fn is_unseen(&self) -> bool {
+        self.writer.get().is_some_and(xact::reads_before)
+    }
+
+    /// What the next statement may see that these statistics do not describe.
+    pub fn changes(&self) -> Changes {
+        let changes = self.origin.changes();
+        Changes { complete: changes.complete && !self.is_unseen(), ..changes }
     }
 
     /// For planning: about how many rows have been written since collection, if the table has
@@ -166,9 +180,12 @@ impl Statistics {
     pub fn detail(&self, wait: bool) -> Result<Option<&Detail>, Missing> {
         if self.detail.get().is_none() {
             let table = self.origin.table;
-            let Ok(Some(blobs)) = Catalog::read(wait, |catalog| catalog.detail(table, &self.checksum)) else {
+            let Ok(Some(StoredDetail { blobs, writer })) =
+                Catalog::read(wait, |catalog| catalog.detail(table, &self.checksum))
+            else {
                 return Ok(None);
             };
+            self.writer.set(writer);
             let _ = self
                 .detail
                 .set(Detail::decode(blobs).map_err(|_| Missing::Damaged).inspect_err(|why| warn(table, why)));

@@ -7,6 +7,7 @@
 use crate::pg::shared::{SharedWords, data_directory};
 use crate::pg::storage::activity::{self, Counts};
 use crate::pg::{Oid, lookup, xact};
+use lpbound_core::summary::{seal_words, unseal_words};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -17,12 +18,21 @@ const SLOT_WORDS: usize = 10;
 /// The last serial number, and two slots: `blind` and `homeless`.
 const HEADER: usize = 1 + 2 * SLOT_WORDS;
 
-static WORDS: SharedWords = SharedWords::new(c"lpbound write counts", HEADER + SLOTS * (1 + SLOT_WORDS));
+/// The last word, after the keys and the slots. It is not zero once rows may have been written that PostgreSQL's
+/// cumulative statistics did not count.
+const GAP: usize = HEADER + SLOTS * (1 + SLOT_WORDS);
+
+/// A word keeps its place from release to release, since the saved file names it by that.
+static WORDS: SharedWords = SharedWords::new(c"lpbound write counts", GAP + 1);
 
 type Pair = [AtomicU64; 2];
 
 pub(super) fn read(pair: &Pair) -> Counts {
     pair.each_ref().map(|count| count.load(SeqCst))
+}
+
+pub(super) fn plus(a: Counts, b: Counts) -> Counts {
+    [0, 1].map(|at| a[at].saturating_add(b[at]))
 }
 
 pub(super) fn add(pair: &Pair, counts: Counts) {
@@ -69,13 +79,18 @@ impl Slot {
 #[derive(Clone, Copy)]
 pub(super) struct Counters {
     header: &'static [AtomicU64],
-    /// A database and a table, or zero.
+    /// A database and a table, or zero. A database with no table marks one that was made while we counted.
     keys: &'static [AtomicU64],
     slots: &'static [[AtomicU64; SLOT_WORDS]],
+    gap: &'static AtomicU64,
+}
+
+fn key_in(database: Oid, table: Oid) -> u64 {
+    u64::from(database.to_u32()) << 32 | u64::from(table.to_u32())
 }
 
 fn key(table: Oid) -> u64 {
-    u64::from(lookup::current_database().to_u32()) << 32 | u64::from(table.to_u32())
+    key_in(lookup::current_database(), table)
 }
 
 fn window(key: u64) -> std::ops::Range<usize> {
@@ -86,9 +101,10 @@ fn window(key: u64) -> std::ops::Range<usize> {
 impl Counters {
     /// `None` where the library is not preloaded.
     pub fn get() -> Option<Counters> {
-        let (header, rest) = WORDS.get()?.split_at(HEADER);
+        let (gap, words) = WORDS.get()?.split_last()?;
+        let (header, rest) = words.split_at(HEADER);
         let (keys, slots) = rest.split_at(SLOTS);
-        Some(Counters { header, keys, slots: slots.as_chunks().0 })
+        Some(Counters { header, keys, slots: slots.as_chunks().0, gap })
     }
 
     /// Counts the transactions whose writes the heap did not count.
@@ -132,10 +148,26 @@ impl Counters {
         }
     }
 
+    /// Whether PostgreSQL's cumulative statistics may lack writes that this database's files have, though they
+    /// were never reset. They count nothing that is replayed or copied.
+    pub fn has_gap(self) -> bool {
+        self.gap.load(SeqCst) != 0 || self.find(Oid::INVALID).is_some()
+    }
+
     pub fn free_database(self, database: Oid) {
         let own = self.keys.iter().filter(|key| key.load(SeqCst) >> 32 == u64::from(database.to_u32()));
         own.for_each(|key| key.store(0, SeqCst));
     }
+}
+
+/// Called when a database is made. It is a copy of another, and may have the OID that its statistics were collected under.
+pub fn note_new_database(database: Oid) {
+    let Some(counters) = Counters::get() else { return };
+    let key = key_in(database, Oid::INVALID);
+    WORDS.locked(|| match counters.place(key, 0) {
+        Some(at) => counters.keys[at].store(key, SeqCst),
+        None => counters.gap.store(1, SeqCst),
+    });
 }
 
 /// Called when the server sizes its shared memory.
@@ -155,21 +187,44 @@ fn clean_state() -> Option<Vec<u8>> {
     (control.get(STATE)? == SHUT_DOWN.to_ne_bytes()).then_some(control)
 }
 
-/// Called when the server has made its shared memory. Takes up the counts that a clean shutdown saved.
+/// Whether the server of a control file has never been promoted, nor restored from an archive.
+fn is_on_first_timeline(control: &[u8]) -> bool {
+    /// Where the file has the timeline of the last checkpoint.
+    const TIMELINE: std::ops::Range<usize> = 48..52;
+    control.get(TIMELINE).is_some_and(|timeline| timeline == 1u32.to_ne_bytes())
+}
+
+fn is_about_to_replay() -> bool {
+    ["standby.signal", "recovery.signal", "backup_label"].iter().any(|name| data_directory().join(name).exists())
+}
+
+fn has_prepared_transactions() -> bool {
+    std::fs::read_dir(data_directory().join("pg_twophase")).is_ok_and(|mut files| files.next().is_some())
+}
+
+/// Called when the server has made its shared memory. Takes up the counts that a clean shutdown saved, unless the
+/// files have moved on since, or are about to.
 pub fn attach() {
     WORDS.attach();
     let words = WORDS.get().expect("the shared memory");
-    words[0].store(xact::now() as u64, SeqCst);
     let path = data_directory().join(FILE);
-    let Ok(saved) = std::fs::read(&path) else { return };
-    let _ = std::fs::remove_file(path);
-    // Replay would write without counting.
-    let recovers =
-        ["standby.signal", "recovery.signal", "backup_label"].iter().any(|name| data_directory().join(name).exists());
-    let saved =
-        clean_state().filter(|_| !recovers).and_then(|state| lpbound_core::summary::unseal_words(&saved, &state));
-    for &[at, value] in saved.unwrap_or_default().as_chunks().0 {
+    let file = std::fs::read(&path).ok();
+    // An empty file tells the next start that counts were lost.
+    let _ = std::fs::write(path, []);
+
+    let state = clean_state().filter(|_| !is_about_to_replay());
+    let saved = file.as_ref().zip(state.as_ref()).and_then(|(file, state)| unseal_words(file, state));
+    for &[at, value] in saved.as_deref().unwrap_or_default().as_chunks().0 {
         words.get(at as usize).into_iter().for_each(|word| word.store(value, SeqCst));
+    }
+    // No serial number is given out twice, also by a copy of this server.
+    words[0].fetch_max(xact::now() as u64, SeqCst);
+
+    // A transaction that was prepared before we first counted will commit without being counted.
+    let is_first_start = file.is_none() && !has_prepared_transactions();
+    let is_unbroken = (saved.is_some() || is_first_start) && state.is_some_and(|state| is_on_first_timeline(&state));
+    if !is_unbroken {
+        words[GAP].store(1, SeqCst);
     }
 }
 
@@ -177,8 +232,5 @@ pub fn attach() {
 pub fn save() {
     let (Some(words), Some(state)) = (WORDS.get(), clean_state()) else { return };
     let used = (0..).zip(words).map(|(at, word)| [at, word.load(SeqCst)]).filter(|pair| pair[1] != 0);
-    let _ = std::fs::write(
-        data_directory().join(FILE),
-        lpbound_core::summary::seal_words(&used.flatten().collect::<Vec<u64>>(), &state),
-    );
+    let _ = std::fs::write(data_directory().join(FILE), seal_words(&used.flatten().collect::<Vec<u64>>(), &state));
 }

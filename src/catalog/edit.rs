@@ -1,7 +1,7 @@
 //! Changes to the stored statistics other than by collection: by DDL, and by hand.
 
 use super::store::{self, Catalog};
-use super::{local, own, transaction};
+use super::{emptied, local, own, transaction};
 use crate::error::Error;
 use crate::pg::lookup::{self, Class};
 use crate::pg::storage::rows::Stored;
@@ -12,8 +12,8 @@ use crate::pg::{Oid, sys, xact};
 /// file needs nothing. One whose file is of this transaction, and so is locked, is emptied in place.
 pub fn before_truncation(relation: Oid) {
     if Table::is_locked_by_us(relation, sys::AccessExclusiveLock as i32) && !own::is_own_table(relation) {
-        if Table::open(relation, sys::NoLock as i32, true).is_some_and(|table| table.has_new_file()) {
-            transaction::count_emptying(relation);
+        if let Some(table) = Table::open(relation, sys::NoLock as i32, true).filter(Table::has_new_file) {
+            emptied::note(&table);
         }
         forget(relation);
     }

@@ -30,6 +30,10 @@ impl Fields for Row {
     fn size(&self, column: usize) -> usize {
         if let Value::Bytes(bytes) = &self.0[column] { bytes.len() } else { 0 }
     }
+
+    fn writer(&self) -> Option<u64> {
+        None
+    }
 }
 
 #[derive(Default)]

@@ -4,6 +4,7 @@
 mod cache;
 pub mod counters;
 mod edit;
+pub mod emptied;
 mod local;
 mod origin;
 mod own;

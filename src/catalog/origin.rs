@@ -1,7 +1,7 @@
 //! What statistics describe, and how far the table has moved from that.
 
-use super::counters::{Counters, add, read};
-use super::transaction;
+use super::counters::{Counters, Slot, add, plus, read};
+use super::{emptied, transaction};
 use crate::pg::lookup::Class;
 use crate::pg::storage::activity::{self, Counts};
 use crate::pg::storage::table::{ANALYZE_LOCK, Table};
@@ -30,7 +30,7 @@ struct Mark {
     /// The writes that the collection is sure to have seen.
     seen: Counts,
     blind: u64,
-    /// False if a transaction that was still to commit may have gone uncounted.
+    /// False if changes that were still to come may have gone uncounted.
     is_sure: bool,
 }
 
@@ -49,10 +49,11 @@ impl Changes {
     pub fn is_fresh(&self) -> Option<bool> {
         self.complete.then_some(self.writes + self.deletes == 0)
     }
-}
 
-fn plus(a: Counts, b: Counts) -> Counts {
-    [0, 1].map(|at| a[at].saturating_add(b[at]))
+    /// Whether several tables are fresh together. Unknown outranks changed: the bound of a changed table still holds.
+    pub fn are_fresh(tables: impl IntoIterator<Item = Option<bool>>) -> Option<bool> {
+        tables.into_iter().try_fold(true, |all, fresh| Some(fresh? && all))
+    }
 }
 
 fn minus(a: Counts, b: Counts) -> Option<Counts> {
@@ -60,8 +61,7 @@ fn minus(a: Counts, b: Counts) -> Option<Counts> {
 }
 
 impl Mark {
-    /// `own` are this transaction's writes, which will be counted when it commits the statistics.
-    fn now(table: &Table, own: Counts) -> Option<Mark> {
+    fn now(table: &Table) -> Option<Mark> {
         let counters = Counters::get()?;
         let slot = counters.ensure(table.class().oid)?;
         let (blind, prepared) = (read(counters.blind().ended())[0], read(slot.prepared()));
@@ -73,10 +73,12 @@ impl Mark {
             add(slot.ended(), prepared);
         }
         // One that was prepared before these counts began, as before a crash, is not among them.
-        let next = xact::next_id();
-        let is_counted =
-            |&id: &u32| prepared != [0; 2] && next - u64::from((next as u32).wrapping_sub(id)) >= slot.first_id();
-        let is_sure = homeless.0 == homeless.1 && waiting.iter().all(is_counted);
+        let is_counted = |&id: &u32| prepared != [0; 2] && xact::full_id(id) >= slot.first_id();
+        // Nor is one that wrote with `track_counts` off.
+        let misses_prepared = !waiting.iter().all(is_counted) || (blind > 0 && !waiting.is_empty());
+        let is_sure = homeless.0 == homeless.1 && !misses_prepared && !emptied::is_under_way(table.class().oid);
+        // This transaction's writes will be counted when it commits the statistics.
+        let own = transaction::pending(table.class().oid);
         Some(Mark { serial: slot.serial(), seen: plus(read(slot.ended()), own), blind, is_sure })
     }
 }
@@ -88,7 +90,7 @@ impl Origin {
         let class = table.class();
         let (pending, is_foreign) = (activity::pending(class.oid), class.kind() == sys::RELKIND_FOREIGN_TABLE);
         let has_rows = !is_foreign && class.kind() != sys::RELKIND_PARTITIONED_TABLE;
-        let mark = (has_rows && !class.is_temporary()).then(|| Mark::now(table, pending.counts)).flatten();
+        let mark = (has_rows && !class.is_temporary()).then(|| Mark::now(table)).flatten();
         if mark.is_none() {
             // Until other sessions see this one's own counts, the totals look to them as if they had been reset.
             activity::report_promptly();
@@ -148,7 +150,7 @@ impl Origin {
     pub fn counted(&self) -> Changes {
         let counters = Counters::get().filter(|_| !xact::in_recovery());
         let slot = counters.and_then(|counters| counters.find(self.table));
-        let total = || plus(slot.map_or([0; 2], |slot| read(slot.begun())), activity::pending(self.table).counts);
+        let total = || plus(slot.map_or([0; 2], |slot| read(slot.begun())), transaction::pending(self.table));
         let blind = counters.map(|counters| read(counters.blind().begun())[0]);
         if let Some(mark) = self.mark.filter(|mark| slot.is_some_and(|slot| slot.serial() == mark.serial))
             && let Some([writes, deletes]) = minus(total(), mark.seen)
@@ -161,15 +163,25 @@ impl Origin {
             Some(slot) => plus(slot.earlier(), total()),
             None => activity::cumulative(self.table),
         };
-        let misses_none =
-            || counters.is_some_and(|counters| blind == Some(0) && read(counters.homeless().begun()) == [0; 2]);
-        let is_temporary = || Class::of(self.table).is_some_and(|class| class.is_temporary());
-        let is_known = || if is_temporary() { !transaction::was_blind_since(self.time) } else { misses_none() };
         match minus(now, self.cumulative).filter(|_| activity::epoch() == Some(self.epoch)) {
-            Some([writes, deletes]) => Changes { writes, deletes, complete: is_known() },
+            Some([writes, deletes]) => Changes { writes, deletes, complete: self.trusts_cumulative(counters) },
             // After a reset, all that has been counted may be new.
             None => Changes { writes: now[0], deletes: now[1], complete: false },
         }
+    }
+
+    /// Whether cumulative statistics that have not been reset have every write since the collection.
+    fn trusts_cumulative(&self, counters: Option<Counters>) -> bool {
+        if Class::of(self.table).is_some_and(|class| class.is_temporary()) {
+            return !transaction::was_blind_since(self.time);
+        }
+        // A later format that finds no counts of its own has lost them, or never had any.
+        let is_format_1 = self.collector.is_none();
+        let misses_none = |counters: Counters| {
+            let is_unused = |slot: Slot| read(slot.begun()) == [0; 2];
+            !counters.has_gap() && is_unused(counters.blind()) && is_unused(counters.homeless())
+        };
+        is_format_1 && counters.is_some_and(misses_none)
     }
 
     /// What the next statement may see that the collection did not.

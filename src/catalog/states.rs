@@ -62,7 +62,8 @@ impl Described {
         let ((origin, known), class) = (self.0.get(&table)?, Class::of(table)?);
         let (since, own) = (changes(origin), lookup(table, false).ok());
         let is_overtaken = own.as_ref().is_some_and(|own| own.origin.time > origin.time);
-        let is_sure = since.complete || !(is_overtaken || own.is_some_and(|own| changes(&own.origin).complete));
+        // Counts that may miss writes will do only where the table's own statistics give the warning.
+        let is_sure = since.complete || (!is_overtaken && own.is_some_and(|own| !changes(&own.origin).complete));
         let distance = Distance { changes: since, is_overtaken, pages: origin.pages };
         (is_sure && origin.describes(&class) && version(&class) == *known).then_some(distance)
     }

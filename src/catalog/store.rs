@@ -1,7 +1,8 @@
 //! Reading and writing the stored statistics.
 //!
 //! They are in the heap of a materialized view that is never populated. That is logged, so standbys and
-//! `pg_upgrade` have it. But no publication takes it in, and no privilege lets a query read it.
+//! `pg_upgrade` have it. But no publication takes it in, and no query can read the view itself. Members of
+//! `pg_read_all_data` can read its TOAST table, as they can read `pg_statistic`.
 
 use super::{local, own};
 use crate::error::Missing;
@@ -45,6 +46,12 @@ pub(super) struct StoredSummary {
     pub bytes: Vec<u8>,
     /// Whether a later collection stored nothing.
     pub missed: bool,
+    pub writer: Option<u64>,
+}
+
+pub(super) struct StoredDetail {
+    pub blobs: Vec<Vec<u8>>,
+    pub writer: Option<u64>,
 }
 
 /// The last time that a table's collection was tried.
@@ -54,6 +61,8 @@ pub struct Attempt {
     pub note: Option<String>,
     /// The size of the table's stored statistics.
     pub bytes: usize,
+    /// The part of that which depends on no other table.
+    pub own_bytes: usize,
 }
 
 /// The store, open. A writer holds ANALYZE's lock on the table whose row it writes, so writers never
@@ -151,7 +160,7 @@ impl Catalog {
     pub(super) fn summary(&self, table: Oid) -> Result<StoredSummary, Missing> {
         let read = |row: &dyn Fields| match row.word(FORMAT_VERSION).map(|format| format as i32) {
             Some(1..=FORMAT) => match (row.bytes(SUMMARY), note(row)) {
-                (Some(bytes), note) => Ok(StoredSummary { bytes, missed: note.is_some() }),
+                (Some(bytes), note) => Ok(StoredSummary { bytes, missed: note.is_some(), writer: row.writer() }),
                 (None, note) => Err(note.map_or(Missing::Damaged, Missing::Skipped)),
             },
             Some(format) if format > FORMAT => Err(Missing::NewerFormat(format)),
@@ -161,10 +170,11 @@ impl Catalog {
     }
 
     /// The detail and witnesses, if the row still has the summary that ends in `checksum`.
-    pub(super) fn detail(&self, table: Oid, checksum: &[u8]) -> Option<Vec<Vec<u8>>> {
+    pub(super) fn detail(&self, table: Oid, checksum: &[u8]) -> Option<StoredDetail> {
         let read = |row: &dyn Fields| {
             let same = row.bytes(SUMMARY).is_some_and(|summary| summary.ends_with(checksum));
-            same.then(|| [DETAIL, WITNESSES].into_iter().filter_map(|column| row.bytes(column)).collect())
+            let blobs = [DETAIL, WITNESSES].into_iter().filter_map(|column| row.bytes(column));
+            same.then(|| StoredDetail { blobs: blobs.collect(), writer: row.writer() })
         };
         self.row(table, read).flatten()
     }
@@ -174,6 +184,7 @@ impl Catalog {
             time: row.word(ATTEMPTED_AT).unwrap_or(0),
             note: note(row),
             bytes: (SUMMARY..=WITNESSES).map(|column| row.size(column)).sum(),
+            own_bytes: row.size(SUMMARY) + row.size(DETAIL),
         })
     }
 

@@ -1,7 +1,7 @@
 //! What the catalog does as a transaction ends: it counts its writes, before anyone can see them.
 
-use super::counters::{Counters, Slot, add};
-use super::local;
+use super::counters::{Counters, Slot, add, plus};
+use super::{emptied, local};
 use crate::pg::lookup::Class;
 use crate::pg::storage::activity::{self, Counts};
 use crate::pg::{Oid, sys, xact};
@@ -48,13 +48,9 @@ pub(super) fn note_drop(table: Oid) {
     }
 }
 
-/// Called before a table is emptied in place, which makes the heap forget what this transaction wrote there. Other tables'
-/// statistics may have seen those rows.
-pub(super) fn count_emptying(table: Oid) {
-    if let Some(slot) = Counters::get().and_then(|counters| counters.find(table)) {
-        let [writes, deletes] = activity::pending(table).counts;
-        [slot.begun(), slot.ended()].into_iter().for_each(|sum| add(sum, [writes, writes + deletes]));
-    }
+/// What this transaction will have counted for a table, if it commits now.
+pub(super) fn pending(table: Oid) -> Counts {
+    plus(activity::pending(table).counts, emptied::counts_of(table))
 }
 
 /// Whether this session has committed writes since then that the heap did not count.
@@ -81,9 +77,8 @@ pub fn before_commit() {
     // A temporary table's own session knows all its writes.
     let is_counted =
         |class: Class| matches!(class.kind(), sys::RELKIND_RELATION | sys::RELKIND_MATVIEW) && !class.is_temporary();
-    for (table, counts) in
-        activity::changed_tables().into_iter().filter(|(table, _)| table.to_u32() >= sys::FirstNormalObjectId)
-    {
+    let changed = activity::changed_tables().into_iter().chain(emptied::counts());
+    for (table, counts) in changed.filter(|(table, _)| table.to_u32() >= sys::FirstNormalObjectId) {
         if let Some(slot) = counters.find(table) {
             count(slot, counts);
         } else if Class::of(table).is_some_and(is_counted) {
@@ -103,6 +98,7 @@ pub fn before_commit() {
 /// Called when a transaction has ended. It cannot fail.
 pub fn after(end: End) {
     WAS_BLIND.set(false);
+    emptied::clear();
     if end == End::Aborted {
         local::roll_back(0)
     } else {
@@ -126,4 +122,5 @@ pub fn after(end: End) {
 /// Called when a subtransaction has been rolled back. It cannot fail.
 pub fn after_subtransaction_abort(subtransaction: u32) {
     local::roll_back(subtransaction);
+    emptied::roll_back(subtransaction);
 }

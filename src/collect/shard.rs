@@ -23,7 +23,7 @@ fn platform() -> u64 {
 /// The statistics of a table's present rows, if the current user may read them all. They are the stored ones while those
 /// are fresh. Else they are collected, and not stored.
 pub fn hand_over(id: Oid) -> Option<Vec<u8>> {
-    let may_read = || lookup::may_read(id) && !lookup::has_hidden_rows(id);
+    let may_read = || lookup::may_read_whole(id);
     let table = may_read().then(|| Table::open(id, sys::AccessShareLock as i32, true))??;
     let class = table.class();
     // A query on it must read exactly the rows that we do.

@@ -4,17 +4,18 @@ use super::locator::Locator;
 use super::monitor::{Monitor, Phase};
 use super::source::Source;
 use crate::catalog;
-use crate::pg::Oid;
+use crate::pg::lookup::{self, Class};
 use crate::pg::scalar::Hasher;
 use crate::pg::storage::scan::Snapshot;
+use crate::pg::{Oid, xact};
 use crate::settings;
 use lpbound_core::model::SECOND_ORDER;
 use lpbound_core::summary::choice;
 use lpbound_core::summary::{
-    ColumnId, Detail, HEAVY_KEYS, Link, MOST_FILTERS, NULL_CELL, Roles, Section, SectionWriter, WitnessesBuilder,
+    ColumnId, Detail, HEAVY_KEYS, Link, MOST_FILTERS, NULL_CELL, Role, Roles, Section, SectionWriter, WitnessesBuilder,
     find_links,
 };
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 /// A table's keys, each with the columns that may refer to it.
 pub struct Referenced {
@@ -22,17 +23,39 @@ pub struct Referenced {
     keys: Vec<(ColumnId, Vec<Link>)>,
 }
 
+/// The tables that have keys, each with links only from tables that its owner may read whole. The others play no part
+/// in the guesses either, or they would take the places of some.
+fn referenced(tables: &[(u32, Roles)]) -> Vec<Referenced> {
+    let mut by_owner: FxHashMap<Oid, Vec<&(u32, Roles)>> = FxHashMap::default();
+    for table in tables.iter().filter(|(_, roles)| !roles.keys.is_empty()) {
+        if let Some(class) = Class::of(table.0.into()) {
+            by_owner.entry(class.relowner).or_default().push(table);
+        }
+    }
+    // Owners who may read the same tables share one search.
+    let mut by_rights: FxHashMap<Vec<usize>, Vec<&(u32, Roles)>> = FxHashMap::default();
+    for (owner, owned) in by_owner {
+        let is_readable = |&at: &usize| lookup::may_read_whole(tables[at].0.into());
+        let readable = xact::as_owner(owner, || (0..tables.len()).filter(is_readable).collect());
+        by_rights.entry(readable).or_default().extend(owned);
+    }
+    let mut found = Vec::new();
+    for (readable, owned) in by_rights {
+        let mut links = find_links(&readable.into_iter().map(|at| tables[at].clone()).collect::<Vec<_>>());
+        for (table, roles) in owned {
+            let linked = |key: &Role| (key.column, links.remove(&(*table, key.column)).unwrap_or_default());
+            found.push(Referenced { table: Oid::from(*table), keys: roles.keys.iter().map(linked).collect() });
+        }
+    }
+    found
+}
+
 /// The tables that need witnesses after some were collected: those themselves, and then a few
 /// others that they may refer to.
 pub fn affected(tables: &[(u32, Roles)], collected: &FxHashSet<Oid>) -> Vec<Referenced> {
     const MOST_OTHERS: usize = 8;
-    let mut links = find_links(tables);
-    let referenced = tables.iter().filter(|(_, roles)| !roles.keys.is_empty()).map(|(table, roles)| {
-        let keys = roles.keys.iter().map(|key| (key.column, links.remove(&(*table, key.column)).unwrap_or_default()));
-        Referenced { table: Oid::from(*table), keys: keys.collect() }
-    });
     let (mut own, mut others): (Vec<Referenced>, Vec<Referenced>) =
-        referenced.partition(|table| collected.contains(&table.table));
+        referenced(tables).into_iter().partition(|table| collected.contains(&table.table));
     let likelihood = |table: &Referenced| {
         let links = table.keys.iter().flat_map(|(_, links)| links);
         links.filter(|link| collected.contains(&link.table.into())).map(|link| link.likely).max()
@@ -47,18 +70,26 @@ pub fn affected(tables: &[(u32, Roles)], collected: &FxHashSet<Oid>) -> Vec<Refe
     own
 }
 
-/// At most `most` heavy keys of the linked columns, the heaviest of each first.
-fn wanted(links: &[Link], most: usize) -> Vec<u64> {
+/// At most `most` heavy keys of the linked columns, the heaviest of each first. With the tables that they are from.
+fn wanted(links: &[Link], most: usize) -> (Vec<u64>, Vec<u32>) {
     const MOST_LINKS: usize = 32;
     let keys = |link: &Link| {
         let statistics = catalog::lookup(link.table.into(), false).ok()?;
         let keys = statistics.detail(false).ok()??.listed_keys(link.column)?;
-        Some(keys[..keys.len().min(if link.likely { HEAVY_KEYS } else { HEAVY_KEYS / 4 })].to_vec())
+        Some((keys[..keys.len().min(if link.likely { HEAVY_KEYS } else { HEAVY_KEYS / 4 })].to_vec(), link.table))
     };
-    let lists: Vec<Vec<u64>> = links.iter().take(MOST_LINKS).filter_map(keys).collect();
+    let (lists, mut sources): (Vec<Vec<u64>>, Vec<u32>) = links.iter().take(MOST_LINKS).filter_map(keys).unzip();
+    sources.sort_unstable();
+    sources.dedup();
     let mut seen = FxHashSet::default();
     let by_rank = (0..HEAVY_KEYS).flat_map(|rank| lists.iter().filter_map(move |list| list.get(rank).copied()));
-    by_rank.filter(|&key| seen.insert(key)).take(most).collect()
+    (by_rank.filter(|&key| seen.insert(key)).take(most).collect(), sources)
+}
+
+/// Whether the stored witnesses are from a table that is gone, or that the current user may no longer read.
+fn has_lost_source(detail: &Detail, key: ColumnId) -> bool {
+    let is_lost = |&table: &u32| !lookup::may_read_whole(table.into());
+    detail.witnesses(key).is_some_and(|witnesses| witnesses.sources().iter().any(is_lost))
 }
 
 /// Whether the stored witnesses lack more than a few of the wanted keys. `None` wants every row.
@@ -95,12 +126,13 @@ pub fn find<'a>(
     let most = choice::witnesses(referenced.keys.len(), ids.len(), settings::table_budget());
     let (mut keys, mut lacking) = (Vec::new(), false);
     for (id, links) in &referenced.keys {
-        let wanted = (statistics.summary.rows > most as u64).then(|| wanted(links, most));
+        let (wanted, sources) = (statistics.summary.rows > most as u64).then(|| wanted(links, most)).unzip();
         let column = column(*id)?;
         let hasher = Hasher::new(column.scalar)?;
-        lacking |= is_lacking(detail, *id, wanted.as_deref());
+        lacking |= is_lacking(detail, *id, wanted.as_deref()) || has_lost_source(detail, *id);
         scanned.push(column);
-        keys.push((*id, WitnessesBuilder::new(hasher.domain, ids.clone(), wanted.as_deref()), hasher));
+        let builder = WitnessesBuilder::new(hasher.domain, ids.clone(), wanted.as_deref());
+        keys.push((*id, builder.with_sources(sources.unwrap_or_default()), hasher));
     }
     if !lacking {
         return None;

@@ -57,6 +57,7 @@ unsafe extern "C-unwind" fn utility(
     completion: *mut sys::QueryCompletion,
 ) {
     transaction::note_statement();
+    let emptying = catalog::emptied::Statement::begin();
     // SAFETY: the arguments are PostgreSQL's. The statement outlives VACUUM's own transactions.
     unsafe {
         let (command, next) = (
@@ -73,6 +74,7 @@ unsafe extern "C-unwind" fn utility(
             }
             _ => run(statement, destination),
         }
+        emptying.end();
         if let Some(vacuum) = command.and_then(Ptr::cast::<sys::VacuumStmt>) {
             guard(|| collect::after_vacuum(vacuum, context == sys::ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL));
         }
@@ -86,7 +88,7 @@ unsafe extern "C-unwind" fn object_access(
     part: c_int,
     argument: *mut c_void,
 ) {
-    use sys::ObjectAccessType::{OAT_DROP, OAT_TRUNCATE};
+    use sys::ObjectAccessType::{OAT_DROP, OAT_POST_CREATE, OAT_TRUNCATE};
     // SAFETY: the arguments are PostgreSQL's.
     unsafe {
         if let Some(hook) = PREVIOUS.get().and_then(|previous| previous.1) {
@@ -98,6 +100,8 @@ unsafe extern "C-unwind" fn object_access(
             );
         } else if access == OAT_DROP && class == sys::DatabaseRelationId {
             transaction::drop_database(object);
+        } else if access == OAT_POST_CREATE && class == sys::DatabaseRelationId {
+            guard(|| catalog::counters::note_new_database(object));
         }
     }
 }

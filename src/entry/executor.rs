@@ -47,6 +47,7 @@ unsafe fn ours(query: *mut sys::QueryDesc) -> Option<Execution> {
 }
 
 unsafe extern "C-unwind" fn start(query: *mut sys::QueryDesc, flags: i32) {
+    transaction::note_statement();
     let next = previous().start.unwrap_or(standard_ExecutorStart);
     // SAFETY: the arguments are PostgreSQL's, and this frame holds nothing to drop.
     unsafe {

@@ -37,7 +37,7 @@ pub fn warn_of_unknown_writes<'a>(tables: impl Iterator<Item = &'a (Class, Chang
         let message = format!("cannot tell whether table \"{}\"{others} changed since collection", table.name());
         error::warning(
             &message,
-            "The bound holds for the rows as collected. Writes are counted only on a primary server that preloads lpbound, not across a crash, and not for a snapshot that is older than the collection.",
+            "The bound holds for the rows as collected. Writes are counted only on a primary server that preloads lpbound, not across a crash, a promotion or a copy, and not for a snapshot that is older than the collection.",
         );
     }
 }
@@ -57,9 +57,7 @@ pub fn explain(call: &Call) -> Returned {
         let mut translator = Translator::new(Purpose::Bound).with_norms(norms.clone()).explaining();
         let bound = current(root, &mut translator);
         let collected = Translator::new(Purpose::AsCollected).with_norms(norms).bound(root).unwrap_or_else(|error| error.raise());
-        // One changed table makes the statistics stale, whatever is unknown of the others.
-        let states = || translator.tables.iter().map(|(_, changes)| changes.is_fresh());
-        let fresh = if states().any(|fresh| fresh == Some(false)) { Some(false) } else { states().all(|fresh| fresh.is_some()).then_some(true) };
+        let fresh = Changes::are_fresh(translator.tables.iter().map(|(_, changes)| changes.is_fresh()));
         json!({
             "bound": number(bound.rows),
             "bound_as_collected": number(collected.rows),

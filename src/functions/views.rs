@@ -1,7 +1,7 @@
 //! The rows of `lpbound_stats` and `lpbound_status` for one table. Both follow `pg_stats` in what
 //! they show to whom.
 
-use crate::catalog::{self, Catalog, Statistics};
+use crate::catalog::{self, Attempt, Catalog, Changes, Statistics};
 use crate::error::Missing;
 use crate::pg::lookup::{self, Class};
 use crate::pg::running::fmgr::{self, Call, Returned};
@@ -72,7 +72,6 @@ pub fn table_stats(call: &Call) -> Returned {
 
 /// The borrowed columns that still have their types, by name, if the user may read all tables on the way to them.
 fn borrowed(table: Oid, references: &[Reference]) -> Vec<(String, &ColumnSummary)> {
-    let may_read = |table: Oid| lookup::may_read(table) && !lookup::has_hidden_rows(table);
     let mut found = Vec::new();
     for (at, reference) in references.iter().enumerate() {
         let way = std::iter::successors(Some(reference), |hop| Some(&references[hop.through?]));
@@ -80,7 +79,7 @@ fn borrowed(table: Oid, references: &[Reference]) -> Vec<(String, &ColumnSummary
             lookup::column_type(reference.table.into(), *id as i16)
                 .is_some_and(|now| catalog::signature(now.0, now.1) == column.signature)
         };
-        if way.map(|hop| hop.table.into()).chain([table]).all(may_read) {
+        if way.map(|hop| hop.table.into()).chain([table]).all(lookup::may_read_whole) {
             let columns = reference.columns[1..].iter().filter(is_current);
             found.extend(
                 columns.filter_map(|(id, column)| Some((names::borrowed_name(table, references, at, *id)?, column))),
@@ -88,6 +87,18 @@ fn borrowed(table: Oid, references: &[Reference]) -> Vec<(String, &ColumnSummary
         }
     }
     found
+}
+
+/// The size of a table's statistics. That of its witnesses and borrowed columns tells of other tables, which were chosen
+/// by its owner's rights. So it counts only for an owner who may still read them.
+fn visible_bytes(table: &Class, attempt: &Attempt) -> u64 {
+    let may_read_others = || {
+        let statistics = catalog::lookup(table.oid, true).ok()?;
+        let others = statistics.detail(true).ok()??.other_tables();
+        Some(others.into_iter().all(|other| lookup::may_read_whole(other.into())))
+    };
+    let sees_all = lookup::is_superuser() || (table.is_owned() && may_read_others() == Some(true));
+    (if sees_all { attempt.bytes } else { attempt.own_bytes }) as u64
 }
 
 /// The row of a partitioned table sums up its partitions'.
@@ -113,29 +124,23 @@ pub fn table_status(call: &Call) -> Returned {
         };
         reason = reason.or(why.map(|why| if partitioned { format!("partition {}: {why}", table.name()) } else { why }));
         let Ok(statistics) = statistics else {
-            fresh = Some(false);
+            fresh = Changes::are_fresh([fresh, Some(false)]);
             continue;
         };
-        let changes = statistics.origin.changes();
+        let changes = statistics.changes();
         oldest = Some(oldest.map_or(statistics.origin.time, |time| time.min(statistics.origin.time)));
         let counts = [
             statistics.summary.rows,
-            attempt.map_or(0, |attempt| attempt.bytes as u64),
+            attempt.map_or(0, |attempt| visible_bytes(&table, &attempt)),
             changes.writes,
             changes.deletes,
         ];
         totals.iter_mut().zip(counts).for_each(|(total, count)| *total += count);
-        fresh = if changes.is_fresh() == Some(false) {
-            Some(false)
-        } else {
-            fresh.filter(|&fresh| !fresh || changes.complete)
-        };
+        fresh = Changes::are_fresh([fresh, changes.is_fresh()]);
     }
     if partitioned {
-        totals[1] += Catalog::read(true, |catalog| catalog.attempt(class.oid))
-            .ok()
-            .flatten()
-            .map_or(0, |whole| whole.bytes as u64);
+        let attempt = Catalog::read(true, |catalog| catalog.attempt(class.oid)).ok().flatten();
+        totals[1] += attempt.map_or(0, |attempt| visible_bytes(&class, &attempt));
     }
     let mut row = vec![oldest.map(fmgr::timestamp_text)];
     row.extend(totals.map(|total| oldest.map(|_| total.to_string())));

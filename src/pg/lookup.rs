@@ -145,6 +145,12 @@ impl Class {
         self.is_temporary() && !unsafe { sys::isTempNamespace(self.relnamespace) }
     }
 
+    /// Whether the current user has the privileges of its owner.
+    pub fn is_owned(&self) -> bool {
+        // SAFETY: plain values.
+        unsafe { sys::has_privs_of_role(current_user(), self.relowner) }
+    }
+
     /// Whether ANALYZE would take this relation from the current user.
     pub fn may_analyze(&self) -> bool {
         // The check raises an error for a table that is gone. This look-up keeps its row in the cache.
@@ -160,6 +166,12 @@ pub type Version = [u32; 3];
 pub fn class_version(relation: Oid) -> Option<Version> {
     // SAFETY: the cache of pg_class by OID.
     unsafe { with_row(sys::SysCacheIdentifier::RELOID, relation, |_: &Oid, row| version(row)) }
+}
+
+/// The transaction that made an index or last changed it, unless every snapshot sees that.
+pub fn index_writer(index: Oid) -> Option<u64> {
+    // SAFETY: the cache of pg_index by OID, and a row of it.
+    unsafe { with_row(sys::SysCacheIdentifier::INDEXRELID, index, |_: &Oid, row| super::xact::writer_of(row)) }?
 }
 
 /// Changes whenever a function is replaced.
@@ -230,6 +242,11 @@ pub fn may_read(relation: Oid) -> bool {
     // SAFETY: writes only `missing`.
     let result = unsafe { sys::pg_class_aclcheck_ext(relation, current_user(), sys::ACL_SELECT as _, &mut missing) };
     result == sys::AclResult::ACLCHECK_OK
+}
+
+/// Whether the current user may read every column and every row of a table.
+pub fn may_read_whole(relation: Oid) -> bool {
+    may_read(relation) && !has_hidden_rows(relation)
 }
 
 pub fn may_execute(function: Oid) -> bool {

@@ -39,6 +39,22 @@ pub fn next_id() -> u64 {
     unsafe { sys::ReadNextFullTransactionId() }.value
 }
 
+/// The 64-bit ID of a transaction that is too recent to have been frozen.
+pub fn full_id(id: u32) -> u64 {
+    let next = next_id();
+    next.saturating_sub((next as u32).wrapping_sub(id).into())
+}
+
+/// The transaction that wrote a row, unless the row is frozen, and so seen by every snapshot.
+///
+/// # Safety
+/// A valid row.
+pub(super) unsafe fn writer_of(row: sys::HeapTuple) -> Option<u64> {
+    // SAFETY: the caller's promise.
+    let writer = unsafe { sys::HeapTupleHeaderGetXmin((*row).t_data) };
+    (writer >= sys::FirstNormalTransactionId).then(|| full_id(writer.into()))
+}
+
 /// Whether all statements of this transaction read one snapshot.
 pub fn has_one_snapshot() -> bool {
     // SAFETY: reads a setting of this process.

@@ -52,7 +52,7 @@ pub fn correct_probes(Model { level, .. }: &Model, rel: Rel) {
 /// rows of an index probe from it, and the number of groups.
 pub fn give_exact_distinct(call: StatisticCall) -> Option<()> {
     let table = call.entry.relid;
-    let is_visible = || lookup::may_read(table) && !lookup::has_hidden_rows(table);
+    let is_visible = || lookup::may_read_whole(table);
     let rel = call.rel().filter(|rel| call.column > 0 && rel.is_stored_table(call.root) && is_visible())?;
     let (statistics, (type_id, collation)) = (usable_statistics(table, rel)?, lookup::column_type(table, call.column)?);
     let (distinct, rows) =

@@ -9,7 +9,7 @@ use crate::pg::node::{Clause, Node, Ptr, Rel, Root};
 use crate::pg::scalar::Scalar;
 use crate::pg::storage::table::Table;
 use crate::pg::{Oid, lookup, sys, xact};
-use lpbound_core::model::{self, Drift, Filter, Name};
+use lpbound_core::model::{self, Drift, Filter, Name, Relation};
 use lpbound_core::summary::{ColumnId, FIRST_EXPRESSION, States};
 use std::rc::Rc;
 
@@ -22,6 +22,8 @@ pub(super) struct Basis {
     pub drift: Drift,
     pub grouped: bool,
     pub name: Option<Name>,
+    /// Whether its witnesses are of keys that are heavy in a table that the user may not read.
+    hides_witnesses: bool,
 }
 
 impl Basis {
@@ -35,6 +37,11 @@ impl Basis {
             grouped: self.grouped,
             name: self.name.clone(),
         }
+    }
+
+    /// What the user may know of one of the table's relations.
+    pub fn shown(&self, relation: Relation) -> Relation {
+        if self.hides_witnesses { relation.without_witnesses() } else { relation }
     }
 }
 
@@ -89,14 +96,21 @@ impl Translator {
             filtered_by: filter.columns().into_iter().filter(|&id| id >= FIRST_EXPRESSION).map(label).collect(),
         });
         // A transaction with one snapshot still sees a row that another has deleted, beside its own with that key.
-        let sees_duplicates = self.purpose == Purpose::Bound && xact::has_one_snapshot() && xact::has_id();
+        // It also sees the duplicates that were deleted to make way for a new index.
+        let is_too_new = |index: Oid| lookup::index_writer(index).is_some_and(xact::reads_before);
+        let sees_duplicates = |index: &Ptr<sys::IndexOptInfo>| {
+            self.purpose == Purpose::Bound && xact::has_one_snapshot() && (xact::has_id() || is_too_new(index.indexoid))
+        };
         // The statistics know all that a whole index on one column says, unless the table has changed.
         let is_news =
             |index: &Ptr<sys::IndexOptInfo>| drift != Drift::None || index.nkeycolumns > 1 || !index.indpred.is_null();
-        let indexes = rel.indexlist().filter(|index| !sees_duplicates && !entry.inh && is_news(index));
+        let indexes = rel.indexlist().filter(|index| !entry.inh && is_news(index) && !sees_duplicates(index));
         let unique = unique_keys(root, indexes, &clauses);
         let grouped = root.parse().groupClause().chain(root.parse().distinctClause()).next().is_some();
-        (Basis { statistics, clauses, filter, ids, unique, drift, grouped, name }, judged, ignored)
+        let witnesses = ids.iter().filter_map(|&id| detail?.witnesses(id?));
+        let mut sources = witnesses.flat_map(|witnesses| witnesses.sources());
+        let hides_witnesses = !lookup::is_superuser() && !sources.all(|&table| lookup::may_read_whole(table.into()));
+        (Basis { statistics, clauses, filter, ids, unique, drift, grouped, name, hides_witnesses }, judged, ignored)
     }
 
     /// A table that `states` do not describe counts as written whole. `None` if its size is not known, or if the

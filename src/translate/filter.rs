@@ -236,8 +236,7 @@ impl<'a> Filters<'a> {
             self.histogram(id)?,
             Comparator::across(order, cast, family, comparison.types.0, right).ok_or(UNSUPPORTED)?,
         );
-        let may_read_all =
-            || self.through.iter().all(|&table| lookup::may_read(table) && !lookup::has_hidden_rows(table));
+        let may_read_all = || self.through.iter().all(|&table| lookup::may_read_whole(table));
         if !comparator.is_leakproof() && !self.may_read_all.get_or_init(may_read_all) {
             return Err("the comparison is not leakproof, and you may not read the whole table");
         }

@@ -208,10 +208,8 @@ impl Borrower {
         }
         let ids: Vec<Option<ColumnId>> =
             self.basis.ids.iter().copied().chain(mirrored.iter().map(|(id, _)| Some(*id))).collect();
-        let relation = table.relation(
-            &Filter::all(terms.iter().map(|terms| terms.filter.clone()).chain([self.basis.filter.clone()])),
-            &ids,
-        );
+        let filter = Filter::all(terms.iter().map(|terms| terms.filter.clone()).chain([self.basis.filter.clone()]));
+        let relation = self.basis.shown(table.relation(&filter, &ids));
         if self.arrivals > 0.0 && relation.is_void() {
             return Relation::unknown(
                 Bound::stated(relation.rows() + self.arrivals, "rows written since collection"),

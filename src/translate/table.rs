@@ -3,10 +3,10 @@
 use super::basis::{has_no_pages, unique_keys};
 use super::column::{Var, is_computed};
 use super::{Purpose, Translator, class_of};
-use crate::catalog::{self, Changes, Described, Statistics};
+use crate::catalog::{self, Statistics};
 use crate::error::{Error, Missing};
 use crate::pg::node::{Clause, Rel, Root};
-use crate::pg::{Oid, sys, xact};
+use crate::pg::{Oid, sys};
 use lpbound_core::model::{self, Bound, Drift, Filter, Relation};
 use lpbound_core::summary::ColumnId;
 use std::rc::Rc;
@@ -57,7 +57,7 @@ impl Translator {
         let (basis, judged, ignored) = self.basis(root, rel, wanted, through, statistics.clone(), drift);
         ignored.into_iter().for_each(|(clause, reason)| self.ignore(root, clause, reason));
         let table = basis.table();
-        let mut relation = table.relation(&basis.filter, &basis.ids);
+        let mut relation = basis.shown(table.relation(&basis.filter, &basis.ids));
         // PostgreSQL has since found rows that these statistics rule out.
         if !wait && rel.rows > 2.0 * relation.rows().max(1.0) && statistics.is_superseded(rel.pages.into()) {
             return Err(missing(Missing::Outgrown));
@@ -100,7 +100,11 @@ impl Translator {
     ) -> Relation {
         let basis = || {
             let statistics = catalog::lookup(table, false).ok().filter(|_| self.options.norms.is_none())?;
-            let drift = match self.gap(root, rel, statistics.detail(false).ok()??.partitions()?)? {
+            let partitions = statistics.detail(false).ok()??.partitions()?;
+            if self.purpose != Purpose::Planning && statistics.is_unseen() {
+                return None;
+            }
+            let drift = match self.gap(root, rel, partitions)? {
                 gap if gap.writes > 0.0 => {
                     Drift::Writes(gap.writes + (statistics.summary.rows as f64 * (gap.growth - 1.0)).ceil().max(0.0))
                 }
@@ -110,7 +114,7 @@ impl Translator {
             Some(self.basis(root, rel, wanted, table, statistics, drift).0)
         };
         let Some(basis) = basis().filter(|_| !self.guessed.contains(&(rel.relid as usize))) else { return parts };
-        let whole = basis.table().relation(&basis.filter, &basis.ids);
+        let whole = basis.shown(basis.table().relation(&basis.filter, &basis.ids));
         // For an estimate, the partitions know better whether rows have arrived since.
         if self.purpose == Purpose::Planning && whole.is_void() {
             return parts;
@@ -133,19 +137,14 @@ impl Translator {
             let grew = statistics.origin.pages > 0 && growth > 1.0;
             return Ok(if grew { Drift::Growth(growth) } else { Drift::None });
         }
-        let known = self.table_places.get(&statistics.origin.table).map(|&at| self.tables[at].1);
-        let changes = known.unwrap_or_else(|| {
-            // Borrowing reads the table's own rows again, and may have done so later.
-            let mut references = statistics.known_detail().into_iter().flat_map(|detail| detail.references());
-            let is_unseen =
-                xact::has_one_snapshot() && references.any(|known| Described::new(&known.states).is_unseen());
-            let changes = statistics.origin.changes();
-            Changes { complete: changes.complete && !is_unseen, ..changes }
-        });
-        if known.is_none() {
-            self.table_places.insert(statistics.origin.table, self.tables.len());
-            self.tables.push((class_of(statistics.origin.table)?, changes));
+        let table = statistics.origin.table;
+        if !self.table_places.contains_key(&table) {
+            self.table_places.insert(table, self.tables.len());
+            self.tables.push((class_of(table)?, statistics.changes()));
         }
+        let changes = &mut self.tables[self.table_places[&table]].1;
+        // The detail may have been read since the query first named the table.
+        changes.complete &= !statistics.is_unseen();
         Ok(if self.purpose == Purpose::Bound && changes.writes > 0 {
             Drift::Writes(changes.writes as f64)
         } else {

@@ -9,6 +9,7 @@ mod comparison;
 mod counting;
 mod durability;
 mod estimates;
+mod events;
 mod expressions;
 mod filters;
 mod forms;

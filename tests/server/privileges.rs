@@ -110,3 +110,70 @@ fn collection_runs_as_the_owner_restricted_with_a_safe_search_path() {
     assert!(db.error("SELECT lpbound_analyze('w')").message().contains("security"));
     assert_eq!(db.text("SELECT current_user"), "postgres");
 }
+
+/// `patients` has too many keys for all to be witnesses. `mine` has one heavy key, and is no source of witnesses.
+const CLINIC: &str = "
+    CREATE ROLE owner; CREATE ROLE reader;
+    CREATE TABLE visits (patient_id int, day int);
+    CREATE TABLE patients (id int PRIMARY KEY, a int, b int);
+    INSERT INTO patients SELECT g, g % 3, g % 7 FROM generate_series(1, 9000) g;
+    CREATE TABLE mine (k int);
+    INSERT INTO mine SELECT greatest(777, g) FROM generate_series(1, 780) g;
+    ALTER TABLE patients OWNER TO owner; GRANT SELECT ON patients, mine TO reader;";
+
+/// All that a role sees of `patients`, after a collection at which `visits` had a heavy key.
+fn seen_beside(db: &mut Session, key: u32, before: &str, after: &str, role: &str) -> (String, f64, f64) {
+    db.run(&format!(
+        "BEGIN; {before}; INSERT INTO visits SELECT key FROM unnest(ARRAY[{key}, 50001, 50002]) key, generate_series(1, 100);
+         ANALYZE visits, patients; GRANT SELECT ON mine TO owner; {after}; SET LOCAL ROLE {role}"
+    ));
+    let query = "SELECT * FROM mine JOIN patients ON id = k WHERE a = 1";
+    let seen = (
+        db.text("SELECT n_rows, size_bytes, fresh, reason FROM lpbound_status WHERE tablename = 'patients'"),
+        db.estimate(query),
+        db.planned_rows(query),
+    );
+    db.run("ROLLBACK");
+    seen
+}
+
+#[test]
+fn nothing_that_a_user_sees_tells_which_keys_an_unreadable_table_has() {
+    let (_server, mut db) = start(CLINIC);
+    let grant = "GRANT SELECT ON visits TO owner";
+    let hidden = [
+        ("", "", "owner"),
+        ("", "", "reader"),
+        ("GRANT SELECT (day) ON visits TO owner", "", "owner"),
+        ("GRANT SELECT ON visits TO owner; ALTER TABLE visits ENABLE ROW LEVEL SECURITY", "", "owner"),
+        (grant, "", "reader"),
+        (grant, "GRANT SELECT (day) ON visits TO reader", "reader"),
+        (grant, "REVOKE SELECT ON visits FROM owner", "owner"),
+        (grant, "ALTER TABLE visits ENABLE ROW LEVEL SECURITY", "owner"),
+        (grant, "ALTER TABLE patients OWNER TO reader", "reader"),
+    ];
+    for (before, after, role) in hidden {
+        let [present, absent] = [777, 50000].map(|key| seen_beside(&mut db, key, before, after, role));
+        assert_eq!(present, absent, "{before}; {after}; as {role}");
+    }
+    // Those who may read it have the gain.
+    let [present, absent] = [777, 50000].map(|key| seen_beside(&mut db, key, grant, "", "owner"));
+    assert!(present.0 != absent.0 && present.1 < absent.1 && present.2 < absent.2, "{present:?} {absent:?}");
+    assert_eq!(seen_beside(&mut db, 777, grant, "GRANT SELECT ON visits TO reader", "reader").1, present.1);
+}
+
+#[test]
+fn the_size_of_what_was_borrowed_is_hidden_from_those_who_may_not_read_the_lender() {
+    let (_server, mut db) = start(&format!(
+        "{CLINIC} INSERT INTO visits SELECT 1 + g % 500 FROM generate_series(1, 2000) g; GRANT SELECT ON visits TO owner"
+    ));
+    let size = "SELECT size_bytes FROM lpbound_status WHERE tablename = 'visits'";
+    db.run("REVOKE SELECT ON patients FROM reader; GRANT SELECT ON visits TO reader");
+    let sizes = ["a", "id"].map(|value| {
+        db.run(&format!("UPDATE patients SET b = {value}; ANALYZE patients, visits"));
+        let sizes = [db.text(size), db.text(&format!("SET ROLE reader; {size}"))];
+        db.run("RESET ROLE");
+        sizes
+    });
+    assert!(sizes[0][0] != sizes[1][0] && sizes[0][1] == sizes[1][1], "{sizes:?}");
+}

@@ -119,6 +119,8 @@ impl<'a> Guesser<'a> {
             .flat_map(|(table, roles)| roles.keys.iter().map(move |key| (Oid::from(*table), roles, key)));
         let keys =
             keys.filter(|(other, _, key)| Some(key.domain) == domain && (*other, key.column) != (table, column.id()));
+        // What is borrowed must not depend on a table that the owner may not read.
+        let keys = keys.filter(|(other, ..)| lookup::may_read_whole(*other));
         let (named, others): (Vec<_>, Vec<_>) =
             keys.partition(|(_, roles, key)| is_named_after(&column.name, &roles.name, &key.name));
         let is_join = statistics.known_detail().is_some_and(|detail| detail.has_heavy_keys(column.id()));

@@ -42,6 +42,8 @@ pub trait Fields {
     fn bytes(&self, column: usize) -> Option<Vec<u8>>;
     /// The stored size of a `text` or `bytea`, without reading it.
     fn size(&self, column: usize) -> usize;
+    /// The transaction that wrote this version of the row, unless every snapshot sees it.
+    fn writer(&self) -> Option<u64>;
 }
 
 impl Table {
@@ -183,5 +185,10 @@ impl Fields for Stored<'_> {
     fn size(&self, column: usize) -> usize {
         // SAFETY: `datum` checked that it is a varlena.
         self.datum(column, false).map_or(0, |datum| unsafe { sys::toast_datum_size(datum) })
+    }
+
+    fn writer(&self) -> Option<u64> {
+        // SAFETY: a valid tuple.
+        unsafe { xact::writer_of(self.tuple) }
     }
 }

@@ -182,6 +182,14 @@ impl Relation {
         self
     }
 
+    /// Without what witnesses know of single keys.
+    pub fn without_witnesses(mut self) -> Relation {
+        for column in &mut self.columns {
+            column.keys.take_if(|keys| keys.witnesses.is_some());
+        }
+        self
+    }
+
     /// Names the columns for proofs. `name` has one column name for each.
     pub fn named(mut self, name: &Name) -> Relation {
         for (column, label) in self.columns.iter_mut().zip(&name.columns) {

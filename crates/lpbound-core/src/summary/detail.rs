@@ -141,6 +141,13 @@ impl Detail {
         self.get(self.references.as_ref(), Reference::decode_all).map_or(&[], |references| &references[..])
     }
 
+    /// The tables on whose rows any of this depends, beside its own. One may be listed twice.
+    pub fn other_tables(&self) -> Vec<u32> {
+        let witnesses = self.witnesses.keys().filter_map(|&column| self.witnesses(column));
+        let sources = witnesses.flat_map(|witnesses| witnesses.sources()).copied();
+        sources.chain(self.references().iter().map(|reference| reference.table)).collect()
+    }
+
     pub(crate) fn borrowed(&self, id: ColumnId) -> Option<&ColumnSummary> {
         let mut columns = self.references().iter().flat_map(|reference| &reference.columns);
         columns.find(|(_, summary)| summary.id == id).map(|(_, summary)| summary)

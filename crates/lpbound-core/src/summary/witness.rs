@@ -1,7 +1,8 @@
 //! What a table's unique key knows about keys that are heavy elsewhere: whether it has a row for
 //! each, and that row's cell in each filter column.
 //!
-//! Witnesses describe their own table alone, so no change to another table can make them wrong.
+//! Witnesses describe their own table alone, so no change to another table can make them wrong. But which
+//! keys they list tells of the tables that those came from: their *sources*.
 
 use super::codec::{Damaged, Reader, Writer, require};
 use super::{ColumnId, FIRST_CELL, HEAVY_KEYS, Histogram, KeyList, UNKNOWN_CELL};
@@ -19,6 +20,7 @@ pub struct WitnessesBuilder {
     present: Vec<u64>,
     cells: Vec<u16>,
     repeated: bool,
+    sources: Vec<u32>,
 }
 
 impl WitnessesBuilder {
@@ -26,7 +28,13 @@ impl WitnessesBuilder {
     pub fn new(domain: u64, columns: Vec<ColumnId>, wanted: Option<&[u64]>) -> WitnessesBuilder {
         let seen = wanted.unwrap_or_default().iter().map(|&key| (key, false)).collect();
         let complete = wanted.is_none();
-        WitnessesBuilder { domain, columns, complete, seen, present: Vec::new(), cells: Vec::new(), repeated: false }
+        let (present, cells, sources) = Default::default();
+        WitnessesBuilder { domain, columns, complete, seen, present, cells, repeated: false, sources }
+    }
+
+    /// Records the tables from which the wanted keys came.
+    pub fn with_sources(self, sources: Vec<u32>) -> WitnessesBuilder {
+        WitnessesBuilder { sources, ..self }
     }
 
     /// Offers a row. `cell` gives its cell in the column at a position.
@@ -59,6 +67,10 @@ impl WitnessesBuilder {
             out.number(column);
             out.0.extend(self.cells.iter().skip(at).step_by(self.columns.len()).flat_map(|cell| cell.to_le_bytes()));
         }
+        if !self.sources.is_empty() {
+            out.length(self.sources.len());
+            self.sources.iter().for_each(|&table| out.number(table));
+        }
         (!self.repeated).then_some(out.0)
     }
 }
@@ -71,6 +83,7 @@ pub struct Witnesses {
     pub(crate) present: usize,
     pub(crate) complete: bool,
     pub(crate) cells: Vec<(ColumnId, Vec<u16>)>,
+    sources: Vec<u32>,
 }
 
 impl Witnesses {
@@ -83,8 +96,9 @@ impl Witnesses {
             let column = input.number()?;
             Ok((column, input.take(2 * present)?.as_chunks().0.iter().map(|&cell| u16::from_le_bytes(cell)).collect()))
         })?;
+        let sources = if input.0.is_empty() { Vec::new() } else { input.list(Reader::number)? };
         let list = Rc::new(KeyList { top: 0, heavy: complete && present <= HEAVY_KEYS, ..list });
-        Ok(Witnesses { list, present, complete, cells })
+        Ok(Witnesses { list, present, complete, cells, sources })
     }
 
     /// A bound on the values, NULL aside, that some of these rows have in a column.
@@ -98,6 +112,11 @@ impl Witnesses {
             (FIRST_CELL..counts.len())
                 .fold(counts[UNKNOWN_CELL], |sum, cell| sum + histogram.distinct(&(cell..cell + 1)).min(counts[cell])),
         )
+    }
+
+    /// The tables whose heavy keys were looked up. Releases before 0.3.0 recorded none.
+    pub fn sources(&self) -> &[u32] {
+        &self.sources
     }
 
     /// The keys that are known one by one, or `None` if all are.
