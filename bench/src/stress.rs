@@ -3,49 +3,141 @@
 use crate::data::Bench;
 use crate::report::{row, table};
 use fastrand::Rng;
-use lpbound_harness::check::Tally;
+use lpbound_harness::check::{Checker, Tally};
+use lpbound_harness::compare::PATIENCE;
+use lpbound_harness::random_joins::{self, Outcome};
 use lpbound_harness::random_sql::Schema;
-use lpbound_harness::{random_joins, random_tables, soak};
-use std::time::Duration;
+use lpbound_harness::{Server, Session, random_tables, soak};
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
-/// Random queries over random tables, and a fiftieth as many over `lahman` if it is at hand.
+const SERIAL: &str = "SET jit = off; SET max_parallel_workers_per_gather = 0";
+
+/// What the threads of a fuzz run have done between them.
+struct Progress {
+    wanted: usize,
+    start: Instant,
+    next_report: Duration,
+    tally: Tally,
+    joins: Outcome,
+    /// The seeds of the next rounds.
+    query_seed: u64,
+    join_seed: u64,
+}
+
+enum Round {
+    Queries(u64),
+    Joins(u64),
+}
+
+impl Progress {
+    /// A round of the part that is further behind. Each part has at least one.
+    fn next_round(&mut self) -> Option<Round> {
+        let (queries, joins) = (self.tally.checked, 10 * self.joins.checked);
+        if queries.min(joins) >= self.wanted {
+            return None;
+        }
+        if queries <= joins {
+            self.query_seed += 1;
+            return Some(Round::Queries(self.query_seed - 1));
+        }
+        self.join_seed += 1;
+        Some(Round::Joins(self.join_seed - 1))
+    }
+
+    fn print_now_and_then(&mut self) {
+        if self.start.elapsed() >= self.next_report {
+            self.next_report = self.start.elapsed() + Duration::from_secs(30);
+            let (seconds, faults) = (self.start.elapsed().as_secs(), self.tally.faults.len() + self.joins.faults.len());
+            let (queries, joins) = (self.tally.checked, self.joins.checked);
+            println!("{seconds} s: {queries} of {} queries, {joins} multiway joins, {faults} faults", self.wanted);
+        }
+    }
+}
+
+/// Runs rounds in databases of its own, until enough have been run.
+fn take_rounds(server: &Server, thread: usize, progress: &Mutex<Progress>) {
+    let lock = || progress.lock().expect("the progress");
+    let mut session = server.database(&format!("fuzz{thread}"));
+    let mut join_session = server.database(&format!("joins{thread}"));
+    prepare(&mut session);
+    loop {
+        let (mut tally, mut joins) = (Tally::default(), Outcome::default());
+        let round = lock().next_round();
+        match round {
+            Some(Round::Queries(seed)) => tally.round(&mut session, seed),
+            Some(Round::Joins(seed)) => joins.round(&mut join_session, seed),
+            None => return,
+        }
+        let mut progress = lock();
+        progress.tally.add(tally);
+        progress.joins.add(joins);
+        progress.print_now_and_then();
+    }
+}
+
+fn prepare(session: &mut Session) {
+    session.run(SERIAL);
+    random_tables::prepare(session);
+}
+
+/// Random queries over random tables and a tenth as many multiway joins, on every core. Then a fiftieth as many queries over
+/// `lahman`, if it is at hand.
 pub fn fuzz(queries: usize) {
     let seed = std::env::var("SEED").map_or(1000, |seed| seed.parse().expect("a number in SEED"));
     let mut bench = Bench::new();
-    let settings = "SET jit = off; SET max_parallel_workers_per_gather = 0";
-    let mut session = bench.server.database("fuzz");
-    session.run(settings);
-    random_tables::prepare(&mut session);
-    let mut passed = report("random tables", &Tally::run(&mut session, seed, queries));
-    let joins = random_joins::run(&mut bench.server.database("joins"), seed, (queries as u64).div_ceil(400));
-    println!("multiway joins: {joins:#?}");
-    passed &= joins.faults.is_empty();
+    let progress = Mutex::new(Progress {
+        wanted: queries,
+        start: Instant::now(),
+        next_report: Duration::ZERO,
+        tally: Tally::default(),
+        joins: Outcome::default(),
+        query_seed: seed,
+        join_seed: seed,
+    });
+    // Each has two of the server's connections.
+    let cores = std::thread::available_parallelism().map_or(1, usize::from).min(16);
+    std::thread::scope(|scope| {
+        for thread in 0..cores.min(queries.div_ceil(10 * random_joins::ROUND)) {
+            let (server, progress) = (&bench.server, &progress);
+            scope.spawn(move || take_rounds(server, thread, progress));
+        }
+    });
+    let Progress { tally, joins, .. } = progress.into_inner().expect("the progress");
+    let mut faults = report("random tables", &tally) + report_joins(&joins);
     if std::env::var_os("LPBOUND_BENCH_DATA").is_some() {
         let mut session = bench.open("lahman");
-        session.run(settings);
-        random_tables::prepare(&mut session);
-        let (schema, mut rng, mut tally) =
-            (Schema::read(&mut session, "public"), Rng::with_seed(seed), Tally::default());
-        while tally.checked < queries / 50 {
-            tally.check(&mut session, &schema, &mut rng);
+        prepare(&mut session);
+        let schema = Schema::read(&mut session, "public");
+        let (mut rng, mut tally) = (Rng::with_seed(seed), Tally::default());
+        let mut checker =
+            Checker { session: &mut session, tally: &mut tally, seed, is_tiny: false, patience: PATIENCE };
+        while checker.tally.checked < queries / 50 {
+            checker.check(&schema.query(&mut rng), &mut rng.fork());
         }
-        passed &= report("lahman", &tally);
+        faults += report("lahman", &tally);
     }
-    assert!(passed, "the random queries found faults");
+    assert!(faults == 0, "{faults} faults. `make fuzz QUERIES=1 SEED=n` repeats the rounds with the seed n");
 }
 
-fn report(data: &str, tally: &Tally) -> bool {
-    let mut faults: Vec<&String> = tally.faults.iter().collect();
-    faults.sort_by_key(|fault| fault.len());
-    faults.iter().take(10).for_each(|fault| println!("{fault}"));
+/// Returns the number of faults.
+fn report(data: &str, tally: &Tally) -> usize {
+    let Tally { checked, exact, compared, skipped, faults } = tally;
     println!(
-        "{data}: {} queries checked, {} of them exact; {} skipped; {} faults",
-        tally.checked,
-        tally.exact,
-        tally.skipped,
+        "{data}: {checked} queries checked, {exact} of them exact, {compared} with their rows; {skipped} skipped; {} faults",
         faults.len()
     );
-    faults.is_empty()
+    faults.len()
+}
+
+fn report_joins(joins: &Outcome) -> usize {
+    let Outcome { checked, writing, eased, skipped, used, weighted, spilled, parallel, faults } = joins;
+    println!(
+        "multiway joins: {checked} statements checked, {writing} of them writing, {eased} without forced loops; \
+         {used} used the node, {weighted} with weights, {spilled} spilled, {parallel} in parallel; {skipped} skipped; {} faults",
+        faults.len()
+    );
+    faults.len()
 }
 
 /// Fails if a session's memory peaks more than a tenth, and a megabyte, higher in the second half.

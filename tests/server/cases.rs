@@ -1,19 +1,33 @@
 //! The cases of `tests/cases`. The benchmark times them; here their plans and their work are checked.
 
 use crate::*;
-use lpbound_harness::cases;
+use lpbound_harness::cases::{self, Case};
+
+/// A LIMIT without an ORDER BY may give any of the rows, so those are looked for among all that mode `off` has.
+#[track_caller]
+fn assert_same_rows(db: &mut Session, case: &Case, native: &[Vec<String>]) {
+    let rows = db.sorted_rows(&case.query);
+    let limited = case.query.rsplit_once(" LIMIT ").filter(|(_, count)| count.parse::<usize>().is_ok());
+    let Some((unlimited, _)) = limited.filter(|(query, _)| !query.contains("ORDER BY")) else {
+        return assert!(rows == native, "{}", case.name);
+    };
+    let mut all = db.sorted_rows(&format!("SET LOCAL lpbound.mode = off; {unlimited}")).into_iter();
+    assert!(rows.len() == native.len() && rows.iter().all(|row| all.any(|other| other == *row)), "{}", case.name);
+}
 
 #[test]
 fn where_postgresqls_plan_is_good_it_delivers_the_rows() {
     let server = Server::start(&["jit = on"]);
     for case in cases::all("quick") {
         let mut db = case.open(&server);
-        let (rows, explained) = (db.sorted_rows(&case.query), db.analyzed(&case.query));
+        let native = db.sorted_rows(&format!("SET LOCAL lpbound.mode = off; {}", case.query));
+        assert_same_rows(&mut db, &case, &native);
+        let explained = db.analyzed(&case.query);
         // A count that costs no more than the first plan's scans has no need of a trial.
         let is_counted = explained["Trial"] == "skipped" && explained.to_string().contains("LpBoundJoin");
         assert!(is_counted || (explained["Trial"] == "kept" && db.switches() == 0), "{}: {explained}", case.name);
         db.run("SET lpbound.debug_switch_after = 5");
-        assert_eq!(db.sorted_rows(&case.query).len(), rows.len(), "{}", case.name);
+        assert_same_rows(&mut db, &case, &native);
         db.run("SELECT lpbound_switches_reset()");
     }
 }

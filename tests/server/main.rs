@@ -1,5 +1,6 @@
 //! Tests against real servers. Each test starts its own, from the files that `scripts/staged` provides.
 
+mod aggregates;
 mod background;
 mod borrowing;
 mod bounds;
@@ -16,6 +17,7 @@ mod forms;
 mod layers;
 mod loading;
 mod multiway;
+mod native;
 mod neighbour;
 mod planner;
 mod privileges;

@@ -2,7 +2,7 @@
 
 use crate::*;
 use fastrand::Rng;
-use lpbound_harness::{nodes, random_tables};
+use lpbound_harness::{compare, nodes, random_tables};
 use serde_json::Value;
 
 /// A hub with 3,000 neighbours each way, so that every binary plan for a triangle has nine million rows.
@@ -18,7 +18,7 @@ fn node(plan: &Value) -> Option<&Value> {
 /// Checks a query's rows against a native plan's, and says whether the multiway join gave them.
 #[track_caller]
 fn same_rows(db: &mut Session, query: &str) -> bool {
-    let digest = format!("SELECT count(*), sum(hashtextextended(q::text COLLATE \"C\", 0)) FROM ({query}) q");
+    let digest = compare::digest(query);
     let native = db.text(&format!("SET LOCAL lpbound.mode = off; {digest}"));
     db.run(&format!("BEGIN; {}", check::FORCE_MULTIWAY));
     assert_eq!(db.text(&digest), native, "{query}");
@@ -51,8 +51,6 @@ fn it_is_chosen_for_a_triangle_only_when_enabled_and_explains_its_work() {
 fn random_joins_over_every_type_give_the_native_rows() {
     let (_server, mut db) = start("");
     random_tables::prepare(&mut db);
-    // In UTC, so that PostgreSQL's own plans agree on joins of local times with instants.
-    db.run("SET timezone = 'UTC'");
     let (mut rng, mut used) = (Rng::with_seed(7), 0);
     for round in 0..12 {
         random_tables::create(&mut db, &mut rng, 25);
@@ -197,4 +195,41 @@ fn padding_does_not_part_keys_under_a_nondeterministic_collation() {
         assert_valid(&mut db, &query);
         assert!(same_rows(&mut db, &query), "{query}");
     }
+}
+
+/// The two keys were computed from the hash of `Fingerprints`, under its first seed.
+#[test]
+fn strings_whose_fingerprints_collide_are_read_again_and_told_apart() {
+    let (_server, mut db) = start(
+        "CREATE TABLE a AS SELECT g AS id, (ARRAY['collideswiththis', 'a key that is long', 'short'])[1 + g % 3] AS k FROM generate_series(1, 900) g;
+         CREATE TABLE b AS SELECT g AS id, (ARRAY['ajbqgrdcFGMAP4x2', 'a key that is long', NULL])[1 + g % 3] AS k FROM generate_series(1, 30) g;
+         INSERT INTO b VALUES (0, 'collideswiththis'); CREATE INDEX ON b (id); CREATE TABLE both_keys AS TABLE a UNION ALL TABLE b",
+    );
+    let readings = |db: &mut Session, query: &str| {
+        db.run(&format!("BEGIN; {}", check::FORCE_MULTIWAY));
+        let explained = db.analyzed(query);
+        db.run("ROLLBACK");
+        node(&explained["Plan"]).unwrap()["Plans"][0]["Actual Loops"].as_u64().unwrap()
+    };
+    let queries = [
+        "SELECT a.id, b.id AS other FROM a JOIN b USING (k)",
+        "SELECT a.k, count(*), sum(a.id) FROM a JOIN b USING (k) GROUP BY 1",
+        "SELECT a.id, b.id AS other FROM a LEFT JOIN b USING (k)",
+        "SELECT id FROM b WHERE EXISTS (SELECT FROM a WHERE a.k = b.k)",
+        "SELECT id FROM b WHERE NOT EXISTS (SELECT FROM a WHERE a.k = b.k)",
+        "SELECT count(*) FROM both_keys x JOIN both_keys y USING (k)",
+        "SELECT count(*) FROM a JOIN (SELECT * FROM b ORDER BY id OFFSET 0) b USING (k)",
+    ];
+    for memory in ["'4MB'", "64"] {
+        db.run(&format!("SET work_mem = {memory}; SET hash_mem_multiplier = 1"));
+        for query in queries {
+            assert!(same_rows(&mut db, query), "{query}");
+            assert_eq!(readings(&mut db, query), 2, "{query}");
+        }
+    }
+    let rescanned = "SELECT g, (SELECT count(*) FROM a JOIN b USING (k) WHERE b.id < g) FROM generate_series(1, 9) g";
+    assert!(same_rows(&mut db, rescanned));
+    assert_eq!(db.count("SELECT pg_ls_tmpdir()"), 0.0);
+    db.run("DELETE FROM b WHERE k LIKE 'aj%'");
+    assert_eq!(readings(&mut db, queries[0]), 1);
 }

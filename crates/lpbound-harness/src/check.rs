@@ -1,9 +1,17 @@
-//! Checks the promise, `bound >= count(*)`, on random queries.
+//! Checks two promises on random queries: `bound >= count(*)`, and the rows of mode `off` under every setting.
 
-use crate::random_sql::Schema;
+use crate::compare::{self, Attempt, PATIENCE, Rows, Statement};
+use crate::random_sql::{Query, Schema};
 use crate::{Session, random_tables};
 use fastrand::Rng;
 use serde_json::Value;
+use std::time::Duration;
+
+/// A query that takes longer with mode `off` is skipped.
+const NATIVE_LIMIT: Duration = Duration::from_millis(100);
+
+/// Larger results are compared by a hash.
+const MOST_FETCHED: f64 = 5000.0;
 
 /// Leaves the planner no other kind of join where it can use the multiway join.
 pub const FORCE_MULTIWAY: &str =
@@ -26,6 +34,8 @@ pub struct Tally {
     pub checked: usize,
     /// Those of them whose bound was the count, and not zero.
     pub exact: usize,
+    /// Those whose rows were compared too.
+    pub compared: usize,
     /// Queries that PostgreSQL itself rejects, or that ran too long.
     pub skipped: usize,
     pub faults: Vec<String>,
@@ -59,137 +69,132 @@ pub fn is_proved(explained: &Value) -> bool {
     bound == product || (bound * (1.0 - 1e-6)..(bound + 1.0) * (1.0 + 1e-6)).contains(&product)
 }
 
+/// Checks queries on one set of tables.
+pub struct Checker<'a> {
+    pub session: &'a mut Session,
+    pub tally: &'a mut Tally,
+    /// Of the round, by which a fault can be had again.
+    pub seed: u64,
+    pub is_tiny: bool,
+    pub patience: Duration,
+}
+
 impl Tally {
-    /// Tries queries on one new set of random tables after another, until `queries` are checked.
-    pub fn run(session: &mut Session, seed: u64, queries: usize) -> Tally {
-        let (mut tally, mut round) = (Tally::default(), seed);
-        while tally.checked < queries {
-            let mut rng = Rng::with_seed(round);
-            // Most are small, where bounds are tight. Some have more keys than are listed one by one.
-            let size = [6, 12, 30, 80, 300, 6000][(round % 6) as usize];
-            let tables = random_tables::create(session, &mut rng, size);
-            let (schema, known) = (Schema::read(session, "fuzz"), tally.faults.len());
-            for query in 0..200 {
-                if query >= 120 && query % 8 == 0 {
-                    tables.write(session, &mut rng);
-                }
-                tally.check(session, &schema, &mut rng);
+    /// Tries 200 queries on a new set of random tables. All follows from the seed.
+    pub fn round(&mut self, session: &mut Session, seed: u64) {
+        let mut rng = Rng::with_seed(seed);
+        // Most are small, where bounds are tight. Some have more keys than are listed one by one.
+        let size = [6, 12, 30, 80, 300, 6000][(seed % 6) as usize];
+        let tables = random_tables::create(session, &mut rng, size);
+        let schema = Schema::read(session, "fuzz");
+        let mut checker = Checker { session, tally: self, seed, is_tiny: size == 6, patience: PATIENCE };
+        for query in 0..200 {
+            if query >= 120 && query % 8 == 0 {
+                tables.write(checker.session, &mut rng);
             }
-            tally.faults[known..].iter_mut().for_each(|fault| fault.insert_str(0, &format!("seed {round}: ")));
-            round += 1;
+            checker.check(&schema.query(&mut rng), &mut rng.fork());
         }
-        tally
     }
 
-    /// Tries one random query.
-    pub fn check(&mut self, session: &mut Session, schema: &Schema, rng: &mut Rng) {
-        let (query, repeatable) = schema.query(rng);
-        let mut count = |mode: &str| {
-            let settings = format!(
-                "SET LOCAL statement_timeout = 150; SET LOCAL lpbound.mode = {mode}; SET LOCAL enable_partitionwise_join = on"
-            );
-            let rows = session.try_rows(&format!("{settings}; SELECT count(*) FROM ({query}) counted"));
-            // A timeout that comes just as a statement ends cancels the next one.
-            let _ = session.try_rows("SELECT");
-            rows.map(|rows| rows[0][0].parse::<f64>().expect("a count"))
-        };
-        let Ok(mut truth) = count("off") else { return self.skipped += 1 };
+    pub fn add(&mut self, other: Tally) {
+        self.checked += other.checked;
+        self.exact += other.exact;
+        self.compared += other.compared;
+        self.skipped += other.skipped;
+        self.faults.extend(other.faults);
+    }
+}
+
+fn count_in(rows: &Rows) -> f64 {
+    rows[0][0].as_ref().and_then(|count| count.parse().ok()).expect("a count")
+}
+
+/// One of the modes, or the multiway join wherever it can be used.
+fn any_mode(rng: &mut Rng) -> String {
+    let mode = match rng.usize(..5) {
+        mode @ 0..3 => format!("SET lpbound.mode = {}", ["bound", "scaled", "clamp"][mode]),
+        _ => format!("{FORCE_MULTIWAY}; SET work_mem = {}", [64, 4096][rng.usize(..2)]),
+    };
+    format!("{mode}; SET lpbound.trial = {}; SET enable_partitionwise_join = on", rng.usize(..4) == 0)
+}
+
+fn any_switch(rng: &mut Rng) -> String {
+    let parallel = if rng.usize(..8) == 0 { FORCE_PARALLEL } else { "" };
+    let joins = ["", "SET enable_hashjoin = off", "SET enable_nestloop = off; SET work_mem = 64"][rng.usize(..3)];
+    format!("{}; {parallel}; {joins}", force_switch(rng))
+}
+
+impl Checker<'_> {
+    /// How much of `rng` this uses depends on the time that plans take.
+    pub fn check(&mut self, query: &Query, rng: &mut Rng) {
         let mut faults = Vec::new();
-        let multiway = format!(
-            "bound; {}; SET LOCAL work_mem = {}",
-            FORCE_MULTIWAY.replace("SET", "SET LOCAL"),
-            [64, 4096][rng.usize(..2)]
-        );
-        let mode = ["bound", "scaled", "clamp", &multiway, &multiway][rng.usize(..5)];
-        let mode = &format!("{mode}; SET LOCAL lpbound.trial = {}", rng.usize(..4) == 0);
-        match count(mode) {
-            // PostgreSQL's own plans can disagree: a merge join of timestamp with timestamptz loses rows
-            // where the clocks skip an hour. Nested loops then say which count is right.
-            Ok(rows) if repeatable && rows != truth => {
-                let looped = count("off; SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off");
-                if looped.is_ok_and(|looped| looped == rows) {
-                    truth = rows;
-                } else {
-                    faults.push(format!("{rows} rows in mode {mode}, not {truth}"))
-                }
-            }
-            // Another plan may meet an error of the query's own that the first did not.
-            Err(error) if error.as_db_error().is_none_or(|error| error.file() == Some("lpbound")) => {
-                faults.push(format!("mode {mode}: {error:?}"))
-            }
-            _ => {}
+        match self.check_results(query, rng, &mut faults) {
+            Some(count) => faults.extend(self.check_bound(&query.sql, count, rng).err()),
+            None => self.tally.skipped += 1,
         }
-        if repeatable && truth <= 5000.0 {
-            faults.extend(switch_fault(session, &query, rng));
+        let messages = self.session.messages();
+        let is_fault = |line: &&str| ["internal error", "leak", "not closed"].iter().any(|text| line.contains(text));
+        faults.extend(messages.lines().filter(is_fault).map(String::from));
+        faults.iter().for_each(|fault| compare::report(&mut self.tally.faults, self.seed, fault, &query.sql));
+        assert!(!self.session.client.is_closed(), "seed {}: the connection was lost in: {}", self.seed, query.sql);
+    }
+
+    fn attempt(&self, settings: String) -> Attempt {
+        Attempt { settings, is_tiny: self.is_tiny, patience: self.patience }
+    }
+
+    /// Gives the query's count, unless it is skipped.
+    fn check_results(&mut self, query: &Query, rng: &mut Rng, faults: &mut Vec<String>) -> Option<f64> {
+        let counting = Statement::query(format!("SELECT count(*) FROM ({}) counted", query.sql));
+        let native = counting.native(self.session, NATIVE_LIMIT)?;
+        let count = count_in(&native.rows);
+        let mut attempt = self.attempt(any_mode(rng));
+        if !query.is_repeatable {
+            // Each count is a right one, so the bound has to hold for both.
+            let other = attempt.rows(self.session, &counting, &native).map_err(|fault| faults.push(fault));
+            return Some(other.map_or(count, |rows| count_in(&rows).max(count)));
         }
+        faults.extend(attempt.compare(self.session, &counting, &native).err());
+        let listing =
+            Statement::query(if count <= MOST_FETCHED { query.sql.clone() } else { compare::digest(&query.sql) });
+        if let Some(native) = listing.native(self.session, NATIVE_LIMIT) {
+            self.tally.compared += 1;
+            for settings in [any_mode(rng), any_switch(rng)] {
+                faults.extend(self.attempt(settings).compare(self.session, &listing, &native).err());
+            }
+        }
+        Some(count)
+    }
+
+    fn check_bound(&mut self, query: &str, count: f64, rng: &mut Rng) -> Result<(), String> {
         let norms = if rng.usize(..5) == 0 {
             ["'{1}'", "'{1,Infinity}'", "'{2}'", "'{0,1.5,3}'"][rng.usize(..4)]
         } else {
             "NULL"
         };
-        let calls = format!(
-            "SELECT lpbound_estimate($query${query}$query$, {norms}), lpbound_explain($query${query}$query$, {norms})"
-        );
-        match session.try_rows(&calls) {
-            Ok(rows) => {
-                let (bound, explained): (f64, Value) =
-                    (rows[0][0].parse().expect("a bound"), rows[0][1].parse().expect("JSON"));
-                if bound.is_nan() || bound < truth {
-                    faults.push(format!("bound {bound} is below {truth} with norms {norms}: {explained}"));
-                } else if bound != number(&explained["bound"]) || !is_proved(&explained) {
-                    faults.push(format!("bound {bound} is not proved with norms {norms}: {explained}"));
+        let arguments = format!("$query${query}$query$, {norms}");
+        let row =
+            match self.session.try_rows(&format!("SELECT lpbound_estimate({arguments}), lpbound_explain({arguments})"))
+            {
+                Ok(mut rows) => rows.remove(0),
+                Err(error) => {
+                    // The count did not need the select list, in which mode `off` may find the same fault of the query's own.
+                    let native = self.session.try_rows(&format!("SET LOCAL lpbound.mode = off; EXPLAIN {query}")).err();
+                    let is_native = native.is_some_and(|native| native.code() == error.code());
+                    self.tally.skipped += usize::from(is_native);
+                    return if is_native { Ok(()) } else { Err(format!("{error:?}")) };
                 }
-                self.checked += 1;
-                self.exact += usize::from(bound == truth && truth > 0.0);
-            }
-            // The count did not need the select list, in which PostgreSQL finds a fault of the query's own.
-            Err(_) if session.try_rows(&format!("SET LOCAL lpbound.mode = off; EXPLAIN {query}")).is_err() => {
-                self.skipped += 1
-            }
-            Err(error) => faults.push(format!("{error:?}")),
+            };
+        let bound: f64 = row[0].parse().expect("a bound");
+        let explained: Value = row[1].parse().expect("JSON");
+        self.tally.checked += 1;
+        self.tally.exact += usize::from(bound == count && count > 0.0);
+        if bound.is_nan() || bound < count {
+            return Err(format!("bound {bound} is below {count} with norms {norms}: {explained}"));
         }
-        faults.extend(
-            session
-                .messages()
-                .lines()
-                .filter(|message| {
-                    message.contains("internal error") || message.contains("leak") || message.contains("not closed")
-                })
-                .map(String::from),
-        );
-        assert!(!session.client.is_closed(), "the connection was lost in: {query}");
-        self.faults.extend(faults.into_iter().map(|fault| format!("{fault}\n    {query}")));
-    }
-}
-
-/// Compares the rows of a query that switches plans at a random point with those of mode `off`.
-fn switch_fault(session: &mut Session, query: &str, rng: &mut Rng) -> Option<String> {
-    let mut rows = |settings: &str| {
-        let settings = format!("SET statement_timeout = 300; {settings}").replace("SET", "SET LOCAL");
-        let rows = session.try_rows(&format!("{settings}; {query}"));
-        let _ = session.try_rows("SELECT");
-        rows.map(|mut rows| {
-            rows.sort();
-            rows
-        })
-    };
-    let expected = rows("SET lpbound.mode = off").ok()?;
-    let parallel = if rng.usize(..8) == 0 { FORCE_PARALLEL } else { "" };
-    let joins = ["", "SET enable_hashjoin = off", "SET enable_nestloop = off; SET work_mem = 64"][rng.usize(..3)];
-    let settings = format!("{}; {parallel}; {joins}", force_switch(rng));
-    match rows(&settings) {
-        // As above, nested loops decide where PostgreSQL's own plans disagree.
-        Ok(found) if found != expected => {
-            let looped = rows("SET lpbound.mode = off; SET enable_hashjoin = off; SET enable_mergejoin = off").ok()?;
-            let merged = rows(&format!("SET lpbound.mode = off; {joins}")).ok()?;
-            (found != looped && found != merged).then(|| format!("other rows with {settings}"))
+        if bound != number(&explained["bound"]) || !is_proved(&explained) {
+            return Err(format!("bound {bound} is not proved with norms {norms}: {explained}"));
         }
-        Err(error) if error.as_db_error().is_none_or(|error| error.code().code() == "XX000") => {
-            // That merge join may also find its input out of order, though not where the clocks never skip.
-            let unordered = error.as_db_error().is_some_and(|error| error.routine() == Some("ExecMergeJoin"));
-            let skipping = unordered && rows(&format!("SET timezone = UTC; {settings}")).is_ok();
-            (!skipping).then(|| format!("{settings}: {error:?}"))
-        }
-        _ => None,
+        Ok(())
     }
 }

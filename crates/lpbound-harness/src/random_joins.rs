@@ -1,9 +1,16 @@
-//! Compares the multiway join with mode `off`, on random joins of every kind under every form of aggregation.
+//! Compares the multiway join with mode `off`, on random joins of every kind under every form of aggregation, and in
+//! statements that write. The tables change between the statements, and are not analyzed again.
 
 use crate::Session;
 use crate::check::{FORCE_MULTIWAY, FORCE_PARALLEL};
+use crate::compare::{self, Attempt, PATIENCE, Statement};
 use fastrand::Rng;
+use std::time::Duration;
 
+/// The statements of a round.
+pub const ROUND: usize = 40;
+/// A statement that takes longer with mode `off` is skipped.
+const NATIVE_LIMIT: Duration = Duration::from_secs(2);
 const TABLES: usize = 4;
 /// Each group's columns can be compared with each other. The first are the most likely.
 const KEYS: [&[&str]; 7] =
@@ -142,9 +149,49 @@ fn query(rng: &mut Rng) -> String {
     }
 }
 
+/// A statement that writes what follows from a join, which may read the same table.
+fn writing(rng: &mut Rng) -> Statement {
+    let (join, aliases) = join(rng);
+    let table = format!("j{}", rng.usize(..TABLES));
+    let alias = &aliases[rng.usize(..aliases.len())];
+    let matched = equality(rng, "target", alias);
+    let counts = format!("SELECT {alias}.a AS key, count(*) AS total, sum(r0.amount) AS amount {join} GROUP BY 1");
+    let sql = match rng.usize(..7) {
+        0 => format!("INSERT INTO {table} (a, b, word) SELECT r0.a, {alias}.b, {alias}.word {join} AND r0.small < 30"),
+        1 => format!("INSERT INTO {table} (a, big, amount) {counts}"),
+        // Which of several matches gives the new value would depend on the plan, so none does.
+        2 => format!("UPDATE {table} target SET b = target.b + 1 {join} AND {matched}"),
+        3 => format!("UPDATE {table} SET big = total, amount = s.amount FROM ({counts}) s WHERE key = b"),
+        4 => format!("DELETE FROM {table} target {} AND {matched}", join.replacen("FROM", "USING", 1)),
+        5 => format!("DELETE FROM {table} USING ({counts}) s WHERE key = b AND total % 2 = 1"),
+        _ => format!(
+            "MERGE INTO {table} USING ({counts}) s ON key = b WHEN MATCHED THEN UPDATE SET big = total WHEN NOT MATCHED THEN INSERT (big) VALUES (total)"
+        ),
+    };
+    Statement { sql, effect: Some(compare::digest(&format!("TABLE {table}"))) }
+}
+
+/// Changes a table for good: by keys that its statistics do not know, by a key that they take to be rare, or by many rows less.
+fn change(session: &mut Session, rng: &mut Rng) {
+    let [table, other] = [(); 2].map(|()| format!("j{}", rng.usize(..TABLES)));
+    let (key, part) = (rng.usize(..5), rng.usize(..7));
+    session.run(&match rng.usize(..4) {
+        0 => format!("INSERT INTO {table} SELECT * FROM {other} WHERE b % 7 = {part}"),
+        1 => format!("UPDATE {table} SET a = -a, word = word || 'new' WHERE b % 7 = {part}"),
+        2 => format!("UPDATE {table} SET a = {key} WHERE b BETWEEN {part} AND {part} + 3"),
+        _ => format!("DELETE FROM {table} WHERE small % 7 = {part}"),
+    });
+}
+
 #[derive(Debug, Default)]
 pub struct Outcome {
-    /// The queries whose plans had the node; and of those, had it take weights, spill, or run in parallel.
+    /// The statements that were compared; and of those, the ones that write, and that were given all joins after slow loops.
+    pub checked: usize,
+    pub writing: usize,
+    pub eased: usize,
+    /// Those that mode `off` took too long for.
+    pub skipped: usize,
+    /// The statements whose plans had the node; and of those, had it take weights, spill, or run in parallel.
     pub used: usize,
     pub weighted: usize,
     pub spilled: usize,
@@ -153,51 +200,61 @@ pub struct Outcome {
 }
 
 impl Outcome {
-    fn check(&mut self, session: &mut Session, rng: &mut Rng) {
-        let query = query(rng);
-        let mut rows = |settings: &str, query: &str| {
-            let rows = session.try_rows(&format!("{}; {query}", settings.replace("SET", "SET LOCAL")));
-            rows.map_err(|error| format!("{error:?}")).map(|mut rows| {
-                rows.sort();
-                rows
-            })
+    fn check(&mut self, session: &mut Session, statement: &Statement, mut attempt: Attempt) -> Result<(), String> {
+        let Some(native) = statement.native(session, NATIVE_LIMIT) else {
+            self.skipped += 1;
+            return Ok(());
         };
-        let Ok(expected) = rows("SET lpbound.mode = off; SET jit = off", &query) else { return };
-        let more = ["", "SET work_mem = 64; SET hash_mem_multiplier = 1", FORCE_PARALLEL, "SET enable_hashagg = off"];
-        let [first, second] = [(); 2].map(|()| more[rng.usize(..more.len())]);
-        let settings =
-            format!("{FORCE_MULTIWAY}; SET jit = off; SET lpbound.trial = {}; {first}; {second}", rng.usize(..4) == 0);
-        match rows(&settings, &query) {
-            Ok(found) if found == expected => {}
-            found => self.faults.push(format!("{settings}; {query}: {:.300}", format!("{found:?}, not {expected:?}"))),
-        }
-        let plan = rows(&settings, &format!("EXPLAIN (ANALYZE, VERBOSE, BUFFERS, TIMING OFF) {query}"))
-            .unwrap_or_default()
-            .concat()
-            .concat();
+        self.checked += 1;
+        self.writing += usize::from(statement.effect.is_some());
+        attempt.compare(session, statement, &native)?;
+        self.eased += usize::from(attempt.was_eased());
+        let plan =
+            format!("{:?}", attempt.finish(session, &statement.explained("ANALYZE, VERBOSE, BUFFERS, TIMING OFF"))?);
         if plan.contains("LpBoundJoin") {
             self.used += 1;
             self.weighted += usize::from(plan.contains("(count(*))"));
             self.spilled += usize::from(plan.contains("temp read"));
             self.parallel += usize::from(plan.contains("Parallel Custom"));
         }
-        self.faults.extend(
-            session
-                .messages()
-                .lines()
-                .filter(|line| !line.contains("drop cascades") && !line.contains("skipping"))
-                .map(String::from),
-        );
+        Ok(())
     }
-}
 
-/// Tries 40 queries on each of some sets of tables.
-pub fn run(session: &mut Session, seed: u64, rounds: u64) -> Outcome {
-    let mut outcome = Outcome::default();
-    for round in seed..seed + rounds {
-        let mut rng = Rng::with_seed(round);
-        create(session, &mut rng, [9, 30, 2500][(round % 3) as usize]);
-        (0..40).for_each(|_| outcome.check(session, &mut rng));
+    /// Tries statements on a new set of tables. All follows from the seed.
+    pub fn round(&mut self, session: &mut Session, seed: u64) {
+        let mut rng = Rng::with_seed(seed);
+        let rows = [9, 30, 2500][(seed % 3) as usize];
+        session.run("SET jit = off");
+        create(session, &mut rng, rows);
+        session.notices();
+        for at in 0..ROUND {
+            if at >= ROUND / 4 && at % 3 == 0 {
+                change(session, &mut rng);
+            }
+            let statement = if rng.usize(..6) == 0 { writing(&mut rng) } else { Statement::query(query(&mut rng)) };
+            let more =
+                ["", "SET work_mem = 64; SET hash_mem_multiplier = 1", FORCE_PARALLEL, "SET enable_hashagg = off"];
+            let [first, second] = [(); 2].map(|()| more[rng.usize(..more.len())]);
+            let settings = format!("{FORCE_MULTIWAY}; SET lpbound.trial = {}; {first}; {second}", rng.usize(..4) == 0);
+            let attempt = Attempt { settings, is_tiny: rows <= 30, patience: PATIENCE };
+            let fault = self.check(session, &statement, attempt).err();
+            let messages = session.messages();
+            for fault in fault.as_deref().into_iter().chain(messages.lines()) {
+                compare::report(&mut self.faults, seed, fault, &statement.sql);
+            }
+            assert!(!session.client.is_closed(), "seed {seed}: the connection was lost in: {}", statement.sql);
+        }
     }
-    outcome
+
+    pub fn add(&mut self, other: Outcome) {
+        self.checked += other.checked;
+        self.writing += other.writing;
+        self.eased += other.eased;
+        self.skipped += other.skipped;
+        self.used += other.used;
+        self.weighted += other.weighted;
+        self.spilled += other.spilled;
+        self.parallel += other.parallel;
+        self.faults.extend(other.faults);
+    }
 }

@@ -1,4 +1,7 @@
 //! Random queries over the tables of any schema.
+//!
+//! None can fail on one row and not on another, so an error never depends on the plan. None meets a fault of PostgreSQL's
+//! own from `tests/server/native.rs`: collations never conflict, and no expression mixes columns of two query levels.
 
 use crate::Session;
 use fastrand::Rng;
@@ -18,12 +21,29 @@ enum Family {
 struct Column {
     sql: String,
     family: Family,
+    /// Whether equal values of it are written the same, so that it does not matter which stands for a group.
+    is_canonical: bool,
     /// Some of its values, as quoted literals.
     samples: Rc<Vec<String>>,
 }
 
+/// A column of a table, and its collation unless that is the default.
+type Attribute = (Column, Option<String>);
+
 /// The tables and views of a schema.
-pub struct Schema(Vec<(String, Vec<Column>)>);
+pub struct Schema {
+    tables: Vec<(String, Vec<Attribute>)>,
+    /// Whether LIKE works under a nondeterministic collation.
+    has_caseless_like: bool,
+}
+
+pub struct Query {
+    pub sql: String,
+    /// Whether it returns the same rows under any plan.
+    pub is_repeatable: bool,
+}
+
+const COLLATIONS: [&str; 3] = ["\"C\"", "english", "caseless"];
 
 impl Schema {
     pub fn read(session: &mut Session, schema: &str) -> Schema {
@@ -34,7 +54,9 @@ impl Schema {
         let names = session.rows(&tables).concat();
         let read = |table: String| {
             let columns = format!(
-                "SELECT quote_ident(attname), typcategory, t.oid FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+                "SELECT quote_ident(attname), typcategory, t.oid, CASE WHEN collname <> 'default' THEN quote_ident(collname) END,
+                     typcategory IN ('B', 'D', 'E') OR typname ~ '^(int.|uuid)$' OR typname IN ('text', 'varchar') AND collisdeterministic
+                 FROM pg_attribute JOIN pg_type t ON t.oid = atttypid LEFT JOIN pg_collation c ON c.oid = attcollation
                  WHERE attrelid = '{table}'::regclass AND attnum > 0 ORDER BY attnum"
             );
             let rows = session.rows(&columns);
@@ -49,16 +71,30 @@ impl Schema {
                 let samples =
                     format!("SELECT quote_nullable({}) FROM {table} t ORDER BY md5(t::text) LIMIT 24", row[0]);
                 let samples = session.rows(&samples).concat().into_iter().chain(["NULL".into()]).collect();
-                Column { sql: row[0].clone(), family, samples: Rc::new(samples) }
+                let column =
+                    Column { sql: row[0].clone(), family, is_canonical: row[4] == "t", samples: Rc::new(samples) };
+                (column, Some(row[3].clone()).filter(|collation| !collation.is_empty()))
             };
             (table.clone(), rows.into_iter().map(column).collect())
         };
-        Schema(names.into_iter().map(read).collect())
+        let tables = names.into_iter().map(read).collect();
+        Schema { tables, has_caseless_like: session.major_version() >= 18 }
     }
 
-    /// A query, and whether it returns the same rows under any plan.
-    pub fn query(&self, rng: &mut Rng) -> (String, bool) {
-        let mut generator = Generator { tables: self.0.clone(), rng, aliases: 0, repeatable: true };
+    pub fn query(&self, rng: &mut Rng) -> Query {
+        let present = self.tables.iter().flat_map(|table| &table.1).filter_map(|attribute| attribute.1.as_deref());
+        let collations: Vec<&str> = present.chain(COLLATIONS).collect();
+        let collation = collations[rng.usize(..collations.len())];
+        let suits = |attribute: &&Attribute| attribute.1.as_ref().is_none_or(|own| own == collation);
+        let columns = |all: &[Attribute]| all.iter().filter(suits).map(|attribute| attribute.0.clone()).collect();
+        let mut generator = Generator {
+            tables: self.tables.iter().map(|(name, all)| (name.clone(), columns(all))).collect(),
+            collation,
+            has_caseless_like: self.has_caseless_like,
+            rng,
+            aliases: 0,
+            repeatable: true,
+        };
         let mut with = String::new();
         if generator.chance(8) {
             let (sql, columns) = generator.select(1, &[], None);
@@ -67,12 +103,15 @@ impl Schema {
             generator.tables.extend([("w".into(), columns.clone()), ("w".into(), columns)]);
         }
         let sql = with + &generator.query(2, &[]).0;
-        (sql, generator.repeatable)
+        Query { sql, is_repeatable: generator.repeatable }
     }
 }
 
 struct Generator<'a> {
     tables: Vec<(String, Vec<Column>)>,
+    /// The only collation but the default that a column of this query has. Two would conflict.
+    collation: &'a str,
+    has_caseless_like: bool,
     rng: &'a mut Rng,
     aliases: usize,
     repeatable: bool,
@@ -94,14 +133,16 @@ impl Generator<'_> {
 
     /// A SELECT, or a set operation of two.
     fn query(&mut self, depth: usize, outer: &[Column]) -> (String, Vec<Column>) {
-        let (left, columns) = self.select(depth, outer, None);
+        let (left, mut columns) = self.select(depth, outer, None);
         if !self.chance(12) {
             return (left, columns);
         }
-        self.repeatable = false;
         let operation =
             self.pick(&["UNION ALL", "UNION ALL", "UNION", "INTERSECT", "INTERSECT ALL", "EXCEPT", "EXCEPT ALL"]);
-        (format!("({left}) {operation} ({})", self.select(depth.saturating_sub(1), outer, Some(&columns)).0), columns)
+        let (right, others) = self.select(depth.saturating_sub(1), outer, Some(&columns));
+        columns.iter_mut().zip(others).for_each(|(column, other)| column.is_canonical &= other.is_canonical);
+        self.repeatable &= operation == "UNION ALL" || columns.iter().all(|column| column.is_canonical);
+        (format!("({left}) {operation} ({right})"), columns)
     }
 
     /// An item of FROM. `visible` are the columns that LATERAL could refer to.
@@ -129,10 +170,10 @@ impl Generator<'_> {
                     "unnest(ARRAY[0, 0, 1, NULL])",
                     "(VALUES (0), (0), (1), (NULL))",
                 ]);
-                (
-                    format!("{rows} {alias} (x)"),
-                    vec![Column { sql: "x".into(), family: Family::Number, samples: Rc::new(vec!["0".into()]) }],
-                )
+                let samples = Rc::new(vec!["0".into()]);
+                let column =
+                    Column { sql: "x".into(), family: Family::Number, is_canonical: !rows.contains('.'), samples };
+                (format!("{rows} {alias} (x)"), vec![column])
             }
             _ => {
                 let (name, columns) = self.tables[self.rng.usize(..self.tables.len())].clone();
@@ -279,11 +320,7 @@ impl Generator<'_> {
                 self.pick(&["ANY", "ALL"]),
                 self.pick(&["", ", NULL", ", 1.5"])
             ),
-            (11..15, Family::Text) => format!(
-                "{name} {} {}",
-                self.pick(&["LIKE", "LIKE", "^@"]),
-                self.pick(&["'a%'", "'a'", "'ab%'", "'b\\_%'", "'a\\%%'", "'_b%'", "'A1%'", "'é%'", "'long%'"])
-            ),
+            (11..15, Family::Text) => self.pattern(&name),
             (11..17, Family::Boolean) => format!(
                 "{name} {}",
                 self.pick(&["", "IS TRUE", "IS NOT TRUE", "IS FALSE", "IS NOT FALSE", "IS UNKNOWN"])
@@ -291,6 +328,26 @@ impl Generator<'_> {
             (17, _) => format!("{a} {operator} {name}"),
             _ => format!("{name} {operator} {a}"),
         }
+    }
+
+    fn pattern(&mut self, operand: &str) -> String {
+        let operator = self.pick(&["LIKE", "LIKE", "^@"]);
+        let pattern = self.pick(&["'a%'", "'a'", "'ab%'", "'b\\_%'", "'a\\%%'", "'_b%'", "'A1%'", "'é%'", "'long%'"]);
+        let may_be_caseless = self.collation == "caseless" || operand.contains("caseless");
+        // PostgreSQL would say so only when the first row is tested.
+        let is_unsupported = may_be_caseless && !(operator == "LIKE" && self.has_caseless_like);
+        format!("{operand} {}{operator} {pattern}", if is_unsupported { "COLLATE \"C\" " } else { "" })
+    }
+
+    /// An operand for a select list, outside which its collation counts as that of a column.
+    fn output(&mut self, column: Column, columns: &[Column]) -> Column {
+        let operand = self.operand(&column, columns);
+        let sql = match operand.split_once(" COLLATE ") {
+            Some((bare, _)) => format!("{bare} COLLATE {}", self.collation),
+            None => operand,
+        };
+        let is_canonical = column.is_canonical && (sql == column.sql || column.family == Family::Time);
+        Column { sql, is_canonical, ..column }
     }
 
     fn sublink(&mut self, depth: usize, columns: &[Column]) -> String {
@@ -319,13 +376,14 @@ impl Generator<'_> {
         };
         let mut outputs: Vec<Column> = Vec::new();
         for family in families {
-            let fallback = Column { sql: "NULL".into(), family, samples: Rc::new(vec!["NULL".into()]) };
+            let fallback =
+                Column { sql: "NULL".into(), family, is_canonical: true, samples: Rc::new(vec!["NULL".into()]) };
             let column = self.column_like(&columns, family);
-            outputs.push(column.map_or(fallback, |column| Column { sql: self.operand(&column, &columns), ..column }));
+            outputs.push(column.map_or(fallback, |column| self.output(column, &columns)));
         }
         let keys: Vec<&str> = outputs.iter().map(|column| column.sql.as_str()).collect();
         let (first, keys) = (keys[0].to_owned(), keys.join(", "));
-        let (distinct, tail) = match self.rng.usize(..100) {
+        let (distinct, tail): (String, String) = match self.rng.usize(..100) {
             0..10 => ("DISTINCT".into(), String::new()),
             10..12 => (format!("DISTINCT ON ({first})"), String::new()),
             12..22 => (String::new(), format!("GROUP BY {keys} {}", self.pick(&["", "", "HAVING count(*) > 1"]))),
@@ -345,7 +403,11 @@ impl Generator<'_> {
             _ => (String::new(), String::new()),
         };
         // Which of two equal values stands for a group depends on the plan too.
-        self.repeatable &= distinct.is_empty() && tail.is_empty();
+        let is_grouped = !distinct.is_empty() || tail.starts_with("GROUP");
+        self.repeatable &= !is_grouped || outputs.iter().all(|column| column.is_canonical);
+        let picks_rows =
+            distinct.contains(" ON ") || !(tail.is_empty() || tail.starts_with("GROUP") || tail == "LIMIT 0");
+        self.repeatable &= !picks_rows;
         let mut list: Vec<String> =
             outputs.iter().enumerate().map(|(at, column)| format!("{} AS c{at}", column.sql)).collect();
         if like.is_none()

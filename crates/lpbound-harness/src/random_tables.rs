@@ -23,9 +23,9 @@ const TYPES: [(&str, &str); 23] = [
     ("text COLLATE caseless", "CASE r WHEN 1 THEN upper(spelling(v)) ELSE spelling(v) END"),
     ("bpchar COLLATE caseless", "CASE r WHEN 1 THEN upper(spelling(v)) || ' ' ELSE spelling(v) END"),
     ("date", "date '2024-03-08' + v"),
-    // Clocks in New York skip from 2:00 to 3:00 on that day.
-    ("timestamp", "timestamp '2024-03-10 02:00' + v * interval '30 minutes'"),
-    ("timestamptz", "timestamptz '2024-03-10 07:00+00' + v * interval '30 minutes'"),
+    // Clocks in New York skip from 2:00 to 3:00 on that day. No value is in between, where PostgreSQL's own plans disagree.
+    ("timestamp", "timestamp '2024-03-10 01:00' + (v + 2 * (v > 1)::int) * interval '30 minutes'"),
+    ("timestamptz", "timestamptz '2024-03-10 06:00+00' + v * interval '30 minutes'"),
     ("uuid", "md5(v::text)::uuid"),
     ("mood", "(enum_range(NULL::mood))[1 + v % 4]"),
     ("boolean", "v % 3 = 0"),
@@ -163,6 +163,8 @@ impl Tables {
             ),
             _ => format!("DELETE FROM {name} WHERE id % 7 = {}", rng.usize(..7)),
         };
+        // Queries have drawn random numbers too, and how many depends on their plans.
+        session.run(&format!("SELECT setseed({})", rng.f64()));
         // An update may break a unique index.
         let _ = session.try_rows(&statement);
         if statement.starts_with("VACUUM") {

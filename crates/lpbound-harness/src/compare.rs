@@ -1,0 +1,150 @@
+//! Runs a statement with mode `off` and with lpbound, and compares the rows. Nothing else is ever taken for the truth.
+
+use crate::Session;
+use postgres::SimpleQueryMessage;
+use postgres::error::SqlState;
+use std::time::{Duration, Instant};
+
+/// In the order of their text.
+pub type Rows = Vec<Vec<Option<String>>>;
+
+/// How long a statement may take with lpbound, where mode `off` took a second or so at most.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// How much longer than mode `off` a plan may take before it is looked at.
+const GRACE: Duration = Duration::from_millis(60);
+
+const ALLOW_JOINS: &str = "SET enable_hashjoin = on; SET enable_mergejoin = on; SET enable_nestloop = on";
+
+pub struct Statement {
+    pub sql: String,
+    /// For a statement that writes, a query that shows what it has done. It is then rolled back.
+    pub effect: Option<String>,
+}
+
+/// What mode `off` gave.
+pub struct Native {
+    pub rows: Rows,
+    time: Duration,
+}
+
+/// How a statement is run with lpbound.
+pub struct Attempt {
+    pub settings: String,
+    /// Whether the tables are so small that no nested loop can be slow.
+    pub is_tiny: bool,
+    pub patience: Duration,
+}
+
+fn is_timeout(error: &postgres::Error) -> bool {
+    error.code() == Some(&SqlState::QUERY_CANCELED)
+}
+
+impl Statement {
+    pub fn query(sql: impl Into<String>) -> Statement {
+        Statement { sql: sql.into(), effect: None }
+    }
+
+    /// The same under EXPLAIN.
+    pub fn explained(&self, options: &str) -> Statement {
+        Statement { sql: format!("EXPLAIN ({options}) {}", self.sql), effect: self.effect.clone() }
+    }
+
+    fn run(&self, session: &mut Session, settings: &str, limit: Duration) -> Result<Rows, postgres::Error> {
+        let settings = format!("{settings}; SET statement_timeout = {}", limit.as_millis()).replace("SET", "SET LOCAL");
+        let sql = match &self.effect {
+            None => format!("{settings}; {}", self.sql),
+            Some(effect) => format!("BEGIN; {settings}; {}; {effect}", self.sql),
+        };
+        let start = Instant::now();
+        let messages = session.client.simple_query(&sql);
+        // A timeout that comes just as a statement ends cancels the next one.
+        if start.elapsed() >= limit {
+            let _ = session.try_rows("SELECT");
+        }
+        if self.effect.is_some() && !session.client.is_closed() {
+            session.run("ROLLBACK");
+        }
+        let row = |message: SimpleQueryMessage| match message {
+            SimpleQueryMessage::Row(row) => Some((0..row.len()).map(|at| row.get(at).map(String::from)).collect()),
+            _ => None,
+        };
+        let mut rows: Rows = messages?.into_iter().filter_map(row).collect();
+        rows.sort();
+        Ok(rows)
+    }
+
+    /// `None` if PostgreSQL rejects it, or takes too long.
+    pub fn native(&self, session: &mut Session, limit: Duration) -> Option<Native> {
+        let start = Instant::now();
+        let rows = self.run(session, "SET lpbound.mode = off", limit).ok()?;
+        Some(Native { rows, time: start.elapsed() })
+    }
+}
+
+impl Attempt {
+    /// Any error is a fault.
+    pub fn finish(&self, session: &mut Session, statement: &Statement) -> Result<Rows, String> {
+        statement
+            .run(session, &self.settings, self.patience)
+            .map_err(|error| format!("{error:?} with {}", self.settings))
+    }
+
+    /// Whether time may go into nested loops that only the settings have made PostgreSQL choose. With its hash and merge joins
+    /// forbidden, it joins all that the multiway join cannot take by comparing every pair of rows.
+    fn may_force_loops(&self, session: &mut Session, statement: &Statement) -> Result<bool, String> {
+        let forbids = ["hashjoin", "nestloop"].iter().any(|join| self.settings.contains(&format!("{join} = off")));
+        if self.is_tiny || !forbids {
+            return Ok(false);
+        }
+        let plan = format!("{:?}", self.finish(session, &statement.explained("COSTS OFF"))?);
+        // EXPLAIN does not show a first plan that may run to the end.
+        Ok(["Nested Loop", "plan runs"].iter().any(|text| plan.contains(text)) || !plan.contains("LpBoundJoin"))
+    }
+
+    /// The rows with lpbound. A slow plan with such loops is given up, and the settings then allow every join. Any other plan
+    /// has to finish, so a multiway join that hangs is a fault.
+    pub fn rows(&mut self, session: &mut Session, statement: &Statement, native: &Native) -> Result<Rows, String> {
+        match statement.run(session, &self.settings, 2 * native.time + GRACE) {
+            Err(error) if is_timeout(&error) => {}
+            result => return result.map_err(|error| format!("{error:?} with {}", self.settings)),
+        }
+        if self.may_force_loops(session, statement)? {
+            self.settings = format!("{}; {ALLOW_JOINS}", self.settings);
+        }
+        self.finish(session, statement)
+    }
+
+    /// Whether forced nested loops were given up.
+    pub fn was_eased(&self) -> bool {
+        self.settings.ends_with(ALLOW_JOINS)
+    }
+
+    pub fn compare(&mut self, session: &mut Session, statement: &Statement, native: &Native) -> Result<(), String> {
+        let (found, expected) = (self.rows(session, statement, native)?, &native.rows);
+        if found == *expected {
+            return Ok(());
+        }
+        let at = found.iter().zip(expected).take_while(|(own, other)| own == other).count();
+        Err(format!(
+            "other rows: {} with {:?}, where mode off has {} with {:?}, under {}",
+            found.len(),
+            found.get(at),
+            expected.len(),
+            expected.get(at),
+            self.settings
+        ))
+    }
+}
+
+/// A query of one row, which has the number of another's rows and a sum of their hashes.
+pub fn digest(query: &str) -> String {
+    format!("SELECT count(*), sum(hashtextextended(digested::text COLLATE \"C\", 0)) FROM ({query}) digested")
+}
+
+/// Prints a fault at once, since a long run may not come to its end, and keeps it.
+pub fn report(faults: &mut Vec<String>, seed: u64, fault: &str, sql: &str) {
+    let fault = format!("seed {seed}: {fault}\n    {sql}");
+    println!("{fault}");
+    faults.push(fault);
+}
