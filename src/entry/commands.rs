@@ -64,6 +64,8 @@ unsafe extern "C-unwind" fn utility(
             Ptr::new((*statement).utilityStmt),
             PREVIOUS.get().and_then(|previous| previous.0).unwrap_or(standard_ProcessUtility),
         );
+        // A ROLLBACK, as in a procedure, may free the statement while it runs.
+        let vacuum = command.and_then(Ptr::cast::<sys::VacuumStmt>);
         let instead = guard(|| Utility::new(statement).and_then(functions::redirect));
         let run =
             |statement, to| next(statement, text, read_only_tree, context, parameters, environment, to, completion);
@@ -75,7 +77,7 @@ unsafe extern "C-unwind" fn utility(
             _ => run(statement, destination),
         }
         emptying.end();
-        if let Some(vacuum) = command.and_then(Ptr::cast::<sys::VacuumStmt>) {
+        if let Some(vacuum) = vacuum {
             guard(|| collect::after_vacuum(vacuum, context == sys::ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL));
         }
     }

@@ -1,7 +1,20 @@
-//! Read access to the trees of PostgreSQL's parser and planner.
+//! Access to the trees of PostgreSQL's parser, planner and executor.
 //!
-//! A [`Ptr`] is made only from a pointer that PostgreSQL gave us for the current planning, or from
-//! a field of another. Such nodes are not freed before planning ends, and no `Ptr` is kept longer.
+//! A [`Ptr`] has no lifetime, so **the compiler does not check that its node still exists**. It may be copied, compared and
+//! dropped at any time. It may be read only while the memory of its node lasts, and whoever keeps one has to see to that:
+//!
+//! | Node | Lasts | Kept by |
+//! |---|---|---|
+//! | A level, its base relations, their clauses and classes | As long as the context that planning began in | `Planning`, `Trace`, a translated `Level` |
+//! | A join, its clauses, and all that is made within a join's hook | Until the hook returns, since the genetic optimizer frees them | Nobody: joins are known by their sets of relations |
+//! | A path | Until its relation gets another, which may free it | Nobody |
+//! | An execution, the plan that it was given, and that plan's recipe | Until the execution has ended | `Trial`, and a `Record`, which goes with the execution's memory |
+//! | A plan that we made | As long as the `Context` that it was made in. The execution that runs it adopts that. | `SecondPlan`, `Description`, `Record` |
+//! | A utility statement | Until it is run, since a ROLLBACK within it may free it. EXPLAIN and VACUUM last until the hook returns. | Nobody |
+//! | An expression from the catalog | As long as the context that it was read in | The columns of one pass of a collection |
+//!
+//! So no `Ptr` may be returned from a subtransaction or from `Context::run`, unless that context is kept too. An iterator over a
+//! list reads the list's cells, so nothing may be added to the list meanwhile.
 
 use super::{sys, text};
 use std::ops::Deref;
@@ -31,7 +44,7 @@ impl<T> PartialEq for Ptr<T> {
 impl<T> Deref for Ptr<T> {
     type Target = T;
     fn deref(&self) -> &T {
-        // SAFETY: see the module's comment.
+        // SAFETY: whoever has kept the pointer follows the module's comment.
         unsafe { self.0.as_ref() }
     }
 }

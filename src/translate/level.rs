@@ -124,6 +124,8 @@ impl Translator {
             }));
         }
         let narrowings = self.narrowings(&inputs, &shape, &absences);
+        // The genetic optimizer may free the columns that stand for expressions while the level is still in use.
+        inputs.wanted.clear();
         Ok(Level {
             inputs,
             join: Join::new(relations, shape, self.options.clone()).with_narrowings(narrowings),
