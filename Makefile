@@ -14,7 +14,9 @@ CARGO ?= cargo
 
 VERSION := $(shell sed -n "s/^default_version = '\(.*\)'/\1/p" lpbound.control)
 MAJOR := $(shell $(PG_CONFIG) --version 2>/dev/null | sed 's/^PostgreSQL \([0-9]*\).*/\1/')
-LIBRARY := target/pg$(MAJOR)/lpbound.so
+# A server with assertions has other headers. With a folder of its own, pgrx is not compiled again at each change of server.
+BUILD := target$(if $(findstring --enable-cassert,$(shell $(PG_CONFIG) --configure 2>/dev/null)),/assert)
+LIBRARY := $(BUILD)/pg$(MAJOR)/lpbound.so
 SCRIPTS := $(wildcard sql/lpbound--*.sql)
 SOURCES := $(shell find src crates/lpbound-core/src -name '*.rs') Cargo.toml Cargo.lock crates/lpbound-core/Cargo.toml
 PYTHON_SOURCES := $(wildcard bench/*.py scripts/*.py)
@@ -22,18 +24,20 @@ libdir = $(DESTDIR)$(shell $(PG_CONFIG) --pkglibdir)
 extensiondir = $(DESTDIR)$(shell $(PG_CONFIG) --sharedir)/extension
 
 EXTENSION_CARGO = PGRX_PG_CONFIG_PATH="$$(command -v $(PG_CONFIG))" $(CARGO)
-EXTENSION_FLAGS = --locked --release --target-dir target -p lpbound --no-default-features --features pg$(MAJOR)
+EXTENSION_FLAGS = --locked --release --target-dir $(BUILD) -p lpbound --no-default-features --features pg$(MAJOR)
+# For builds whose speed no test depends on. Dependencies keep their options, so that compiled ones can be shared.
+QUICK_CARGO = $(CARGO) $(foreach crate,lpbound lpbound-core,--config profile.release.package.$(crate).opt-level=0)
 STAGED = PG_CONFIG="$(PG_CONFIG)" scripts/staged
 BENCH = $(STAGED) $(CARGO) run --locked --quiet --release -p lpbound-bench --
 
-.PHONY: all install uninstall clean setup package test test-server test-all test-upgrade test-update test-install lint lint-extension demo bench fuzz soak
+.PHONY: all install uninstall clean setup package test test-server test-all test-assert test-suite test-upgrade test-update test-install lint lint-extension demo bench fuzz soak
 
 all: $(LIBRARY)
 
 $(LIBRARY): $(SOURCES)
 	@case "$(MAJOR)" in 15|16|17|18) ;; *) echo "$(PG_CONFIG) is not that of PostgreSQL 15 to 18; set PG_CONFIG, or run make setup" >&2; exit 1;; esac
 	$(EXTENSION_CARGO) build $(EXTENSION_FLAGS)
-	install -D target/release/liblpbound.so $@
+	install -D $(BUILD)/release/liblpbound.so $@
 
 install: $(LIBRARY)
 	install -d "$(libdir)" "$(extensiondir)"
@@ -67,22 +71,38 @@ test-upgrade: setup
 	old=$$(scripts/pg-config 15) && new=$$(scripts/pg-config 18) && MAKEFLAGS= PG_CONFIG="$$old" scripts/staged \
 		env PG_CONFIG="$$new" scripts/staged $(CARGO) test --locked -p lpbound-tests pg_upgrade -- --ignored
 
-# The first release is built from this repository's history, with the dependencies already compiled here.
-FIRST_RELEASE = b2b8cc9
-target/$(FIRST_RELEASE): | $(LIBRARY)
-	git archive -o $@.tar --prefix=$(FIRST_RELEASE)/ $(FIRST_RELEASE) && tar -xf $@.tar -C target
-	mkdir $@/target && cp -a target/release $@/target
+# The server tests, a short fuzz and PostgreSQL's own suite, on a build with assertions of the same major version.
+test-assert: setup
+	if [ -d target/release ] && [ ! -d target/assert ]; then mkdir target/assert && cp -a target/release target/assert; fi
+	pg_config=$$(scripts/pg-config $(MAJOR) assert) && \
+		$(MAKE) -j1 test-suite test-server fuzz PG_CONFIG="$$pg_config" QUERIES=$(or $(QUERIES),2000)
 
-test-update: setup target/$(FIRST_RELEASE)
-	INSTALL_WITH='$(MAKE) -s -C target/$(FIRST_RELEASE) install' $(STAGED) \
-		env -u INSTALL_WITH scripts/staged $(CARGO) test --locked -p lpbound-tests first_release -- --ignored
+test-suite:
+	$(STAGED) $(CARGO) test --locked -p lpbound-tests postgresqls_own_suite -- --ignored --nocapture
+
+# The releases are built from this repository's history, with the dependencies already compiled here.
+RELEASES = 0.1.0 0.2.0
+COMMIT_0.1.0 = b2b8cc9
+COMMIT_0.2.0 = 250eccf
+target/releases/%/target/pg$(MAJOR)/lpbound.so: | $(LIBRARY)
+	mkdir -p target/releases/$*/target
+	git archive -o target/releases/$*.tar $(COMMIT_$*) && tar -xmf target/releases/$*.tar -C target/releases/$*
+	cp -a $(BUILD)/release target/releases/$*/target
+	$(MAKE) -C target/releases/$* CARGO='$(QUICK_CARGO)'
+	rm -r target/releases/$*.tar target/releases/$*/target/release
+
+test-update: setup $(RELEASES:%=target/releases/%/target/pg$(MAJOR)/lpbound.so)
+	for release in $(RELEASES); do \
+		INSTALL_WITH="$(MAKE) -s -C target/releases/$$release install" LPBOUND_RELEASE=$$release $(STAGED) \
+			env -u INSTALL_WITH scripts/staged $(CARGO) test --locked -p lpbound-tests a_releases_data -- --ignored || exit; \
+	done
 
 test-install: package
-	PG_CONFIG="$(PG_CONFIG)" scripts/check-install $(VERSION) $(MAJOR)
+	PG_CONFIG="$(PG_CONFIG)" QUICK_CARGO='$(QUICK_CARGO)' scripts/check-install $(VERSION) $(MAJOR)
 
 test-all: setup
 	$(CARGO) test --locked -p lpbound-core
-	$(MAKE) -j1 test-15 test-16 test-17 test-18 test-upgrade test-update
+	$(MAKE) -j1 test-15 test-16 test-17 test-18 test-upgrade test-update test-assert
 
 lint-extension:
 	$(EXTENSION_CARGO) clippy $(EXTENSION_FLAGS) --all-targets -- -D warnings

@@ -123,6 +123,11 @@ impl Catalog {
         self.store()
     }
 
+    fn put_row(&self, table: Oid, fields: &[(usize, Field)]) {
+        // Decompressing these would double the work of a new connection's first planning.
+        self.changing().without_compression(&[DETAIL, WITNESSES], |store| store.put_row(table, fields));
+    }
+
     fn discard(&self, row: &Stored) {
         self.has_changed.set(true);
         row.delete();
@@ -227,7 +232,7 @@ impl Catalog {
             local::put(table, fields);
             xact::advance_command();
         } else {
-            self.changing().put_row(table, fields);
+            self.put_row(table, fields);
         }
     }
 
@@ -237,7 +242,7 @@ impl Catalog {
             (key(row)?, [NOTE, SUMMARY, ROLES, DETAIL, WITNESSES].map(|column| (column, row.bytes(column))));
         let words = [FORMAT_VERSION, ATTEMPTED_AT].map(|column| (column, Field::Word(row.word(column).unwrap_or(0))));
         let values = values.iter().map(|(column, bytes)| (*column, bytes.as_deref().map_or(Field::Null, Field::Bytes)));
-        self.changing().put_row(table, &words.into_iter().chain(values).collect::<Vec<_>>());
+        self.put_row(table, &words.into_iter().chain(values).collect::<Vec<_>>());
         Some(())
     }
 

@@ -24,10 +24,13 @@ mod privileges;
 mod random;
 mod regress;
 mod release;
+mod samples;
 mod scale;
 mod shards;
+mod suite;
 mod switching;
 mod trial;
+mod update;
 mod weights;
 mod writes;
 

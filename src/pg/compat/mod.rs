@@ -53,6 +53,21 @@ pub(super) unsafe fn attribute(description: sys::TupleDesc, at: i32) -> sys::For
     }
 }
 
+/// Sets how a column's long values are stored, and returns how they were.
+///
+/// # Safety
+/// As for [`attribute`], and nothing else may refer to the description's memory.
+pub(super) unsafe fn replace_storage(description: sys::TupleDesc, at: i32, storage: u8) -> u8 {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let form = cfg_select! {
+            feature = "pg18" => { sys::TupleDescAttr(description, at) }
+            _ => { (*description).attrs.as_mut_ptr().add(at as usize) }
+        };
+        std::mem::replace(&mut (*form).attstorage, storage as _) as u8
+    }
+}
+
 /// A column's statistics target, unless it has the default.
 pub(super) fn statistics_target(form: &sys::FormData_pg_attribute) -> Option<i32> {
     cfg_select! {

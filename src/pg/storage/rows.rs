@@ -6,7 +6,7 @@
 
 use super::table::Table;
 use crate::pg::scalar::with_payload;
-use crate::pg::{Datum, Oid, sys, xact};
+use crate::pg::{Datum, Oid, compat, sys, xact};
 use std::ptr::null_mut;
 
 /// A value to store.
@@ -104,6 +104,27 @@ impl Table {
         // SAFETY: a valid tuple of this table.
         self.each_row(Rows::Of(key), |row| unsafe { sys::CatalogTupleDelete(self.0, &raw mut (*row.tuple).t_self) });
         xact::advance_command();
+    }
+
+    /// Runs `write` as if these columns were declared STORAGE EXTERNAL, so that their values are not compressed.
+    ///
+    /// PostgreSQL's `type_sanity` test rejects that declaration, so only this session's description of the table
+    /// has it. If an error leaves it there, nothing is harmed: each stored value says whether it is compressed.
+    pub fn without_compression(&self, columns: &[usize], write: impl FnOnce(&Table)) {
+        let replace_storage = |column: usize, storage: u8| {
+            let form = self.forms().nth(column).expect("a column");
+            if form.attstorage as u8 == sys::TYPSTORAGE_PLAIN {
+                return sys::TYPSTORAGE_PLAIN;
+            }
+            // SAFETY: the table has the column. A row's layout depends only on whether its storage is plain.
+            unsafe { compat::replace_storage((*self.0).rd_att, column as i32, storage) }
+        };
+        let declared: Vec<u8> =
+            columns.iter().map(|&column| replace_storage(column, sys::TYPSTORAGE_EXTERNAL)).collect();
+        write(self);
+        for (&column, storage) in columns.iter().zip(declared) {
+            replace_storage(column, storage);
+        }
     }
 
     /// Sets some columns, counted from zero, of the row with this key. A new row has NULL in the others.

@@ -1,0 +1,11 @@
+CREATE TABLE sample_regions (id int PRIMARY KEY, zone text);
+CREATE TABLE sample_shops (id int PRIMARY KEY, name text, is_big boolean, region_id int REFERENCES sample_regions);
+CREATE TABLE sample_sales (shop_id int REFERENCES sample_shops, day int);
+CREATE TABLE sample_visits (day int, shop_id int) PARTITION BY RANGE (day);
+CREATE TABLE sample_visits_early PARTITION OF sample_visits FOR VALUES FROM (0) TO (2);
+CREATE TABLE sample_visits_late PARTITION OF sample_visits FOR VALUES FROM (2) TO (4);
+CREATE INDEX ON sample_shops (lower(name));
+INSERT INTO sample_regions SELECT g, 'zone ' || g % 2 FROM generate_series(0, 3) g;
+INSERT INTO sample_shops SELECT g, CASE WHEN g % 2 = 0 THEN 'Shop ' ELSE 'SHOP ' END || g % 3, g % 5 = 0, g / 3 % 4 FROM generate_series(1, 30) g;
+INSERT INTO sample_sales SELECT id, n % 3 FROM sample_shops, generate_series(1, CASE WHEN is_big THEN 1 ELSE 2 + id % 4 END) n;
+INSERT INTO sample_visits SELECT n % 2 + 2 * (s % 2), s FROM generate_series(1, 10) s, generate_series(1, s) n;
