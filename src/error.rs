@@ -30,6 +30,9 @@ pub enum Error {
     CatalogLocked,
     /// A collection leaves a table or a database to a session that wants it.
     GaveWay,
+    /// A scan has detoasted more than its size limit allows.
+    TooMuchToast,
+    LongKey,
     /// A join has more rows than a count can hold.
     TooManyRows,
 }
@@ -74,7 +77,7 @@ impl Error {
 
     pub fn report(self) -> Report {
         let norms_hint = "Use 0 for the distinct count, any p of at least 1, or Infinity.";
-        match self {
+        let report = match self.clone() {
             Error::NotOneStatement(count) => {
                 Report::new(Code::ERRCODE_SYNTAX_ERROR, &format!("expected one query, but found {count} statements"))
             }
@@ -155,7 +158,14 @@ impl Error {
             Error::CatalogLocked => Report::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, &Missing::Locked.to_string()),
             Error::TooManyRows => Report::new(Code::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, "bigint out of range"),
             Error::GaveWay => Report::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, "collection gave way to another session"),
-        }
+            Error::TooMuchToast => {
+                Report::new(Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED, "collection would read too many TOASTed values")
+            }
+            Error::LongKey => {
+                Report::new(Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED, "an expression's value is too long for a key")
+            }
+        };
+        report.with_cause(self)
     }
 }
 

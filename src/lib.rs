@@ -1,6 +1,7 @@
 //! The lpbound extension for PostgreSQL. `docs/architecture.md` has its layers.
 
 #![deny(unsafe_code)]
+#![feature(alloc_error_hook)]
 
 mod catalog;
 mod collect;

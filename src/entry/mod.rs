@@ -11,6 +11,7 @@ mod scan;
 mod sql;
 mod workers;
 
+use crate::pg::allocation;
 use crate::pg::error::guard;
 use crate::settings;
 
@@ -21,6 +22,7 @@ extern "C-unwind" fn _PG_init() {
     // SAFETY: PostgreSQL calls this as it loads the library, and this frame holds nothing to drop.
     unsafe {
         guard(|| {
+            allocation::install_hook();
             settings::define();
             workers::register();
             scan::register();

@@ -4,6 +4,7 @@
 //! UTF-8. So while our code runs, an error context callback copies each error whole, and that
 //! copy is what PostgreSQL gets back.
 
+use super::allocation::{self, OutOfMemory};
 use super::memory::Context;
 use super::{sys, text};
 use pgrx::PgSqlErrorCode as Code;
@@ -31,6 +32,8 @@ macro_rules! report {
             lineno: i32,
             /// Whether this is a Rust panic: a bug of ours, which left PostgreSQL's state sound.
             pub is_panic: bool,
+            /// The value of ours that it reports, until it is handed to PostgreSQL.
+            cause: Option<Box<dyn Any + Send>>,
             $($field: Option<CString>),*
         }
 
@@ -41,7 +44,7 @@ macro_rules! report {
                 // SAFETY: the caller's promise.
                 let own = |text: *const c_char| (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }.to_owned());
                 let (code, cursorpos, internalpos, lineno) = (data.sqlerrcode, data.cursorpos, data.internalpos, data.lineno);
-                Report { code, cursorpos, internalpos, lineno, is_panic: false, $($field: own(data.$field)),* }
+                Report { code, cursorpos, internalpos, lineno, is_panic: false, cause: None, $($field: own(data.$field)),* }
             }
 
             fn data(&self, level: u32, string: impl Fn(&CStr) -> *const c_char) -> sys::ErrorData {
@@ -93,6 +96,14 @@ impl Report {
         Report { detail: Some(text::encode(detail)), ..self }
     }
 
+    pub fn with_cause(self, cause: impl Any + Send) -> Report {
+        Report { cause: Some(Box::new(cause)), ..self }
+    }
+
+    pub fn cause<T: Any>(&self) -> Option<&T> {
+        self.cause.as_ref()?.downcast_ref()
+    }
+
     /// Makes a position refer to `query`, and not to the statement that passed it to us.
     pub fn within_query(self, query: &CStr) -> Report {
         match self.cursorpos {
@@ -140,6 +151,9 @@ impl Report {
                 sys::FlushErrorState();
                 report
             });
+        } else if let Some(OutOfMemory(bytes)) = payload.downcast_ref() {
+            let detail = format!("Failed on request of size {bytes} in lpbound.");
+            return Report::new(Code::ERRCODE_OUT_OF_MEMORY, "out of memory").with_detail(&detail);
         } else if let Some(CaughtError::PostgresError(error)) = payload.downcast_ref() {
             // An error that was thrown again did not pass the callback.
             let same = |copy: &Report| {
@@ -160,27 +174,44 @@ struct Unwound {
     copied: Option<Box<Report>>,
 }
 
-extern "C-unwind" fn copy_error(copied: *mut c_void) {
-    // SAFETY: PostgreSQL calls this while a report is being built, when it may be copied. The cell is
-    // that of `unwinding`.
-    Context::under_top().run(|| unsafe {
-        let data = &*sys::CopyErrorData();
-        if data.elevel == sys::PGERROR as i32 {
-            (*copied.cast::<Cell<Option<Box<Report>>>>()).set(Some(Box::new(Report::copy(data))));
+/// Reads the report that PostgreSQL is building. Copying it takes memory, which may be what it is about.
+///
+/// # Safety
+/// Called by an error context callback.
+unsafe fn read_report(read: impl FnOnce(&sys::ErrorData)) {
+    allocation::release_reserve();
+    Context::under_top().run(|| {
+        // SAFETY: the caller's promise.
+        let data = unsafe { &*sys::CopyErrorData() };
+        read(data);
+        if data.elevel < sys::PGERROR as i32 {
+            allocation::take_reserve();
         }
     });
+}
+
+extern "C-unwind" fn copy_error(copied: *mut c_void) {
+    // SAFETY: PostgreSQL calls this while a report is being built. The cell is that of `unwinding`.
+    unsafe {
+        read_report(|data| {
+            if data.elevel == sys::PGERROR as i32 {
+                (*copied.cast::<Cell<Option<Box<Report>>>>()).set(Some(Box::new(Report::copy(data))));
+            }
+        });
+    }
 }
 
 /// Runs `work`, and calls `heard` whenever the client is about to get a notice or the log a warning.
 pub fn listening<T>(heard: &dyn Fn(), work: impl FnOnce() -> T) -> T {
     extern "C-unwind" fn listen(heard: *mut c_void) {
         // SAFETY: PostgreSQL calls this while a report is being built, with the reference below.
-        Context::under_top().run(|| unsafe {
-            let data = &*sys::CopyErrorData();
-            if data.output_to_client || data.elevel >= sys::WARNING as i32 {
-                (*heard.cast::<&dyn Fn()>())();
-            }
-        });
+        unsafe {
+            read_report(|data| {
+                if data.output_to_client || data.elevel >= sys::WARNING as i32 {
+                    (*heard.cast::<&dyn Fn()>())();
+                }
+            });
+        }
     }
     with_callback(listen, (&raw const heard).cast_mut().cast(), work)
 }
@@ -229,6 +260,7 @@ pub unsafe fn forward<T: Copy>(call: impl FnOnce() -> T) -> T {
 }
 
 fn unwinding<T>(work: impl FnOnce() -> T) -> Result<T, Unwound> {
+    allocation::take_reserve();
     let copied: Cell<Option<Box<Report>>> = Cell::new(None);
     let outcome =
         with_callback(copy_error, (&raw const copied).cast_mut().cast(), || catch_unwind(AssertUnwindSafe(work)));
@@ -263,4 +295,19 @@ pub unsafe fn guard<T>(work: impl FnOnce() -> T) -> T {
         ThrowErrorData(&mut data);
     }
     unreachable!("an error does not return")
+}
+
+/// Adds to a list from a callback, out of which a failed allocation must not unwind.
+///
+/// # Safety
+/// `list` points to a `Vec<T>` that is not in use, and the callback's frame holds nothing to drop.
+pub unsafe fn push_from_callback<T: Copy>(list: *mut c_void, item: T) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let list = &mut *list.cast::<Vec<T>>();
+        if list.len() == list.capacity() {
+            guard(|| list.reserve(1));
+        }
+        list.push(item);
+    }
 }

@@ -5,6 +5,7 @@
 //!
 //! An error of PostgreSQL unwinds Rust frames as a panic, until [`error::guard`] hands it back.
 
+pub mod allocation;
 pub mod compat;
 pub mod error;
 pub mod lookup;

@@ -1,5 +1,6 @@
 //! Questions about any expression.
 
+use super::error::push_from_callback;
 use super::node::{Node, Ptr};
 use super::{Oid, sys};
 use std::ffi::c_void;
@@ -53,7 +54,7 @@ impl Node {
     pub(super) fn add_children(self, found: &mut Vec<Node>) {
         extern "C-unwind" fn note(node: *mut sys::Node, found: *mut c_void) -> bool {
             // SAFETY: `found` is the caller's list, and the walker passes valid nodes.
-            unsafe { (*found.cast::<Vec<Node>>()).extend(Ptr::new(node)) };
+            unsafe { Node::new(node).into_iter().for_each(|node| push_from_callback(found, node)) };
             false
         }
         let found = std::ptr::from_mut(found).cast();
@@ -75,7 +76,7 @@ impl Node {
     pub(super) fn functions(self) -> Vec<Oid> {
         extern "C-unwind" fn note(function: Oid, functions: *mut c_void) -> bool {
             // SAFETY: `functions` is the list below.
-            unsafe { (*functions.cast::<Vec<Oid>>()).push(function) };
+            unsafe { push_from_callback(functions, function) };
             false
         }
         let mut functions: Vec<Oid> = Vec::new();

@@ -1,5 +1,6 @@
 //! The tree of a started plan's states.
 
+use crate::pg::error::push_from_callback;
 use crate::pg::sys;
 use std::ffi::c_void;
 
@@ -8,7 +9,7 @@ use std::ffi::c_void;
 pub(super) unsafe fn add_children(node: *mut sys::PlanState, found: &mut Vec<*mut sys::PlanState>) {
     extern "C-unwind" fn note(state: *mut sys::PlanState, found: *mut c_void) -> bool {
         // SAFETY: `found` is the caller's list.
-        unsafe { (*found.cast::<Vec<*mut sys::PlanState>>()).push(state) };
+        unsafe { push_from_callback(found, state) };
         false
     }
     // SAFETY: the caller's promise.
