@@ -5,28 +5,23 @@ use crate::report::{figure, interleaved, row, seconds, table};
 use crate::{multiway::DUCKDB, python};
 use lpbound_harness::Session;
 
-/// Collection beside a binary COPY of the same table, and beside DuckDB's count of each column's degrees.
+/// The whole ANALYZE beside a binary COPY of the same table, and beside DuckDB's count of each column's degrees.
 pub fn wide(bench: &mut Bench) {
     let measure = |(set, name): (&str, &str)| {
         let mut session = bench.open(set);
-        let statements = [
-            format!("COPY {name} TO '/dev/null' (FORMAT binary)"),
-            format!("SET max_parallel_maintenance_workers = 0; SELECT lpbound_analyze('{name}')"),
-            format!("RESET max_parallel_maintenance_workers; SELECT lpbound_analyze('{name}')"),
-        ];
+        let statements = [format!("COPY {name} TO '/dev/null' (FORMAT binary)"), format!("ANALYZE {name}")];
         let times = interleaved(statements.len(), 5, |variant| seconds(|| session.run(&statements[variant])));
         let file = data::path(&format!("{set}/{name}.csv.gz"));
         let duckdb = python::output(python::program("degrees_duckdb.py", &[DUCKDB]).arg(file));
-        let ratios = [times[1] / times[0], times[2] / times[0]];
-        row(name, [times[0], times[1], ratios[0], times[2], ratios[1], duckdb.trim().parse().expect("a time")])
+        row(name, [times[0], times[1], times[1] / times[0], duckdb.trim().parse().expect("a time")])
     };
-    let header = ["Table", "COPY s", "One core s", "× COPY", "With workers s", "× COPY", "DuckDB's degrees s"];
-    table("Collection of a wide table", &header, &[("tpch", "lineitem"), ("tpcds", "store_sales")].map(measure));
+    let header = ["Table", "COPY s", "ANALYZE s", "× COPY", "DuckDB's degrees s"];
+    table("ANALYZE of a wide table", &header, &[("tpch", "lineitem"), ("tpcds", "store_sales")].map(measure));
 }
 
 /// The seconds that grouping each column of these tables takes, and those that collecting them takes, on one core.
 fn times(session: &mut Session, tables: &[String], rounds: usize) -> (f64, f64) {
-    session.run("SET max_parallel_workers_per_gather = 0; SET max_parallel_maintenance_workers = 0; SET jit = off; SET lpbound.mode = off");
+    session.run("SET max_parallel_workers_per_gather = 0; SET jit = off; SET lpbound.mode = off");
     let mut grouping = String::new();
     for table in tables {
         for column in data::columns(session, table) {
@@ -42,19 +37,32 @@ fn times(session: &mut Session, tables: &[String], rounds: usize) -> (f64, f64) 
     (times[0], times[1])
 }
 
+/// The seconds that ANALYZE of these tables takes with collection, and without.
+fn analyze_times(session: &mut Session, tables: &[String]) -> (f64, f64) {
+    let analyze = format!("ANALYZE {}", tables.join(", "));
+    let times = interleaved(2, 5, |variant| {
+        session.run(["RESET lpbound.max_table_size", "SET lpbound.max_table_size = 0"][variant]);
+        seconds(|| session.run(&analyze))
+    });
+    session.run(&format!("RESET lpbound.max_table_size; {analyze}"));
+    (times[0], times[1])
+}
+
 pub fn real_data(bench: &mut Bench) {
     let measure = |name: &str| {
         let mut session = bench.open(name);
         let tables = data::tables(&mut session);
+        let (whole, native) = analyze_times(&mut session, &tables);
         let (grouping, collecting) = times(&mut session, &tables, 5);
         let totals = session.rows("SELECT sum(n_rows), sum(size_bytes) / 1e6 FROM lpbound_status").concat();
         let totals = totals.iter().map(|total| total.parse::<f64>().expect("a number"));
-        row(name, [tables.len() as f64].into_iter().chain(totals).chain([collecting, grouping, collecting / grouping]))
+        let times = [whole, whole / native, collecting, collecting / grouping];
+        row(name, [tables.len() as f64].into_iter().chain(totals).chain(times))
     };
     table(
         "Collection",
-        &["Data", "Tables", "Rows", "Stored MB", "Collection s", "GROUP BY s", "Ratio"],
-        &["stats", "lahman"].map(measure),
+        &["Data", "Tables", "Rows", "Stored MB", "ANALYZE s", "× PostgreSQL's own", "Collection s", "× GROUP BY"],
+        &["stats", "lahman", "travel"].map(measure),
     );
 }
 
@@ -72,7 +80,7 @@ pub fn scale(bench: &mut Bench) {
         setup.run("SET lpbound.max_table_size = 0");
         setup.run("VACUUM ANALYZE events");
         let mut session = bench.server.connect_to("scale");
-        session.run(&format!("SET maintenance_work_mem = '{MEMORY}MB'; SET max_parallel_maintenance_workers = 0"));
+        session.run(&format!("SET maintenance_work_mem = '{MEMORY}MB'"));
         // Shared buffers that the scan touches are not the collection's own memory.
         let private = |session: &mut Session, field: &str| {
             session.memory(field) - session.memory("RssShmem") - session.memory("RssFile")

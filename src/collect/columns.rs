@@ -1,76 +1,72 @@
 //! The first pass: the exact degrees of each column and each group of columns.
 
 use super::column::Column;
-use super::counter::Counter;
+use super::counter::{Counter, Part};
 use super::groups::GroupCounter;
+use super::memory;
 use super::monitor::{Monitor, Phase};
-use super::share::Share;
 use super::source::Source;
 use crate::pg::scalar::{Comparator, Hasher, Scalar};
 use crate::pg::storage::file::TempFile;
-use lpbound_core::DegreeSequence;
 use lpbound_core::sort::ImageCounter;
 use lpbound_core::summary::choice::Counted;
-use lpbound_core::summary::pass::Findings;
-use lpbound_core::summary::{Candidates, ColumnSummary, HistogramBuilder, MAX_VALUE_BYTES};
+use lpbound_core::summary::{Candidates, ColumnSummary, HistogramBuilder, MAX_VALUE_BYTES, Unread};
+use lpbound_core::{DegreeSequence, Norms};
 
 /// Past this many distinct strings, sorting them a second time, by their collation, is too slow.
 const MOST_COLLATED: u64 = 200_000;
 
-/// Counts the table's rows, and this process's share of the columns and the groups, which are given by
-/// their columns' places. Each histogram has at most `cells` cells.
-pub fn count(
-    source: &Source,
-    columns: &[Column],
-    groups: &[Vec<usize>],
-    cells: usize,
-    share: Share,
-    monitor: &Monitor,
-) -> Findings {
-    let (mut findings, pause) = (Findings::default(), || monitor.pause());
-    let mut batches = share.batches(source, columns.len() + groups.len());
-    batches.extend((batches.is_empty() && share.part == 0).then(Default::default));
-    for (batch, memory) in batches {
-        let (own_columns, own_groups) = batch.split_at(batch.partition_point(|&at| at < columns.len()));
-        let counter = |&at: &usize| Counter::new(columns[at].scalar.as_collected(), memory, &pause);
-        let group_counter = |&at: &usize| {
-            let group = &groups[at - columns.len()];
-            GroupCounter::new(
-                group.clone(),
-                &group.iter().map(|&at| columns[at].scalar).collect::<Vec<_>>(),
-                memory,
-                &pause,
-            )
+#[derive(Default)]
+pub struct Counts {
+    pub rows: u64,
+    pub columns: Vec<Counted>,
+    pub groups: Vec<Norms>,
+}
+
+/// The groups are given by their columns' places. Each histogram has at most `cells` cells.
+pub fn count(source: &Source, columns: &[Column], groups: &[Vec<usize>], cells: usize, monitor: &Monitor) -> Counts {
+    let (mut counts, pause) = (Counts::default(), || monitor.pause());
+    for (sorts, memory) in memory::scans(source, columns.len() + groups.len()) {
+        let own_columns = &columns[sorts.start.min(columns.len())..sorts.end.min(columns.len())];
+        let own_groups = &groups[sorts.start.saturating_sub(columns.len())..sorts.end.saturating_sub(columns.len())];
+        let mut scanned: Vec<&Column> = own_columns.iter().collect();
+        let counter = |column: &Column| Counter::new(column.scalar.as_collected(), memory, &pause);
+        let group_counter = |group: &Vec<usize>| {
+            let scalars: Vec<Scalar> = group.iter().map(|&at| columns[at].scalar).collect();
+            scanned.extend(group.iter().map(|&at| &columns[at]));
+            GroupCounter::new(scanned.len() - group.len()..scanned.len(), &scalars, memory, &pause)
         };
         let mut counters: Vec<Counter> = own_columns.iter().map(counter).collect();
         let mut group_counters: Vec<GroupCounter> = own_groups.iter().map(group_counter).collect();
         monitor.begin(Phase::ScanningColumns);
-        findings.rows = 0;
-        source.scan(columns.iter(), &pause, |batch| {
-            monitor.count(batch.rows as u64);
-            findings.rows += batch.rows as u64;
-            own_columns.iter().zip(&mut counters).for_each(|(&at, counter)| counter.add(batch, at));
+        counts.rows = 0;
+        source.scan(&scanned, monitor, |batch| {
+            counts.rows += batch.rows as u64;
+            counters.iter_mut().enumerate().for_each(|(at, counter)| counter.add(batch, at));
             group_counters.iter_mut().for_each(|counter| counter.add(batch));
         });
         monitor.begin(Phase::CountingDegrees);
-        findings
-            .groups
-            .extend(own_groups.iter().zip(group_counters).map(|(at, counter)| (at - columns.len(), counter.finish())));
-        for (&at, counter) in own_columns.iter().zip(counters) {
-            findings.columns.push((at, digest(&columns[at], counter, cells, memory / 4, monitor)));
+        counts.groups.extend(group_counters.into_iter().map(GroupCounter::finish));
+        for (column, counter) in own_columns.iter().zip(counters) {
+            counts.columns.push(digest(column, counter, counts.rows, cells, memory / 4, monitor));
         }
     }
-    findings
+    counts
 }
 
-pub fn digest(column: &Column, counter: Counter, cells: usize, memory: usize, monitor: &Monitor) -> Counted {
-    let (pause, nulls) = (|| monitor.pause(), counter.nulls);
+/// Of the table's `rows`, those that the counter has not been given are NULL.
+pub fn digest(column: &Column, counter: Counter, rows: u64, cells: usize, memory: usize, monitor: &Monitor) -> Counted {
+    let (pause, mut nulls) = (|| monitor.pause(), rows);
     let mut digest = Digest::new(column, cells, memory, &pause);
-    counter.drain(|image, rows, is_same| {
-        monitor.count(rows);
-        digest.add(image, rows, is_same);
-    });
-    digest.finish(column, nulls)
+    let unread = counter.drain(
+        #[inline(always)]
+        |image, rows, part| {
+            monitor.count(rows);
+            nulls -= rows;
+            digest.add(image, rows, part);
+        },
+    );
+    digest.finish(column, nulls - unread.rows(), &unread)
 }
 
 /// Takes a column's values in order, and makes its norms, heavy keys and histograms.
@@ -97,38 +93,52 @@ impl<'a> Digest<'a> {
         }
     }
 
-    #[inline]
-    fn add(&mut self, image: &[u8], rows: u64, is_same: bool) {
-        if !is_same {
+    #[inline(always)]
+    fn add(&mut self, image: &[u8], rows: u64, part: Part) {
+        if part == Part::Whole {
+            return self.add_value(image, rows, 0);
+        } else if part == Part::First {
             self.end_value();
         }
         let is_long = image.len() > MAX_VALUE_BYTES;
-        if !is_same || !is_long {
+        if part == Part::First || !is_long {
             image.clone_into(&mut self.image);
         }
         self.rows[usize::from(is_long)] += rows;
     }
 
     fn end_value(&mut self) {
-        let [short, long] = std::mem::take(&mut self.rows);
-        if short + long == 0 {
-            return;
+        let ([short, long], image) = (std::mem::take(&mut self.rows), std::mem::take(&mut self.image));
+        if short + long > 0 {
+            self.add_value(&image, short, long);
         }
+        self.image = image;
+    }
+
+    #[inline(always)]
+    fn add_value(&mut self, image: &[u8], short: u64, long: u64) {
         self.degrees.add(short + long, 1);
         if let Some(hasher) = &mut self.hasher {
-            self.heavy.offer(short + long, || hasher.fingerprint(&self.image));
+            self.heavy.offer(short + long, || hasher.fingerprint(image));
         }
         if let Some(histograms) = &mut self.histograms {
-            histograms.add(&self.image, short, long);
+            histograms.add(image, short, long);
         }
     }
 
-    fn finish(mut self, column: &Column, nulls: u64) -> Counted {
+    fn finish(mut self, column: &Column, nulls: u64, unread: &Unread) -> Counted {
         self.end_value();
         let collated = self.histograms.as_ref().is_some_and(|histograms| histograms.in_order);
-        let (histogram, collated_histogram) = self.histograms.map(|histograms| histograms.finish(nulls)).unzip();
-        let summary = ColumnSummary { collated, ..column.summary(nulls, self.degrees.norms()) };
-        Counted { summary, heavy: self.heavy.finish(), histogram, collated_histogram: collated_histogram.flatten() }
+        let (histogram, collated_histogram) =
+            self.histograms.map(|histograms| histograms.finish(nulls, unread)).unzip();
+        let summary = ColumnSummary { collated, ..column.summary(nulls, unread.widen(self.degrees.norms())) };
+        Counted {
+            summary,
+            is_exact: unread.rows() == 0,
+            heavy: self.heavy.finish(),
+            histogram,
+            collated_histogram: collated_histogram.flatten(),
+        }
     }
 }
 
@@ -155,6 +165,7 @@ impl<'a> Histograms<'a> {
         Histograms { first: HistogramBuilder::new(cells), second, in_order: true, last: Vec::new(), distinct: 0 }
     }
 
+    #[inline(always)]
     fn add(&mut self, image: &[u8], short: u64, long: u64) {
         if long > 0 {
             self.first.add_unknown(long);
@@ -176,14 +187,16 @@ impl<'a> Histograms<'a> {
         }
     }
 
-    fn finish(self, nulls: u64) -> (Vec<u8>, Option<Vec<u8>>) {
+    fn finish(mut self, nulls: u64, unread: &Unread) -> (Vec<u8>, Option<Vec<u8>>) {
         // A column of few values gets a bucket for each.
         let buckets = if self.distinct <= 128 { 128 } else { 64 };
         let second =
             self.second.filter(|_| !self.in_order && self.distinct <= MOST_COLLATED).map(|(mut builder, sorter, _)| {
                 sorter.drain(|image, rows, _| builder.add(image, rows));
+                builder.add_unread(unread);
                 builder.finish(nulls, buckets)
             });
+        self.first.add_unread(unread);
         (self.first.finish(nulls, buckets), second)
     }
 }

@@ -93,9 +93,9 @@ pub fn run(caller: Caller, mut targets: Vec<Target>, transactions: Transactions)
     let mut command = Command { caller, transactions, collected: FxHashSet::default(), linked: Vec::new(), pages: 0 };
     for target in targets {
         if Class::of(target.table).is_some_and(|class| is_collectable(&class) && class.may_analyze()) {
-            let outcome = command.step(target.table, |command| command.collect(&target));
+            let outcome = command.step(target.table, Need::Required, |command| command.collect(&target));
             if let Err(Some(note)) = outcome {
-                let _ = command.step(target.table, |command| command.note(target.table, &note));
+                let _ = command.step(target.table, Need::Required, |command| command.note(target.table, &note));
             }
         }
     }
@@ -113,8 +113,12 @@ struct Command {
     pages: u64,
 }
 
-fn gave_way(report: &Report) -> bool {
-    report.message() == Error::GaveWay.report().message()
+/// Whether the caller has asked for a step.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Need {
+    Required,
+    /// It only tightens bounds, which hold without it.
+    Optional,
 }
 
 impl Command {
@@ -123,7 +127,7 @@ impl Command {
         let mut tables: Vec<Oid> = self.collected.iter().copied().collect();
         tables.sort_by_key(|table| table.to_u32());
         let Some(&any) = tables.first() else { return };
-        let found = self.step(any, |command| {
+        let found = self.step(any, Need::Optional, |command| {
             let catalog = Catalog::for_writing(false).ok()?;
             let roles = catalog.roles_near(&tables, &command.linked);
             Some((witnesses::affected(&roles, &command.collected), command.borrowers(&catalog, &roles), roles))
@@ -157,44 +161,38 @@ impl Command {
     }
 
     /// A step on a table that the command may not have named, whose lock it must then not keep.
-    /// No caller fails because such a step gave way: the bounds hold without it.
     fn step_aside(&mut self, table: Oid, work: impl FnOnce(&mut Command)) {
         if self.transactions == Transactions::Sole && !self.collected.contains(&table) {
             xact::leave_snapshot();
             xact::commit_and_continue();
             self.transactions = Transactions::Own;
         }
-        let _ = self.step_unless(table, work, gave_way);
+        let _ = self.step(table, Need::Optional, work);
     }
 
     /// Runs one piece of work on a table. A failure is reported, and comes back as a note for
     /// `lpbound_status` if trying again soon would not help.
-    fn step<T>(&mut self, table: Oid, work: impl FnOnce(&mut Command) -> T) -> Result<T, Option<String>> {
-        self.step_unless(table, work, |_| false)
-    }
-
-    /// A step whose failure is not reported if `is_excused`.
-    fn step_unless<T>(
-        &mut self,
-        table: Oid,
-        work: impl FnOnce(&mut Command) -> T,
-        is_excused: fn(&Report) -> bool,
-    ) -> Result<T, Option<String>> {
-        let outcome = xact::attempt(|| work(self))
-            .map_err(|report| if is_excused(&report) { None } else { self.failed(table, *report) });
+    fn step<T>(&mut self, table: Oid, need: Need, work: impl FnOnce(&mut Command) -> T) -> Result<T, Option<String>> {
+        let outcome = xact::attempt(|| work(self)).map_err(|report| self.failed(table, need, *report));
         if self.transactions == Transactions::Own {
             xact::commit_and_continue();
         }
         outcome
     }
 
-    fn failed(&self, table: Oid, report: Report) -> Option<String> {
-        if self.caller == Caller::Function || report.is(Code::ERRCODE_QUERY_CANCELED) {
+    fn failed(&self, table: Oid, need: Need, report: Report) -> Option<String> {
+        let is_excused = match report.cause() {
+            Some(Error::GaveWay) => need == Need::Optional || self.caller != Caller::Function,
+            Some(Error::TooMuchToast) => need == Need::Optional,
+            _ => false,
+        };
+        if is_excused {
+            return None;
+        } else if self.caller == Caller::Function || report.is(Code::ERRCODE_QUERY_CANCELED) {
             report.raise();
         }
         let passing = report.is(Code::ERRCODE_LOCK_NOT_AVAILABLE) || report.is(Code::ERRCODE_T_R_DEADLOCK_DETECTED);
-        let is_optional = self.caller == Caller::Worker || gave_way(&report);
-        if !(passing && is_optional) {
+        if !(passing && self.caller == Caller::Worker) {
             let name = Class::of(table).map_or_else(|| table.to_u32().to_string(), |class| class.name());
             let message = format!("could not collect lpbound statistics for \"{name}\": {}", report.message());
             error::warning(&message, "Its earlier statistics, if any, are kept.");
@@ -205,6 +203,12 @@ impl Command {
 
     fn is_explicit(&self) -> bool {
         matches!(self.caller, Caller::Function | Caller::FunctionForAll)
+    }
+
+    /// The most bytes to read of a table that the command names.
+    fn size_limit(&self) -> u64 {
+        let is_limited = !self.is_explicit() && (self.caller != Caller::Worker || settings::limits_the_worker());
+        if is_limited { settings::max_table_size() } else { u64::MAX }
     }
 
     /// `None` unless ANALYZE's lock on a table can be had without a wait, or a lasting lock, that
@@ -256,8 +260,7 @@ impl Command {
         }
         let is_foreign = class.kind() == sys::RELKIND_FOREIGN_TABLE;
         let bytes = if is_foreign { class.relpages.max(0) as u64 * u64::from(sys::BLCKSZ) } else { source.bytes() };
-        let is_limited = || !self.is_explicit() && (self.caller != Caller::Worker || settings::limits_the_worker());
-        if bytes > settings::max_table_size() && is_limited() {
+        if bytes > self.size_limit() {
             let level = if self.caller == Caller::Worker { sys::LOG } else { sys::NOTICE };
             // Its partitions' own statistics still bound a partitioned table.
             Error::TooLarge(class).report().send(if source.is_partitioned() { sys::DEBUG2 } else { level });
@@ -266,8 +269,9 @@ impl Command {
         let verbose = matches!(self.caller, Caller::Analyze { verbose: true, .. });
         let level = if verbose { sys::INFO } else { sys::DEBUG2 };
         error::say(level, &format!("lpbound: collecting {}", class.qualified_name()));
+        let source = source.limited(self.size_limit());
         let collected = xact::as_owner(class.relowner, || {
-            table::collect(&table, target.columns.as_deref(), &self.monitor(&table, target.is_analyzed))
+            table::collect(&table, &source, target.columns.as_deref(), &self.monitor(&table, target.is_analyzed))
         });
         let Some(catalog) = self.catalog() else { return };
         catalog.put_collected(class.oid, &collected);
@@ -298,7 +302,8 @@ impl Command {
             return;
         }
         let Some(table) = self.open(id, named) else { return };
-        let source = Source::new(&table);
+        let most_bytes = if named { self.size_limit() } else { self.most_pages() * u64::from(sys::BLCKSZ) };
+        let source = Source::new(&table).limited(most_bytes);
         let find = || source.despite_expressions(|| work(&source, &|| self.monitor(&table, named)));
         let found = (named || source.pages <= self.most_pages()).then(|| xact::as_owner(source.class.relowner, find));
         match found.flatten().and_then(|found| Some((self.catalog()?, found))) {

@@ -3,8 +3,9 @@
 use super::packing::{self, Packing};
 use crate::pg::scalar::{Comparator, Scalar};
 use crate::pg::storage::file::TempFile;
-use crate::pg::storage::scan::Batch;
+use crate::pg::storage::scan::{Absent, Batch};
 use lpbound_core::sort::{Bytewise, ImageCounter, Order, WordCounter};
+use lpbound_core::summary::Unread;
 use std::cmp::Ordering;
 
 impl Order for Comparator {
@@ -20,9 +21,20 @@ enum Values<'a> {
     Compared(ImageCounter<'a, Comparator, TempFile>),
 }
 
+/// Equal values may differ in their bytes, and so come in several parts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Part {
+    /// All rows of a short value.
+    Whole,
+    First,
+    Further,
+}
+
 pub struct Counter<'a> {
     values: Values<'a>,
-    pub nulls: u64,
+    unread: Unread,
+    /// Whether equal values have equal lengths.
+    has_one_length: bool,
 }
 
 impl<'a> Counter<'a> {
@@ -39,54 +51,74 @@ impl<'a> Counter<'a> {
             None if scalar.is_ordered_by_bytes() => Values::Bytes(ImageCounter::new(Bytewise, memory, pause)),
             None => Values::Compared(compared(memory)),
         };
-        Counter { values, nulls: 0 }
+        Counter { values, unread: Unread::default(), has_one_length: scalar.is_ordered_by_bytes() }
     }
 
-    pub fn add(&mut self, batch: &Batch, column: usize) {
-        fn each(batch: &Batch, column: usize, mut add: impl FnMut(&[u8])) -> usize {
-            (0..batch.rows).filter_map(|row| batch.image(row, column, &mut add)).count()
-        }
-        let present = match &mut self.values {
+    pub fn add(&mut self, batch: &Batch, field: usize) {
+        match &mut self.values {
             Values::Packed(Packing::Word, words, _) => {
-                batch.words(column).flatten().inspect(|&word| words.add(packing::of_word(word))).count()
+                let (values, nulls) = batch.words_and_nulls(field);
+                words.add_all(values.iter().zip(nulls).map(|(&word, &is_null)| (packing::of_word(word), !is_null)));
             }
-            Values::Packed(packing, words, others) => each(batch, column, |image| match packing.pack(image) {
-                Some(word) => words.add(word),
-                None => others.add(image, 1),
-            }),
-            Values::Bytes(images) => each(batch, column, |image| images.add(image, 1)),
-            Values::Compared(images) => each(batch, column, |image| images.add(image, 1)),
-        };
-        self.nulls += (batch.rows - present) as u64;
+            _ => self.add_images(batch, field, std::iter::repeat(1), |words, word, _| words.add(word)),
+        }
     }
 
-    /// Adds one row's value as that of many rows. It leaves `nulls` to the caller, and says whether there was a value.
+    /// Adds each row's value as that of many rows.
+    pub fn add_weighted(&mut self, batch: &Batch, field: usize, weights: &[u64]) {
+        match &mut self.values {
+            Values::Packed(Packing::Word, words, _) => {
+                let (values, nulls) = batch.words_and_nulls(field);
+                let weighted =
+                    |((&word, &is_null), &rows): ((&i64, &bool), &u64)| ([packing::of_word(word), rows], !is_null);
+                words.add_all_counted(values.iter().zip(nulls).zip(weights).map(weighted));
+            }
+            _ => self.add_images(batch, field, weights.iter().copied(), WordCounter::add_many),
+        }
+    }
+
     #[inline]
-    pub fn add_many(&mut self, batch: &Batch, column: usize, row: usize, rows: u64) -> bool {
-        let add = |image: &[u8]| match &mut self.values {
-            Values::Packed(packing, words, others) => match packing.pack(image) {
-                Some(word) => words.add_many(word, rows),
-                None => others.add(image, rows),
-            },
-            Values::Bytes(images) => images.add(image, rows),
-            Values::Compared(images) => images.add(image, rows),
-        };
-        batch.image(row, column, add).is_some()
+    fn add_images(
+        &mut self,
+        batch: &Batch,
+        field: usize,
+        weights: impl Iterator<Item = u64>,
+        add_word: impl Fn(&mut WordCounter<'a, TempFile>, u64, u64),
+    ) {
+        for (row, rows) in (0..batch.rows).zip(weights) {
+            let add = |image: &[u8]| match &mut self.values {
+                Values::Packed(packing, words, others) => match packing.pack(image) {
+                    Some(word) => add_word(words, word, rows),
+                    None => others.add(image, rows),
+                },
+                Values::Bytes(images) => images.add(image, rows),
+                Values::Compared(images) => images.add(image, rows),
+            };
+            if let Err(Absent::Long(length)) = batch.image(row, field, add) {
+                self.unread.add(if self.has_one_length { length } else { 0 }, rows);
+            }
+        }
     }
 
-    /// Visits the values in order, with their rows, and whether each equals the one before it.
-    pub fn drain(self, mut visit: impl FnMut(&[u8], u64, bool)) {
+    /// Visits the values in order, with their rows. Returns those that were not read.
+    #[inline]
+    pub fn drain(self, mut visit: impl FnMut(&[u8], u64, Part)) -> Unread {
+        let part = |is_same: bool| if is_same { Part::Further } else { Part::First };
         match self.values {
-            Values::Bytes(images) => images.drain(visit),
-            Values::Compared(images) => images.drain(visit),
+            Values::Bytes(images) => images.drain(|image, rows, is_same| visit(image, rows, part(is_same))),
+            Values::Compared(images) => images.drain(|image, rows, is_same| visit(image, rows, part(is_same))),
+            Values::Packed(Packing::Word, words, _) => {
+                words.drain(|word, rows| visit(&packing::to_word(word).to_le_bytes(), rows, Part::Whole))
+            }
             Values::Packed(packing, words, mut others) => {
                 let (mut image, is_mixed) = (Vec::new(), !others.is_empty());
                 words.drain(|word, rows| {
                     packing.unpack(word, &mut image);
-                    if is_mixed { others.add(&image, rows) } else { visit(&image, rows, false) }
+                    if is_mixed { others.add(&image, rows) } else { visit(&image, rows, Part::Whole) }
                 });
-                others.drain(visit);
+                others.drain(|image, rows, is_same| visit(image, rows, part(is_same)));
             }
         }
+        self.unread
     }
 }

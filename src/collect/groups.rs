@@ -3,10 +3,12 @@
 use super::packing;
 use crate::pg::scalar::{Comparator, Scalar};
 use crate::pg::storage::file::TempFile;
-use crate::pg::storage::scan::Batch;
+use crate::pg::storage::scan::{Absent, Batch};
 use lpbound_core::sort::{Bytewise, ImageCounter, Order, WordSorter};
+use lpbound_core::summary::Unread;
 use lpbound_core::{DegreeSequence, Norms};
 use std::cmp::Ordering;
+use std::ops::Range;
 
 /// Orders images that are each several values, each after its length.
 struct ByColumns(Vec<Comparator>);
@@ -33,13 +35,14 @@ enum Combinations<'a> {
 
 pub struct GroupCounter<'a> {
     /// The columns' places in a batch.
-    columns: Vec<usize>,
+    columns: Range<usize>,
     combinations: Combinations<'a>,
+    unread: Unread,
     image: Vec<u8>,
 }
 
 impl<'a> GroupCounter<'a> {
-    pub fn new(columns: Vec<usize>, scalars: &[Scalar], memory: usize, pause: &'a dyn Fn()) -> GroupCounter<'a> {
+    pub fn new(columns: Range<usize>, scalars: &[Scalar], memory: usize, pause: &'a dyn Fn()) -> GroupCounter<'a> {
         let combinations = if scalars.len() == 2 && scalars.iter().all(Scalar::is_word) {
             Combinations::Pairs(WordSorter::new(memory, pause))
         } else if scalars.iter().all(|scalar| scalar.equal_is_identical() || scalar.is_ordered_by_bytes()) {
@@ -48,23 +51,28 @@ impl<'a> GroupCounter<'a> {
             let order = ByColumns(scalars.iter().map(|scalar| Comparator::new(scalar.as_collected())).collect());
             Combinations::Compared(ImageCounter::new(order, memory, pause))
         };
-        GroupCounter { columns, combinations, image: Vec::new() }
+        GroupCounter { columns, combinations, unread: Unread::default(), image: Vec::new() }
     }
 
     pub fn add(&mut self, batch: &Batch) {
         if let Combinations::Pairs(pairs) = &mut self.combinations {
-            let both = batch.words(self.columns[0]).zip(batch.words(self.columns[1]));
+            let both = batch.words(self.columns.start).zip(batch.words(self.columns.start + 1));
             return both.filter_map(|(a, b)| Some([a?, b?])).for_each(|pair| pairs.add(pair.map(packing::of_word)));
         }
         for row in 0..batch.rows {
             self.image.clear();
             let mut append = |value: &[u8]| self.image.extend((value.len() as u32).to_le_bytes().iter().chain(value));
-            if self.columns.iter().all(|&column| batch.image(row, column, &mut append).is_some()) {
-                match &mut self.combinations {
-                    Combinations::Bytes(images) => images.add(&self.image, 1),
-                    Combinations::Compared(images) => images.add(&self.image, 1),
-                    Combinations::Pairs(_) => {}
-                }
+            let (mut has_null, mut has_long) = (false, false);
+            for absent in self.columns.clone().filter_map(|column| batch.image(row, column, &mut append).err()) {
+                has_null |= absent == Absent::Null;
+                has_long |= absent != Absent::Null;
+            }
+            match &mut self.combinations {
+                _ if has_null => {}
+                _ if has_long => self.unread.add(0, 1),
+                Combinations::Bytes(images) => images.add(&self.image, 1),
+                Combinations::Compared(images) => images.add(&self.image, 1),
+                Combinations::Pairs(_) => {}
             }
         }
     }
@@ -86,6 +94,6 @@ impl<'a> GroupCounter<'a> {
             Combinations::Compared(images) => images.drain(|_, rows, is_same| count(rows, is_same)),
         }
         count(0, false);
-        degrees.norms()
+        self.unread.widen(degrees.norms())
     }
 }

@@ -2,11 +2,22 @@
 
 use super::column::Column;
 use super::monitor::Monitor;
+use crate::error::Error;
 use crate::pg::scalar::Hasher;
 use crate::pg::storage::file::TempFile;
-use crate::pg::storage::scan::Batch;
+use crate::pg::storage::scan::{Absent, Batch};
 use lpbound_core::sort::WordSorter;
 use lpbound_core::summary::{Buckets, JoinColumnBuilder, MomentsBuilder};
+
+/// The fingerprint of a value, unless it is NULL.
+#[inline]
+pub fn fingerprint(batch: &Batch, row: usize, field: usize, hasher: &mut Hasher) -> Option<u64> {
+    match batch.fingerprint(row, field, hasher) {
+        Ok(fingerprint) => Some(fingerprint),
+        Err(Absent::Null) => None,
+        Err(Absent::Long(_)) => Error::LongKey.raise(),
+    }
+}
 
 /// Gives each row the fingerprint of its values in some columns, unless one is NULL.
 pub struct KeyReader {
@@ -38,9 +49,9 @@ impl KeyReader {
                 None => {
                     keys.zip(batch.words(*place)).for_each(|(key, word)| *key = mix(*key, word.map(|word| word as u64)))
                 }
-                Some(hasher) => keys.enumerate().for_each(|(row, key)| {
-                    *key = mix(*key, batch.image(row, *place, |image| hasher.fingerprint(image)))
-                }),
+                Some(hasher) => {
+                    keys.enumerate().for_each(|(row, key)| *key = mix(*key, fingerprint(batch, row, *place, hasher)))
+                }
             }
         }
         &self.keys
@@ -59,10 +70,10 @@ impl<'a> Keyed<'a> {
     }
 
     pub fn add(&mut self, batch: &Batch, buckets: &[Buckets]) {
-        for (key, buckets) in self.reader.read(batch).iter().zip(buckets) {
+        self.rows.add_all(self.reader.read(batch).iter().zip(buckets).map(|(key, buckets)| {
             let buckets = u128::from_le_bytes(*buckets);
-            key.iter().for_each(|&key| self.rows.add([key, buckets as u64, (buckets >> 64) as u64]));
-        }
+            ([key.unwrap_or(0), buckets as u64, (buckets >> 64) as u64], key.is_some())
+        }));
     }
 
     /// Gives a builder the rows, key by key.

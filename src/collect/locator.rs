@@ -2,7 +2,7 @@
 
 use super::packing::{self, Packing};
 use crate::pg::scalar::{Comparator, Scalar};
-use crate::pg::storage::scan::Batch;
+use crate::pg::storage::scan::{Absent, Batch};
 use lpbound_core::model::SECOND_ORDER;
 use lpbound_core::summary::{ColumnId, FIRST_CELL, Histogram, MAX_VALUE_BYTES, NULL_CELL, UNKNOWN_CELL};
 use rustc_hash::FxHashMap;
@@ -76,7 +76,7 @@ impl Locator {
 
     /// The last place whose least value is not above this one; the unknown place if there is none.
     #[inline]
-    pub fn locate(&mut self, image: &[u8]) -> usize {
+    fn place_of(&mut self, image: &[u8]) -> usize {
         UNKNOWN_CELL
             + match self.kind {
                 _ if image.len() > MAX_VALUE_BYTES => 0,
@@ -110,6 +110,16 @@ impl Locator {
         })
     }
 
+    /// The place of a column's value in one row of a batch.
+    #[inline]
+    pub fn locate(&mut self, batch: &Batch, row: usize, column: usize) -> usize {
+        match batch.image(row, column, |image| self.place_of(image)) {
+            Ok(place) => place,
+            Err(Absent::Null) => NULL_CELL,
+            Err(Absent::Long(_)) => UNKNOWN_CELL,
+        }
+    }
+
     /// Passes on the place of a column's value in each row of a batch.
     #[inline]
     pub fn locate_all(&mut self, batch: &Batch, column: usize, mut put: impl FnMut(usize, usize)) {
@@ -117,7 +127,6 @@ impl Locator {
             let place = |word: i64| UNKNOWN_CELL + self.words_up_to(packing::of_word(word));
             return batch.words(column).enumerate().for_each(|(row, word)| put(row, word.map_or(NULL_CELL, place)));
         }
-        (0..batch.rows)
-            .for_each(|row| put(row, batch.image(row, column, |image| self.locate(image)).unwrap_or(NULL_CELL)));
+        (0..batch.rows).for_each(|row| put(row, self.locate(batch, row, column)));
     }
 }

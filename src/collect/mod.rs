@@ -5,8 +5,7 @@
 //! a command are done, a third looks up in each table the keys that are heavy in the others, and
 //! a fourth borrows columns from the tables that it refers to.
 //!
-//! Values are sorted as words wherever they can be packed into one. Parallel workers share the first
-//! two passes by columns.
+//! Values are sorted as words wherever they can be packed into one.
 
 mod borrow;
 mod column;
@@ -16,12 +15,12 @@ mod counter;
 mod groups;
 mod keys;
 mod locator;
+mod memory;
 mod monitor;
 mod packing;
 mod plan;
 mod remote;
 mod shard;
-mod share;
 mod slices;
 mod source;
 mod table;
@@ -30,6 +29,5 @@ mod witnesses;
 mod worker;
 
 pub use shard::hand_over;
-pub use table::help;
 pub use targets::{after_vacuum, analyze};
 pub use worker::{launcher, worker};

@@ -21,7 +21,6 @@ pub enum Phase {
 
 pub struct Monitor<'a> {
     table: &'a Table,
-    /// A parallel worker shows none.
     progress: Option<Progress>,
     gives_way: bool,
     phase: Cell<Phase>,
@@ -49,11 +48,6 @@ impl<'a> Monitor<'a> {
     /// Ends the collection as soon as another session waits for it.
     pub fn giving_way(table: &'a Table) -> Monitor<'a> {
         Monitor { gives_way: true, ..Monitor::new(table) }
-    }
-
-    /// Whether the collection may take all the time of several processors.
-    pub fn is_urgent(&self) -> bool {
-        !self.gives_way && self.progress.as_ref().is_some_and(|progress| !progress.is_throttled())
     }
 
     pub fn begin(&self, phase: Phase) {

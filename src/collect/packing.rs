@@ -20,6 +20,11 @@ pub fn of_word(word: i64) -> u64 {
     word as u64 ^ SIGN
 }
 
+#[inline]
+pub fn to_word(packed: u64) -> i64 {
+    (packed ^ SIGN) as i64
+}
+
 /// PostgreSQL takes both zeros to be equal, and all NaNs, which are above all numbers.
 fn of_float(value: f64) -> u64 {
     let bits = if value.is_nan() { !SIGN } else { (value + 0.0).to_bits() };
@@ -89,10 +94,10 @@ impl Packing {
         image.clear();
         let float = || f64::from_bits(if word & SIGN == 0 { !word } else { word ^ SIGN });
         match self {
-            Packing::Word => image.extend((word ^ SIGN).to_le_bytes()),
+            Packing::Word => image.extend(to_word(word).to_le_bytes()),
             Packing::Float4 => image.extend(i64::from((float() as f32).to_bits() as i32).to_le_bytes()),
             Packing::Float8 => image.extend(float().to_bits().to_le_bytes()),
-            Packing::Numeric => to_numeric((word ^ SIGN) as i64, image),
+            Packing::Numeric => to_numeric(to_word(word), image),
         }
     }
 }

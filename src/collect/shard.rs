@@ -46,7 +46,7 @@ pub fn hand_over(id: Oid) -> Option<Vec<u8>> {
     let stored =
         stored.and_then(|stored| Some((stored.summary.clone(), stored.detail(true).ok()??.blobs().first()?.clone())));
     let (summary, detail) = stored.or_else(|| {
-        let collected = plan.count(&table, &source, SectionWriter::default(), &Monitor::quiet(&table));
+        let collected = plan.count(&source, SectionWriter::default(), &Monitor::quiet(&table));
         Some((collected.summary, collected.detail?))
     })?;
     let is_current =

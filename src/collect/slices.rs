@@ -4,47 +4,52 @@
 use super::column::Column;
 use super::keys::{KeyReader, Keyed, add_moments};
 use super::locator::Locator;
+use super::memory;
 use super::monitor::{Monitor, Phase};
-use super::share::Share;
 use super::source::Source;
 use lpbound_core::summary::choice::{Choice, Counted, FilterColumn};
 use lpbound_core::summary::{Buckets, ColumnId, GridsBuilder, JoinColumnBuilder, MomentsBuilder, SectionWriter};
 
-/// Sorts the rows by each of this process's join columns, with their buckets, and adds up each key's
-/// rows by bucket. The last process counts the grids. Moments count as one more join column.
+/// Sorts the rows by each join column, with their buckets, and adds up each key's rows by bucket. The first scan
+/// also counts the grids. Moments count as one more join column.
 pub fn count(
     source: &Source,
     columns: &[Column],
     counted: &[Counted],
     choice: &Choice,
-    share: Share,
+    sections: &mut SectionWriter,
     monitor: &Monitor,
-) -> SectionWriter {
+) {
     let shape: Vec<(ColumnId, usize)> =
         choice.filters.iter().map(|filter| (filter.id, filter.histogram.buckets())).collect();
     let locator =
         |filter: &FilterColumn| Locator::of_buckets(columns[filter.column].scalar, filter.id, &filter.histogram);
-    let (mut sections, pause) = (SectionWriter::default(), || monitor.pause());
-    let mut grids =
-        (share.part + 1 == share.parts && !choice.grids.is_empty()).then(|| GridsBuilder::new(&shape, &choice.grids));
-    let mut batches = share.batches(source, choice.joins.len() + usize::from(choice.moments.is_some()));
-    batches.extend((batches.is_empty() && grids.is_some()).then(Default::default));
-    for (batch, memory) in batches {
-        let keyed = |&at: &usize| Some((at, Keyed::new(at, &columns[at], memory, &pause)?));
-        let mut joins: Vec<(usize, Keyed)> = batch.iter().filter_map(|&at| keyed(choice.joins.get(at)?)).collect();
-        let mut moments = choice.moments.filter(|_| batch.contains(&choice.joins.len())).and_then(|pair| {
-            let ends = [choice.joins[0], choice.joins[1]];
-            let [first, second] = ends.map(|at| KeyReader::new([(at, &columns[at])]));
-            Some((MomentsBuilder::new(pair, ends.map(|at| columns[at].id()), memory, &pause), [first?, second?]))
+    let pause = || monitor.pause();
+    let mut grids = (!choice.grids.is_empty()).then(|| GridsBuilder::new(&shape, &choice.grids));
+    if grids.is_none() && choice.joins.is_empty() {
+        return;
+    }
+    let filters = choice.filters.iter().map(|filter| filter.column);
+    let scanned: Vec<&Column> = filters.chain(choice.joins.iter().copied()).map(|at| &columns[at]).collect();
+    let join_column = |join: usize| (shape.len() + join, scanned[shape.len() + join]);
+    for (sorts, memory) in memory::scans(source, choice.joins.len() + usize::from(choice.moments.is_some())) {
+        let keyed = |join: usize| {
+            let (at, (field, column)) = (*choice.joins.get(join)?, join_column(join));
+            Some((at, Keyed::new(field, column, memory, &pause)?))
+        };
+        let mut joins: Vec<(usize, Keyed)> = sorts.clone().filter_map(keyed).collect();
+        let mut moments = choice.moments.filter(|_| sorts.contains(&choice.joins.len())).and_then(|pair| {
+            let ends = [0, 1].map(join_column);
+            let [first, second] = ends.map(|end| KeyReader::new([end]));
+            Some((MomentsBuilder::new(pair, ends.map(|(_, column)| column.id()), memory, &pause), [first?, second?]))
         });
         let (mut locators, mut buckets): (Vec<Locator>, Vec<Buckets>) =
             (choice.filters.iter().map(locator).collect(), Vec::new());
         monitor.begin(Phase::ScanningSlices);
-        source.scan(columns.iter(), &pause, |batch| {
-            monitor.count(batch.rows as u64);
+        source.scan(&scanned, monitor, |batch| {
             buckets.resize(batch.rows, Buckets::default());
-            for (at, (locator, filter)) in locators.iter_mut().zip(&choice.filters).enumerate() {
-                locator.locate_all(batch, filter.column, |row, bucket| buckets[row][at] = bucket as u8);
+            for (at, locator) in locators.iter_mut().enumerate() {
+                locator.locate_all(batch, at, |row, bucket| buckets[row][at] = bucket as u8);
             }
             if let Some(grids) = &mut grids {
                 buckets.iter().for_each(|row| grids.add_row(row));
@@ -56,7 +61,7 @@ pub fn count(
             }
         });
         if let Some(grids) = grids.take() {
-            grids.finish(&mut sections);
+            grids.finish(sections);
         }
         monitor.begin(Phase::CountingSlices);
         for (at, join) in joins {
@@ -67,10 +72,9 @@ pub fn count(
             join.drain(&mut builder, monitor);
             // Two keys with one fingerprint would have been counted as one.
             if builder.keys() as f64 == summary.norms.get(0.0) {
-                builder.finish(&mut sections);
+                builder.finish(sections);
             }
         }
-        moments.into_iter().for_each(|(moments, _)| moments.finish(&mut sections));
+        moments.into_iter().for_each(|(moments, _)| moments.finish(sections));
     }
-    sections
 }

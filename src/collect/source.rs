@@ -1,11 +1,13 @@
 //! The rows of a table, or of all partitions of a partitioned one.
 
 use super::column::Column;
+use super::monitor::Monitor;
 use crate::catalog;
 use crate::error::Error;
 use crate::pg::lookup::{self, Class};
+use crate::pg::scalar::Scalar;
 use crate::pg::storage::expression::Expression;
-use crate::pg::storage::scan::{Batch, Field};
+use crate::pg::storage::scan::{Batch, Field, Reader, Tuples};
 use crate::pg::storage::table::{Attribute, Table};
 use crate::pg::{Oid, sys, xact};
 use lpbound_core::summary::States;
@@ -25,6 +27,8 @@ pub struct Source {
     is_locked: bool,
     /// Whether its expressions are computed. Another owner's never are, since they would run with the reader's rights.
     computes: Cell<bool>,
+    /// The most bytes that one scan may detoast.
+    most_detoasted: u64,
     pub pages: u64,
 }
 
@@ -61,9 +65,16 @@ impl Source {
     fn of(class: Class, is_locked: bool) -> Source {
         let attributes = with_table(&class, is_locked, Table::attributes);
         let (stored, computes) = (stored_tables(class.oid), Cell::new(is_locked));
-        let mut source = Source { class, stored, attributes, is_locked, computes, pages: 0 };
+        let mut source = Source { class, stored, attributes, is_locked, computes, most_detoasted: u64::MAX, pages: 0 };
         source.pages = source.each(Table::pages).into_iter().sum();
         source
+    }
+
+    /// Holds its scans to a limit on size. A compressed value counts as what it expands to, which only the scan finds out.
+    /// Expressions may read all of its TOAST, so they are left out if that is too large.
+    pub fn limited(self, bytes: u64) -> Source {
+        self.computes.set(self.computes.get() && self.bytes() <= bytes);
+        Source { most_detoasted: bytes, ..self }
     }
 
     pub fn is_partitioned(&self) -> bool {
@@ -94,33 +105,60 @@ impl Source {
         States(self.each(catalog::state_of))
     }
 
-    /// Like [`Table::scan`].
-    pub fn scan<'a>(
+    /// Where a table, or one of its partitions, has these columns.
+    fn fields(&self, table: &Table, columns: &[&Column]) -> Vec<(Field, Scalar)> {
+        let attributes = table.attributes();
+        let number = |number: i16| {
+            let wanted = self.attributes.iter().find(|attribute| attribute.number == number)?;
+            let is_it =
+                |own: &&Attribute| if self.is_partitioned() { own.name == wanted.name } else { own.number == number };
+            let own = attributes.iter().find(is_it)?;
+            (own.type_id == wanted.type_id && own.collation == wanted.collation).then_some(own.number)
+        };
+        let field = |column: &&Column| match column.expression {
+            Some(expression) => Some((Field::Expression(expression.node.moved(1, number)?), column.scalar)),
+            None => Some((Field::Attribute(number(column.number)?), column.scalar)),
+        };
+        columns.iter().map(field).collect::<Option<_>>().unwrap_or_else(|| Error::GaveWay.raise())
+    }
+
+    /// Visits some columns of every row that the statement's snapshot sees.
+    pub fn scan(&self, columns: &[&Column], monitor: &Monitor, mut visit: impl FnMut(&Batch)) {
+        self.read([columns], monitor, |[reader], tuples| visit(reader.read(tuples)));
+    }
+
+    /// Reads `keys` first, by which `select` chooses rows: their places, ascending, each with something about it. Only
+    /// those rows are visited.
+    pub fn scan_selected<T>(
         &self,
-        columns: impl Iterator<Item = &'a Column> + Clone,
-        pause: &dyn Fn(),
-        mut visit: impl FnMut(&Batch),
+        keys: &[&Column],
+        mut select: impl FnMut(&Batch) -> (Vec<usize>, Vec<T>),
+        columns: &[&Column],
+        monitor: &Monitor,
+        mut visit: impl FnMut(&Batch, &[T]),
     ) {
+        self.read([keys, columns], monitor, |[keys, columns], tuples| {
+            let (places, found) = select(keys.read(tuples));
+            if !places.is_empty() {
+                tuples.keep(&places);
+                visit(columns.read(tuples), &found);
+            }
+        });
+    }
+
+    /// Visits all tuples, with a reader for each list of columns.
+    fn read<const LISTS: usize>(
+        &self,
+        lists: [&[&Column]; LISTS],
+        monitor: &Monitor,
+        mut visit: impl FnMut(&mut [Reader; LISTS], &mut Tuples),
+    ) {
+        let detoasted = Cell::new(0u64);
         self.each(|table| {
-            let attributes = table.attributes();
-            let number = |number: i16| {
-                let wanted = self.attributes.iter().find(|attribute| attribute.number == number)?;
-                let is_it = |own: &&Attribute| {
-                    if self.is_partitioned() { own.name == wanted.name } else { own.number == number }
-                };
-                let own = attributes.iter().find(is_it)?;
-                (own.type_id == wanted.type_id && own.collation == wanted.collation).then_some(own.number)
-            };
-            let field = |column: &Column| match column.expression {
-                Some(expression) => Some((Field::Expression(expression.node.moved(1, number)?), column.scalar)),
-                None => Some((Field::Attribute(number(column.number)?), column.scalar)),
-            };
-            let fields: Vec<_> =
-                columns.clone().map(field).collect::<Option<_>>().unwrap_or_else(|| Error::GaveWay.raise());
             let is_borrowed = !self.is_locked || self.is_partitioned();
             let looked = Cell::new(Instant::now());
             let pause = || {
-                pause();
+                monitor.pause();
                 if is_borrowed && looked.get().elapsed() > PATIENCE {
                     looked.set(Instant::now());
                     if table.keeps_out_ddl() {
@@ -128,7 +166,18 @@ impl Source {
                     }
                 }
             };
-            table.scan(&fields, &pause, &mut visit);
+            let detoasting = |bytes: usize| {
+                detoasted.set(detoasted.get() + bytes as u64);
+                if detoasted.get() > self.most_detoasted {
+                    Error::TooMuchToast.raise();
+                }
+                pause();
+            };
+            let mut readers = lists.map(|columns| Reader::new(table, &self.fields(table, columns), &detoasting));
+            table.scan(&pause, |tuples| {
+                monitor.count(tuples.count() as u64);
+                visit(&mut readers, tuples);
+            });
         });
     }
 

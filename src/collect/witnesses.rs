@@ -1,21 +1,22 @@
 //! The third pass: looks up in a table the keys that are heavy in columns that may refer to it.
 
+use super::keys::fingerprint;
 use super::locator::Locator;
 use super::monitor::{Monitor, Phase};
 use super::source::Source;
 use crate::catalog;
 use crate::pg::lookup::{self, Class};
 use crate::pg::scalar::Hasher;
-use crate::pg::storage::scan::Snapshot;
+use crate::pg::storage::scan::{Batch, Snapshot};
 use crate::pg::{Oid, xact};
 use crate::settings;
 use lpbound_core::model::SECOND_ORDER;
 use lpbound_core::summary::choice;
 use lpbound_core::summary::{
-    ColumnId, Detail, HEAVY_KEYS, Link, MOST_FILTERS, NULL_CELL, Role, Roles, Section, SectionWriter, WitnessesBuilder,
-    find_links,
+    ColumnId, Detail, HEAVY_KEYS, Link, MOST_FILTERS, Role, Roles, Section, SectionWriter, WitnessesBuilder, find_links,
 };
 use rustc_hash::{FxHashMap, FxHashSet};
+use std::cell::RefCell;
 
 /// A table's keys, each with the columns that may refer to it.
 pub struct Referenced {
@@ -139,20 +140,20 @@ pub fn find<'a>(
     }
     let (monitor, _snapshot) = (monitor(), Snapshot::latest());
     monitor.begin(Phase::FindingKeys);
-    source.scan(scanned.iter().copied(), &|| monitor.pause(), |batch| {
-        monitor.count(batch.rows as u64);
-        for (at, (_, builder, hasher)) in (ids.len()..).zip(&mut keys) {
-            for row in 0..batch.rows {
-                if let Some(key) =
-                    batch.image(row, at, |image| hasher.fingerprint(image)).filter(|_| builder.rows() <= most)
-                {
-                    builder.offer(key, |at| {
-                        batch.image(row, at, |image| locators[at].locate(image)).unwrap_or(NULL_CELL) as u16
-                    });
-                }
+    let (filters, key_columns) = scanned.split_at(ids.len());
+    for (column, (_, builder, hasher)) in key_columns.iter().zip(&mut keys) {
+        let builder = RefCell::new(builder);
+        let select = |batch: &Batch| {
+            let (builder, keys) = (builder.borrow(), (0..batch.rows).map(|row| fingerprint(batch, row, 0, hasher)));
+            let is_wanted = |&key: &u64| builder.rows() <= most && builder.wants(key);
+            keys.enumerate().filter_map(|(row, key)| Some((row, key.filter(is_wanted)?))).unzip()
+        };
+        source.scan_selected(&[column], select, filters, &monitor, |batch, keys| {
+            for (row, &key) in keys.iter().enumerate() {
+                builder.borrow_mut().offer(key, |at| locators[at].locate(batch, row, at) as u16);
             }
-        }
-    });
+        });
+    }
     let mut sections = SectionWriter::default();
     // A table that has outgrown a complete list gets none.
     for (id, builder, _) in keys.into_iter().filter(|(_, builder, _)| builder.rows() <= most) {

@@ -1,13 +1,11 @@
 //! The main functions of the background workers.
 
 use crate::collect;
-use crate::pg::running::parallel;
 use crate::pg::running::worker::{self, start};
-use crate::pg::{Datum, Oid, sys};
+use crate::pg::{Datum, Oid};
 
 pub(super) fn register() {
     worker::register_launcher(c"lpbound_launcher_main");
-    parallel::register(c"lpbound_parallel_main");
 }
 
 #[unsafe(no_mangle)]
@@ -20,10 +18,4 @@ extern "C-unwind" fn lpbound_launcher_main(_: Datum) {
 extern "C-unwind" fn lpbound_worker_main(database: Datum) {
     // SAFETY: PostgreSQL calls this as a worker's main function.
     unsafe { start(Oid::from(database.value() as u32), collect::worker) }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C-unwind" fn lpbound_parallel_main(segment: *mut sys::dsm_segment, contents: *mut sys::shm_toc) {
-    // SAFETY: PostgreSQL calls this as a parallel worker's main function.
-    unsafe { parallel::serve(segment, contents, collect::help) }
 }

@@ -29,23 +29,41 @@ impl Function {
     }
 }
 
+/// Whether a varlena is compressed or out of line.
+///
+/// # Safety
+/// `datum` is a varlena.
+#[inline]
+pub(super) unsafe fn is_toasted(datum: Datum) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { pgrx::varatt_is_4b_c(datum.cast_mut_ptr()) || pgrx::varatt_is_1b_e(datum.cast_mut_ptr()) }
+}
+
+/// Calls `read` with a varlena that is neither compressed nor out of line.
+///
+/// # Safety
+/// `datum` is a varlena.
+#[inline]
+unsafe fn with_detoasted<T>(datum: Datum, read: impl FnOnce(Datum) -> T) -> T {
+    // SAFETY: the caller's promise. A copy is freed only after `read` is done with it.
+    unsafe {
+        let plain = if is_toasted(datum) { sys::pg_detoast_datum_packed(datum.cast_mut_ptr()).into() } else { datum };
+        let result = read(plain);
+        if plain != datum {
+            sys::pfree(plain.cast_mut_ptr());
+        }
+        result
+    }
+}
+
 /// Calls `read` with the detoasted content of a varlena.
 ///
 /// # Safety
 /// `datum` is a varlena.
 #[inline]
 pub(super) unsafe fn with_payload<T>(datum: Datum, read: impl FnOnce(&[u8]) -> T) -> T {
-    // SAFETY: the caller's promise. A copy is freed only after `read` is done with it.
-    unsafe {
-        let stored = datum.cast_mut_ptr::<sys::varlena>();
-        let is_plain = pgrx::varatt_is_4b_u(stored) || (pgrx::varatt_is_1b(stored) && !pgrx::varatt_is_1b_e(stored));
-        let plain = if is_plain { stored } else { sys::pg_detoast_datum_packed(stored) };
-        let result = read(pgrx::varlena_to_byte_slice(plain));
-        if plain != stored {
-            sys::pfree(plain.cast());
-        }
-        result
-    }
+    // SAFETY: the caller's promise.
+    unsafe { with_detoasted(datum, |plain| read(pgrx::varlena_to_byte_slice(plain.cast_mut_ptr()))) }
 }
 
 /// A datum that is passed by value, with the sign extended from its own length as it is in a row
@@ -72,7 +90,6 @@ pub struct Scalar {
     pub family: Oid,
     /// The type that the family's operators take.
     pub operand: Oid,
-    pub(super) less: Oid,
     pub(super) length: i16,
     pub by_value: bool,
 }
@@ -88,21 +105,13 @@ impl Scalar {
         // SAFETY: entries of the type cache are never freed.
         let entry = unsafe { &*sys::lookup_type_cache(type_id, wanted as i32) };
         let (length, by_value) = (entry.typlen, entry.typbyval);
-        let scalar = Scalar {
-            type_id,
-            collation,
-            family: entry.btree_opf,
-            operand: entry.btree_opintype,
-            less: entry.lt_opr,
-            length,
-            by_value,
-        };
+        let scalar =
+            Scalar { type_id, collation, family: entry.btree_opf, operand: entry.btree_opintype, length, by_value };
         if valid(entry.lt_opr).and(valid(entry.eq_opr)).is_some() {
             return (length > 0 || length == -1).then_some(scalar);
         }
         // These have equality but no order. Any order groups them.
-        let unordered =
-            Scalar { family: Oid::INVALID, operand: sys::INT4OID, less: sys::Int4LessOperator.into(), ..scalar };
+        let unordered = Scalar { family: Oid::INVALID, operand: sys::INT4OID, ..scalar };
         [sys::XIDOID, sys::CIDOID].contains(&lookup::base_type(type_id)).then_some(unordered)
     }
 
@@ -144,13 +153,6 @@ impl Scalar {
 
     pub fn length_is_fixed(&self) -> bool {
         self.length > 0
-    }
-
-    /// Whether a parallel worker may compare and hash its values.
-    pub fn is_parallel_safe(&self) -> bool {
-        // SAFETY: plain values.
-        let is_safe = unsafe { sys::func_parallel(sys::get_opcode(self.less)) } as u8 == sys::PROPARALLEL_SAFE;
-        is_safe && (!self.is_container() || self.type_id.to_u32() < sys::FirstNormalObjectId)
     }
 
     /// Whether equal values are identical, so that no function can tell them apart.
@@ -325,23 +327,35 @@ impl Hasher {
         })
     }
 
+    pub(super) fn type_id(&self) -> Oid {
+        self.scalar.type_id
+    }
+
     pub fn of_constant(&mut self, constant: Constant) -> u64 {
-        let scalar = self.scalar;
-        assert!(constant.type_id == scalar.type_id);
+        assert!(constant.type_id == self.scalar.type_id);
         // SAFETY: a datum of this type.
-        unsafe { scalar.with_image(constant.datum, |image| self.fingerprint(image)) }
+        unsafe { self.of_datum(constant.datum) }
     }
 
     pub fn fingerprint(&mut self, image: &[u8]) -> u64 {
-        let Some(hash) = &mut self.hash else { return word(image) as u64 };
         let datum = self.scalar.datum(image, &mut self.buffer);
+        // SAFETY: a datum of this type.
+        unsafe { self.of_datum(datum) }
+    }
+
+    /// # Safety
+    /// `datum` is of this type.
+    #[inline]
+    pub(super) unsafe fn of_datum(&mut self, datum: Datum) -> u64 {
+        let Scalar { length, collation, .. } = self.scalar;
+        let Some(function) = &mut self.hash else { return extended(datum, length).value() as u64 };
         // SAFETY: the type's own hash function, with a seed of zero if it takes one.
         unsafe {
-            if self.narrow {
-                u64::from(sys::FunctionCall1Coll(&mut *hash.0, self.scalar.collation, datum).value() as u32)
-            } else {
-                hash.call(self.scalar.collation, datum, Datum::from(0i64)).value() as u64
-            }
+            let mut hash = |datum: Datum| match self.narrow {
+                true => u64::from(sys::FunctionCall1Coll(&mut *function.0, collation, datum).value() as u32),
+                false => function.call(collation, datum, Datum::from(0i64)).value() as u64,
+            };
+            if length < 0 { with_detoasted(datum, hash) } else { hash(datum) }
         }
     }
 }

@@ -98,7 +98,7 @@ fn it_gives_way_among_large_values() {
     let mut db = server.database("test");
     db.run(
         "CREATE TABLE docs (body text); ALTER TABLE docs ALTER body SET STORAGE EXTERNAL;
-         INSERT INTO docs SELECT repeat(md5(g::text), 10000) FROM generate_series(1, 200) g;
+         INSERT INTO docs SELECT repeat(md5(g::text), 10000) FROM generate_series(1, 200) g; CREATE INDEX ON docs (md5(body));
          SET lpbound.max_table_size = 0; ANALYZE docs; DELETE FROM lpbound_statistic",
     );
     server.configure(&["lpbound.autocollect = on"]);

@@ -131,23 +131,15 @@ fn values_that_are_counted_as_words_keep_their_equality_and_order() {
 }
 
 #[test]
-fn parallel_workers_and_little_memory_find_the_same_statistics() {
-    let (server, mut db) = start_with(
-        &["min_parallel_table_scan_size = 0", "log_min_messages = debug1"],
+fn little_memory_finds_the_same_statistics() {
+    let (_server, mut db) = start(
         "CREATE TABLE t AS SELECT g AS id, g % 977 AS user_id, (g / 7)::text AS item_id, g % 50 / 10.0 AS price FROM generate_series(1, 100000) g;
          CREATE INDEX ON t (user_id, price)",
     );
     let stored = "SELECT length(detail), (SELECT array_agg(s::text) FROM lpbound_stats s),
         lpbound_estimate('SELECT 1 FROM t x JOIN t y USING (user_id) WHERE x.price < 1 AND y.id > 500'),
         lpbound_estimate('SELECT 1 FROM t x JOIN t y USING (item_id) WHERE x.user_id < 9') FROM lpbound_statistic";
-    let mut collect = |settings: &str| {
-        let started = || server.log().matches("starting background worker process \"parallel worker").count();
-        let before = started();
-        db.run(&format!("{settings}; ANALYZE t"));
-        (db.text(stored), started() > before)
-    };
-    let (parallel, alone) = (collect("RESET ALL"), collect("SET max_parallel_maintenance_workers = 0"));
-    assert_eq!((parallel.1, alone.1), (true, false));
-    assert_eq!(parallel.0, alone.0);
-    assert_eq!(collect("SET maintenance_work_mem = '1MB'").0, alone.0);
+    let with_plenty = db.text(stored);
+    db.run("SET maintenance_work_mem = '1MB'; ANALYZE t");
+    assert_eq!(db.text(stored), with_plenty);
 }

@@ -16,6 +16,7 @@ mod filters;
 mod forms;
 mod layers;
 mod loading;
+mod memory;
 mod multiway;
 mod native;
 mod neighbour;
@@ -31,6 +32,7 @@ mod suite;
 mod switching;
 mod trial;
 mod update;
+mod values;
 mod weights;
 mod writes;
 

@@ -91,7 +91,7 @@ fn megabyte_values_and_1600_columns() {
     ));
     assert_eq!(db.text("SELECT count(*) FROM lpbound_stats WHERE tablename = 'wide'"), "1600");
     assert_exact(&mut db, "SELECT 1 FROM wide x JOIN wide y USING (c1599)");
-    assert_exact(&mut db, "SELECT 1 FROM long x JOIN long y USING (a)");
+    assert_valid(&mut db, "SELECT 1 FROM long x JOIN long y USING (a)");
     assert_valid(&mut db, "SELECT 1 FROM long WHERE a > 'a'");
     assert!(db.value::<usize>("SELECT size_bytes FROM lpbound_status WHERE tablename = 'long'") < 10_000);
 }

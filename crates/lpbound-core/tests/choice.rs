@@ -21,7 +21,13 @@ fn choose(columns: &[(Hint, u64)], budget: usize) -> (Choice, usize) {
         degrees.add(ROWS / values, values);
         (0..values).for_each(|value| histogram.add(&value.to_le_bytes(), ROWS / values));
         let summary = ColumnSummary { id, signature: [0; 2], collated: false, nulls: 0, norms: degrees.norms() };
-        Counted { summary, heavy: Vec::new(), histogram: Some(histogram.finish(0, 64)), collated_histogram: None }
+        Counted {
+            summary,
+            is_exact: true,
+            heavy: Vec::new(),
+            histogram: Some(histogram.finish(0, 64)),
+            collated_histogram: None,
+        }
     };
     let (declared, counted): (Vec<_>, Vec<_>) =
         (columns.iter().map(declared).collect(), (1..).zip(columns).map(counted).collect());

@@ -4,7 +4,7 @@ use crate::Session;
 use fastrand::Rng;
 
 /// Column types, each with its value for a small whole number `v`. `r` is a random bit.
-const TYPES: [(&str, &str); 23] = [
+const TYPES: [(&str, &str); 25] = [
     ("int4", "v"),
     ("int4", "v - 2"),
     ("int2", "v"),
@@ -15,6 +15,9 @@ const TYPES: [(&str, &str); 23] = [
     ("float4", "v / 10.0"),
     ("text", "spelling(v) || repeat(' ', r * (v % 2))"),
     ("text", "CASE WHEN v % 5 = 1 THEN repeat('long', 40) || v ELSE spelling(v) END"),
+    // A row with two of these is compressed, so equal values are stored in both ways.
+    ("text", "CASE WHEN v % 3 = 1 THEN repeat('long', 300) || v ELSE spelling(v) END"),
+    ("bpchar", "repeat(spelling(v), 1 + 600 * (v % 2)) || repeat(' ', r * 2000)"),
     ("varchar(200)", "spelling(v) || repeat(' ', r * 150)"),
     ("char(6)", "spelling(v)"),
     ("bpchar", "spelling(v) || repeat(' ', r * 150)"),

@@ -102,6 +102,7 @@ impl<'a> Guesser<'a> {
                 .filter(|class| !class.is_temporary() && lookup::may_read(table) && !lookup::has_hidden_rows(table))?;
             let statistics = catalog::lookup(table, false).ok()?;
             let source = Source::unlocked(class).filter(|source| source.pages <= self.most_pages)?;
+            let source = source.limited(self.most_pages * u64::from(sys::BLCKSZ));
             let columns = source.collected(&statistics);
             Some(Rc::new(Lending { states: source.states(), source, statistics, columns }))
         };

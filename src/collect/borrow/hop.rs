@@ -56,10 +56,31 @@ fn tallies<'a>(scanned: &mut Vec<&'a Column>, guesses: &'a [Guess]) -> Vec<Tally
     readers.zip(guesses).map(|(reader, guess)| Tally { reader, index: KeyIndex::new(guess.spread) }).collect()
 }
 
-/// The rows of a batch whose keys the index has, each with its key's number.
-fn matches(reader: &mut KeyReader, index: &KeyIndex, batch: &Batch) -> Vec<(usize, usize)> {
-    let numbers = reader.read(batch).iter().map(|key| key.map_or(0, |key| index.number(key)));
-    numbers.enumerate().filter(|&(_, number)| number > 0).collect()
+/// The rows of a batch whose keys the index has, and their keys' numbers.
+fn matches(reader: &mut KeyReader, index: &KeyIndex, batch: &Batch) -> (Vec<usize>, Vec<usize>) {
+    let (mut rows, mut numbers, mut count) = (vec![0; batch.rows], vec![0; batch.rows], 0);
+    for (row, key) in reader.read(batch).iter().enumerate() {
+        (rows[count], numbers[count]) = (row, key.map_or(0, |key| index.number(key)));
+        count += usize::from(numbers[count] > 0);
+    }
+    rows.truncate(count);
+    numbers.truncate(count);
+    (rows, numbers)
+}
+
+/// Visits some columns in the rows of a table whose `key` the index has, with the number of each row's key.
+fn scan_matches(
+    source: &Source,
+    key: &[Column],
+    index: &KeyIndex,
+    columns: &[&Column],
+    monitor: &Monitor,
+    visit: impl FnMut(&Batch, &[usize]),
+) {
+    let mut reader = KeyReader::new(key.iter().enumerate()).expect("a key's hash");
+    monitor.begin(Phase::FindingKeys);
+    let key: Vec<&Column> = key.iter().collect();
+    source.scan_selected(&key, |batch| matches(&mut reader, index, batch), columns, monitor, visit);
 }
 
 pub struct Follower<'a> {
@@ -107,8 +128,7 @@ impl<'a> Follower<'a> {
         let (mut scanned, monitor) = (Vec::new(), self.monitor);
         let mut tallies = tallies(&mut scanned, &guesses);
         monitor.begin(Phase::FindingKeys);
-        source.scan(scanned.into_iter(), &|| monitor.pause(), |batch| {
-            monitor.count(batch.rows as u64);
+        source.scan(&scanned, monitor, |batch| {
             self.rows += batch.rows as u64;
             for Tally { reader, index } in &mut tallies {
                 reader.read(batch).iter().flatten().for_each(|&key| index.add(key, 1));
@@ -170,28 +190,21 @@ impl<'a> Follower<'a> {
         let (Target { table, key, least_share, lent, onward }, monitor) = (target, self.monitor);
         let (pause, memory) = (|| monitor.pause(), memory::maintenance_bytes() / 5 / lent.len().max(1));
         let mut scanned: Vec<&Column> = lent.iter().collect();
-        let (mut reader, mut tallies) =
-            (readers(&mut scanned, [&key].into_iter()).pop()?, tallies(&mut scanned, &onward));
+        let mut tallies = tallies(&mut scanned, &onward);
         let mut counters: Vec<Counter> =
             lent.iter().map(|column| Counter::new(column.scalar.as_collected(), memory, &pause)).collect();
-        counters.iter_mut().for_each(|counter| counter.nulls = self.rows);
         let (mut seen, mut is_unique, mut matched) = (vec![false; index.keys.len()], true, 0);
-        monitor.begin(Phase::FindingKeys);
-        table.source.scan(scanned.into_iter(), &pause, |batch| {
-            monitor.count(batch.rows as u64);
-            let mut matches = matches(&mut reader, index, batch);
-            matches.iter().for_each(|&(_, number)| is_unique &= !std::mem::replace(&mut seen[number], true));
-            matches.retain(|_| is_unique);
-            matched += matches.iter().map(|&(_, number)| index.rows[number]).sum::<u64>();
-            for (column, counter) in counters.iter_mut().enumerate() {
-                for (row, rows) in matches.iter().map(|&(row, number)| (row, index.rows[number])) {
-                    counter.nulls -= if counter.add_many(batch, column, row, rows) { rows } else { 0 };
-                }
+        scan_matches(&table.source, &key, index, &scanned, monitor, |batch, numbers| {
+            numbers.iter().for_each(|&number| is_unique &= !std::mem::replace(&mut seen[number], true));
+            if !is_unique {
+                return;
             }
-            for tally in tallies.iter_mut().filter(|_| !matches.is_empty()) {
-                let keys = tally.reader.read(batch);
-                let onward = matches.iter().filter_map(|&(row, number)| Some((keys[row]?, index.rows[number])));
-                onward.for_each(|(key, rows)| tally.index.add(key, rows));
+            let weights: Vec<u64> = numbers.iter().map(|&number| index.rows[number]).collect();
+            matched += weights.iter().sum::<u64>();
+            counters.iter_mut().enumerate().for_each(|(field, counter)| counter.add_weighted(batch, field, &weights));
+            for Tally { reader, index } in &mut tallies {
+                let keys = reader.read(batch).iter().zip(&weights);
+                keys.filter_map(|(&key, &rows)| Some((key?, rows))).for_each(|(key, rows)| index.add(key, rows));
             }
         });
         if !is_unique || matched == 0 || (matched as f64) < least_share * (self.rows - index.rows[0]) as f64 {
@@ -214,7 +227,7 @@ impl<'a> Follower<'a> {
         let mut counters: Vec<(&Column, Counter)> = lent.iter().zip(counters).collect();
         counters.sort_by_key(|(column, _)| (!column.scalar.is_time(), column.hint == Hint::Name));
         for (column, counter) in counters {
-            let counted = digest(column, counter, self.cells, memory / 4, monitor);
+            let counted = digest(column, counter, self.rows, self.cells, memory / 4, monitor);
             // A key is seldom filtered by a range, and an equality passes to the referring column by itself.
             let is_key = key.iter().any(|own| own.number == column.number)
                 || onward.iter().any(|guess| guess.columns[0].number == column.number);
@@ -255,31 +268,25 @@ impl<'a> Follower<'a> {
     fn locate(
         &self,
         source: &Source,
-        key: &Vec<Column>,
+        key: &[Column],
         index: &KeyIndex,
         located: Vec<(&Column, Locator)>,
         hops: &[Hop],
     ) -> BucketTable {
         let (mut scanned, mut locators): (Vec<&Column>, Vec<Locator>) = located.into_iter().unzip();
-        let mut readers = readers(&mut scanned, hops.iter().map(|hop| &hop.columns).chain([key]));
+        let mut readers = readers(&mut scanned, hops.iter().map(|hop| &hop.columns));
         let width = 1 + locators.len() + hops.iter().map(|hop| hop.buckets.width).sum::<usize>();
         let mut buckets = vec![NULL_CELL as u8; width * index.keys.len()];
-        self.monitor.begin(Phase::FindingKeys);
-        source.scan(scanned.into_iter(), &|| self.monitor.pause(), |batch| {
-            self.monitor.count(batch.rows as u64);
-            let matches = matches(&mut readers[hops.len()], index, batch);
-            matches.iter().for_each(|&(_, number)| buckets[number * width] = FIRST_CELL as u8);
+        scan_matches(source, key, index, &scanned, self.monitor, |batch, numbers| {
+            numbers.iter().for_each(|&number| buckets[number * width] = FIRST_CELL as u8);
             for (column, locator) in locators.iter_mut().enumerate() {
-                for &(row, number) in &matches {
-                    let bucket = batch.image(row, column, |image| locator.locate(image));
-                    buckets[number * width + 1 + column] = bucket.unwrap_or(NULL_CELL) as u8;
-                }
+                locator
+                    .locate_all(batch, column, |row, bucket| buckets[numbers[row] * width + 1 + column] = bucket as u8);
             }
             let mut first = 1 + locators.len();
-            for (hop, reader) in hops.iter().zip(&mut readers).filter(|_| !matches.is_empty()) {
-                let keys = reader.read(batch);
-                for &(row, number) in &matches {
-                    let onward = hop.buckets.row(keys[row].map_or(0, |key| hop.index.number(key)));
+            for (hop, reader) in hops.iter().zip(&mut readers) {
+                for (key, &number) in reader.read(batch).iter().zip(numbers) {
+                    let onward = hop.buckets.row(key.map_or(0, |key| hop.index.number(key)));
                     buckets[number * width + first..][..onward.len()].copy_from_slice(onward);
                 }
                 first += hop.buckets.width;

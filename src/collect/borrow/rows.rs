@@ -117,8 +117,7 @@ impl Own<'_> {
         let (mut numbers, mut own, mut buckets) =
             (vec![Vec::new(); hops.len()], vec![Vec::new(); filters.len()], Vec::new());
         monitor.begin(Phase::ScanningSlices);
-        self.source.scan(scanned.into_iter(), &pause, |batch| {
-            monitor.count(batch.rows as u64);
+        self.source.scan(&scanned, monitor, |batch| {
             for ((numbers, reader), hop) in numbers.iter_mut().zip(&mut readers).zip(&hops) {
                 numbers.clear();
                 numbers.extend(reader.read(batch).iter().map(|key| key.map_or(0, |key| hop.index.number(key)) as u32));

@@ -2,6 +2,7 @@
 //!
 //! This runs between the executor's own frames, so it calls PostgreSQL without pgrx's wrapper.
 
+use crate::pg::error::guard;
 use crate::pg::sys;
 use std::collections::VecDeque;
 use std::ptr::null_mut;
@@ -71,6 +72,9 @@ impl Hold {
                 tuple.cast::<u8>().copy_from_nonoverlapping(own.cast(), size);
             }
             sys::CurrentMemoryContext = caller;
+            if self.rows.len() == self.rows.capacity() {
+                guard(|| self.rows.reserve(1));
+            }
             self.rows.push_back(tuple);
         }
     }

@@ -7,7 +7,6 @@ pub mod fmgr;
 mod hold;
 pub mod meter;
 mod output;
-pub mod parallel;
 mod probe;
 mod race;
 pub mod records;

@@ -159,7 +159,7 @@ impl Progress {
         (17..).zip(numbers).for_each(|(at, number)| unsafe { sys::pgstat_progress_update_param(at, number as i64) });
     }
 
-    pub fn is_throttled(&self) -> bool {
+    fn is_throttled(&self) -> bool {
         // SAFETY: reads a variable of this process.
         unsafe { sys::VacuumCostActive }
     }

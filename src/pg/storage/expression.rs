@@ -154,40 +154,50 @@ impl Node {
     }
 }
 
-/// Computes expressions on the rows of one table. It lives in the memory context in which it was made.
+/// Computes an expression on the rows of one table. It lives in the memory context in which it was made.
 pub(super) struct Evaluator {
-    states: Vec<*mut sys::ExprState>,
+    state: *mut sys::ExprState,
     context: *mut sys::ExprContext,
+    /// The attributes that it reads and that may be TOASTed.
+    varlenas: Vec<i16>,
 }
 
 impl Evaluator {
-    pub fn new(table: &Table, expressions: &[Node]) -> Evaluator {
-        // SAFETY: expressions on the columns of an open table. The slot has its own copy of the description.
+    pub fn new(table: &Table, expression: Node) -> Evaluator {
+        let is_varlena = |number: &i16| table.forms().any(|form| form.attnum == *number && form.attlen == -1);
+        let varlenas = expression.columns().map(|var| var.varattno).filter(is_varlena).collect();
+        // SAFETY: an expression on the columns of an open table. The slot has its own copy of the description.
         unsafe {
             let context = sys::CreateStandaloneExprContext();
-            let description = sys::CreateTupleDescCopy((*table.0).rd_att);
-            (*context).ecxt_scantuple =
-                sys::ExecStoreVirtualTuple(sys::MakeSingleTupleTableSlot(description, &sys::TTSOpsVirtual));
-            let states = expressions.iter().map(|node| sys::ExecInitExpr(node.raw().cast(), null_mut())).collect();
-            Evaluator { states, context }
+            let description = sys::CreateTupleDescCopyConstr((*table.0).rd_att);
+            (*context).ecxt_scantuple = sys::MakeSingleTupleTableSlot(description, &sys::TTSOpsHeapTuple);
+            Evaluator { state: sys::ExecInitExpr(expression.raw().cast(), null_mut()), context, varlenas }
         }
     }
 
-    /// Fills the last places of a row from those before them, in the current memory context.
+    /// The value for one row, in the current memory context. First `before_reading` is shown each varlena that it may read.
     ///
     /// # Safety
-    /// The row has a valid value for each of the table's attributes, and a place for each expression.
-    pub unsafe fn fill(&self, values: &mut [Datum], nulls: &mut [bool]) {
-        let count = values.len() - self.states.len();
-        // SAFETY: the caller's promise.
+    /// `row` is an aligned row of the table, in a heap's format.
+    pub unsafe fn evaluate(&self, row: &[u8], before_reading: impl Fn(Datum)) -> Option<Datum> {
+        let mut tuple = sys::HeapTupleData {
+            t_len: row.len() as u32,
+            t_data: row.as_ptr().cast_mut().cast(),
+            ..Default::default()
+        };
+        let mut is_null = false;
+        // SAFETY: the caller's promise. The slot does not own the tuple, and is given another before it is read again.
         unsafe {
-            let slot = (*self.context).ecxt_scantuple;
-            (*slot).tts_values.copy_from_nonoverlapping(values.as_ptr(), count);
-            (*slot).tts_isnull.copy_from_nonoverlapping(nulls.as_ptr(), count);
-            (*self.context).ecxt_per_tuple_memory = sys::CurrentMemoryContext;
-            for (at, &state) in (count..).zip(&self.states) {
-                values[at] = sys::ExecEvalExpr(state, self.context, &mut nulls[at]);
+            let slot = sys::ExecStoreHeapTuple(&mut tuple, (*self.context).ecxt_scantuple, false);
+            for &number in &self.varlenas {
+                let input = sys::slot_getattr(slot, number.into(), &mut is_null);
+                if !is_null {
+                    before_reading(input);
+                }
             }
+            (*self.context).ecxt_per_tuple_memory = sys::CurrentMemoryContext;
+            let result = sys::ExecEvalExpr(self.state, self.context, &mut is_null);
+            (!is_null).then_some(result)
         }
     }
 }

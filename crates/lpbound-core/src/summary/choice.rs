@@ -77,6 +77,8 @@ pub struct Declared {
 /// What counting a column's values finds.
 pub struct Counted {
     pub summary: ColumnSummary,
+    /// Whether all its values were read. Only then can it be a key or a join column.
+    pub is_exact: bool,
     /// The fingerprints of the heaviest keys.
     pub heavy: Vec<u64>,
     pub histogram: Option<Vec<u8>>,
@@ -125,6 +127,7 @@ fn ranked(columns: &[Declared], counted: &[Counted], repeating: bool) -> Vec<usi
     let norm = |at: usize, p: f64| counted[at].summary.norms.get(p) as u64;
     let fits = |at: &usize| {
         norm(*at, 0.0) > 0
+            && counted[*at].is_exact
             && (norm(*at, f64::INFINITY) > 1) == repeating
             && columns[*at].key_type > KeyType::Unusable
             && columns[*at].domain.is_some()

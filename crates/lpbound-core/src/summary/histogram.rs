@@ -3,6 +3,7 @@
 //!
 //! Values are opaque bytes here. Only the caller can compare them.
 
+use super::Unread;
 use super::codec::{Damaged, Reader, Writer, require};
 use std::ops::Range;
 
@@ -40,7 +41,8 @@ fn runs(cells: &[Cell], limit: u64) -> impl Iterator<Item = usize> {
 
 /// The smallest limit that gives at most `most` runs. A common value then has a run to itself.
 fn limit_for(cells: &[Cell], most: usize) -> u64 {
-    let (mut low, mut high) = (0, cells.iter().map(|cell| cell.rows).sum::<u64>());
+    // Two neighbouring runs together exceed the limit.
+    let (mut low, mut high) = (0, cells.iter().map(|cell| cell.rows).sum::<u64>() / (most as u64).div_ceil(2) + 1);
     while low < high {
         let middle = low + (high - low) / 2;
         if runs(cells, middle).count() <= most { high = middle } else { low = middle + 1 }
@@ -54,26 +56,40 @@ pub struct HistogramBuilder {
     limit: u64,
     cells: Vec<Cell>,
     unknown: Cell,
+    /// The vectors of cells that were merged away, to be used again.
+    spare: Vec<Vec<u8>>,
 }
 
 impl HistogramBuilder {
     pub fn new(most_cells: usize) -> HistogramBuilder {
-        HistogramBuilder { most_cells: most_cells.max(2), limit: 0, cells: Vec::new(), unknown: Cell::default() }
+        HistogramBuilder {
+            most_cells: most_cells.max(2),
+            limit: 0,
+            cells: Vec::new(),
+            unknown: Cell::default(),
+            spare: Vec::new(),
+        }
     }
 
     /// Adds the next distinct value, which `rows` rows have.
+    #[inline]
     pub fn add(&mut self, value: &[u8], rows: u64) {
         match self.cells.last_mut() {
             Some(last) if last.rows + rows <= self.limit => {
-                value.clone_into(&mut last.high);
+                last.high.clear();
+                last.high.extend_from_slice(value);
                 last.count(rows, 1, rows);
             }
-            _ => {
-                self.cells.push(Cell { low: value.to_vec(), high: Vec::new(), rows, distinct: 1, max: rows });
-                if self.cells.len() > 4 * self.most_cells {
-                    self.compact(3 * self.most_cells);
-                }
-            }
+            _ => self.start_cell(value, rows),
+        }
+    }
+
+    fn start_cell(&mut self, value: &[u8], rows: u64) {
+        let [mut low, high] = [(); 2].map(|()| self.spare.pop().unwrap_or_default());
+        value.clone_into(&mut low);
+        self.cells.push(Cell { low, high, rows, distinct: 1, max: rows });
+        if self.cells.len() > 4 * self.most_cells {
+            self.compact(3 * self.most_cells);
         }
     }
 
@@ -82,17 +98,22 @@ impl HistogramBuilder {
         self.unknown.count(rows, 1, rows);
     }
 
+    /// Adds the values that were not read, after all others. Each may be new, or one that is unknown already.
+    pub fn add_unread(&mut self, unread: &Unread) {
+        self.unknown.count(unread.rows(), unread.rows(), self.unknown.max + unread.max());
+    }
+
     fn compact(&mut self, most: usize) {
         self.limit = limit_for(&self.cells, most);
-        for cell in std::mem::take(&mut self.cells) {
-            match self.cells.last_mut() {
-                Some(last) if last.rows + cell.rows <= self.limit => {
-                    last.count(cell.rows, cell.distinct, cell.max);
-                    last.high = if cell.distinct > 1 { cell.high } else { cell.low };
-                }
-                _ => self.cells.push(cell),
+        self.cells.dedup_by(|cell, last| {
+            let fits = last.rows + cell.rows <= self.limit;
+            if fits {
+                last.count(cell.rows, cell.distinct, cell.max);
+                std::mem::swap(&mut last.high, if cell.distinct > 1 { &mut cell.high } else { &mut cell.low });
+                self.spare.extend([&mut cell.low, &mut cell.high].map(std::mem::take));
             }
-        }
+            fits
+        });
     }
 
     /// Encodes the histogram, with at most `most_buckets` ordered buckets.

@@ -12,12 +12,12 @@ mod histogram;
 mod links;
 mod moments;
 mod pairs;
-pub mod pass;
 mod reference;
 mod section;
 pub mod shard;
 mod slices;
 mod slicing;
+mod unread;
 mod witness;
 
 pub use codec::{Damaged, checksum, seal_words, unseal_words};
@@ -31,6 +31,7 @@ pub use pairs::Pair;
 pub use reference::{Lender, Reference, ReferringColumn, States};
 pub use section::{Section, SectionWriter};
 pub use slicing::JoinColumnBuilder;
+pub use unread::Unread;
 pub use witness::{Witnesses, WitnessesBuilder};
 
 /// The most filter columns that slice the join columns, and that witnesses record.

@@ -115,13 +115,9 @@ impl SectionWriter {
         })
     }
 
-    /// The sections so far, for another writer to [`Self::append`].
-    pub fn into_part(self) -> Vec<u8> {
-        self.0.0
-    }
-
-    pub fn append(&mut self, part: &[u8]) {
-        self.0.0.extend(part);
+    /// Adds all sections of another writer.
+    pub fn append(&mut self, other: SectionWriter) {
+        self.0.0.extend(other.0.0);
     }
 
     /// The bytes so far.

@@ -37,9 +37,13 @@ impl WitnessesBuilder {
         WitnessesBuilder { sources, ..self }
     }
 
+    pub fn wants(&self, fingerprint: u64) -> bool {
+        self.complete || self.seen.contains_key(&fingerprint)
+    }
+
     /// Offers a row. `cell` gives its cell in the column at a position.
     pub fn offer(&mut self, fingerprint: u64, cell: impl FnMut(usize) -> u16) {
-        if !self.complete && !self.seen.contains_key(&fingerprint) {
+        if !self.wants(fingerprint) {
             return;
         }
         self.repeated |= self.seen.insert(fingerprint, true) == Some(true);
