@@ -55,12 +55,23 @@ impl<'a> Counter<'a> {
     }
 
     pub fn add(&mut self, batch: &Batch, field: usize) {
+        let each_once = |row: usize| (row, 1);
         match &mut self.values {
             Values::Packed(Packing::Word, words, _) => {
                 let (values, nulls) = batch.words_and_nulls(field);
                 words.add_all(values.iter().zip(nulls).map(|(&word, &is_null)| (packing::of_word(word), !is_null)));
             }
-            _ => self.add_images(batch, field, std::iter::repeat(1), |words, word, _| words.add(word)),
+            Values::Packed(Packing::Numeric, words, _) => {
+                let mut others = Vec::new();
+                words.add_all(batch.heads(field).map(packing::of_short_numeric).enumerate().map(|(row, packed)| {
+                    if !packed.1 & !batch.is_null(row, field) {
+                        others.push(row);
+                    }
+                    packed
+                }));
+                self.add_images(batch, field, others.into_iter().map(each_once), |words, word, _| words.add(word));
+            }
+            _ => self.add_images(batch, field, (0..batch.rows).map(each_once), |words, word, _| words.add(word)),
         }
     }
 
@@ -73,19 +84,20 @@ impl<'a> Counter<'a> {
                     |((&word, &is_null), &rows): ((&i64, &bool), &u64)| ([packing::of_word(word), rows], !is_null);
                 words.add_all_counted(values.iter().zip(nulls).zip(weights).map(weighted));
             }
-            _ => self.add_images(batch, field, weights.iter().copied(), WordCounter::add_many),
+            _ => self.add_images(batch, field, weights.iter().copied().enumerate(), WordCounter::add_many),
         }
     }
 
+    /// Adds some of a batch's rows, each given by its place and its weight.
     #[inline]
     fn add_images(
         &mut self,
         batch: &Batch,
         field: usize,
-        weights: impl Iterator<Item = u64>,
+        weighted: impl Iterator<Item = (usize, u64)>,
         add_word: impl Fn(&mut WordCounter<'a, TempFile>, u64, u64),
     ) {
-        for (row, rows) in (0..batch.rows).zip(weights) {
+        for (row, rows) in weighted {
             let add = |image: &[u8]| match &mut self.values {
                 Values::Packed(packing, words, others) => match packing.pack(image) {
                     Some(word) => add_word(words, word, rows),

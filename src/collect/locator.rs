@@ -120,13 +120,39 @@ impl Locator {
         }
     }
 
-    /// Passes on the place of a column's value in each row of a batch.
+    /// Passes on the place of a column's value in each row of a batch, in no order and perhaps twice. The last one counts.
+    ///
+    /// Searches overlap in the processor only if no branch lies between them, so the values that need one come afterwards.
     #[inline]
     pub fn locate_all(&mut self, batch: &Batch, column: usize, mut put: impl FnMut(usize, usize)) {
-        if let Words::Packed(Packing::Word) = self.kind {
-            let place = |word: i64| UNKNOWN_CELL + self.words_up_to(packing::of_word(word));
-            return batch.words(column).enumerate().for_each(|(row, word)| put(row, word.map_or(NULL_CELL, place)));
+        let (mut others, mut count) = (vec![0; batch.rows], 0);
+        let mut note = |row: usize, end: usize, is_sure: bool| {
+            let is_null = batch.is_null(row, column);
+            put(row, std::hint::select_unpredictable(is_null, NULL_CELL, UNKNOWN_CELL + end));
+            others[count] = row;
+            count += usize::from(!is_sure & !is_null);
+        };
+        match self.kind {
+            Words::Packed(Packing::Word) => {
+                for (row, &word) in batch.words_and_nulls(column).0.iter().enumerate() {
+                    note(row, self.words_up_to(packing::of_word(word)), true);
+                }
+            }
+            Words::Packed(Packing::Numeric) => {
+                for (row, (word, has_word)) in batch.heads(column).map(packing::of_short_numeric).enumerate() {
+                    note(row, self.words_up_to(word), has_word);
+                }
+            }
+            Words::Prefixes if self.is_text && !self.words.is_empty() => {
+                for (row, head) in batch.heads(column).enumerate() {
+                    let (word, length) = (head.bytes.swap_bytes(), head.length as usize);
+                    let end = self.words_up_to(word);
+                    let is_tied = (length >= 8) & (self.words[end.saturating_sub(1)] == word);
+                    note(row, end, (length <= MAX_VALUE_BYTES) & !is_tied);
+                }
+            }
+            _ => (0..batch.rows).for_each(|row| note(row, 0, false)),
         }
-        (0..batch.rows).for_each(|row| put(row, self.locate(batch, row, column)));
+        others[..count].iter().for_each(|&row| put(row, self.locate(batch, row, column)));
     }
 }

@@ -1,6 +1,7 @@
 //! Values as words that are equal and ordered as the values are. Those sort many times faster.
 
 use crate::pg::scalar::{self, Scalar};
+use crate::pg::storage::scan::Head;
 use crate::pg::sys;
 
 const SIGN: u64 = 1 << 63;
@@ -55,6 +56,18 @@ fn of_numeric(image: &[u8]) -> Option<u64> {
     let value = digits.iter().fold(0, |value, &digit| value * BASE + i64::from(u16::from_ne_bytes(digit)));
     let value = value * [1, BASE, BASE * BASE, BASE * BASE * BASE, 0][zeros as usize];
     Some(of_word(if is_negative { -value } else { value }))
+}
+
+/// The word of a number that has a short header and at most three digits, and whether it is such a one and has a word.
+#[inline]
+pub fn of_short_numeric(Head { bytes, length }: Head) -> (u64, bool) {
+    const SCALES: [i64; 8] = [0, 0, 1, BASE, BASE * BASE, BASE * BASE * BASE, 0, 0];
+    let (header, digits) = (bytes as u16, (length / 2) as i32 - 1);
+    let power = i32::from((header << 9) as i16 >> 9);
+    let term = |at: i32| i64::from((bytes >> (16 + 16 * at)) as u16) * SCALES[(power + 3 - at) as usize % 8];
+    let (value, sign) = (term(0) + term(1) + term(2), -i64::from(header & NEGATIVE != 0));
+    let has_word = (length <= 8) & (header & FORM == SHORT) & (power <= 2) & (power + 2 >= digits);
+    (of_word((value ^ sign) - sign), has_word)
 }
 
 fn to_numeric(value: i64, image: &mut Vec<u8>) {

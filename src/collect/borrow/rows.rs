@@ -97,7 +97,8 @@ impl Own<'_> {
         let plan = Plan::new(&filters, &joins, &named, self.rows, room);
         let (pause, memory) = (|| monitor.pause(), memory::maintenance_bytes() / 4 / (plan.sorted.len() + 1));
         let tables: Vec<&BucketTable> = hops.iter().map(|hop| &hop.buckets).collect();
-        let mut grids = GridCounter::new(&filters, &tables, self.rows, memory::maintenance_bytes() / 5);
+        let degrees: Vec<&[u64]> = hops.iter().map(|hop| &hop.index.rows[..]).collect();
+        let mut grids = GridCounter::new(&filters, &tables, &degrees, memory::maintenance_bytes() / 5);
 
         let sorted: Vec<&Column> = plan.sorted.iter().map(|&at| &self.columns[places[at]]).collect();
         let keyed = |(at, column): (usize, &&Column)| Keyed::new(at, column, memory, &pause).expect("a key's hash");
@@ -123,8 +124,9 @@ impl Own<'_> {
                 numbers.extend(reader.read(batch).iter().map(|key| key.map_or(0, |key| hop.index.number(key)) as u32));
             }
             for (at, place, locator) in &mut locators {
-                own[*at].clear();
-                locator.locate_all(batch, *place, |_, bucket| own[*at].push(bucket as u8));
+                let own: &mut Vec<u8> = &mut own[*at];
+                own.resize(batch.rows, 0);
+                locator.locate_all(batch, *place, |row, bucket| own[row] = bucket as u8);
             }
             grids.add(&numbers, &own);
             buckets.resize(batch.rows, Buckets::default());
@@ -142,7 +144,7 @@ impl Own<'_> {
         });
 
         monitor.begin(Phase::CountingSlices);
-        grids.finish(&hops.iter().map(|hop| &hop.index.rows[..]).collect::<Vec<_>>(), plan.room, sections, &pause);
+        grids.finish(plan.room, sections, &pause);
         for (column, keyed) in sorted.into_iter().zip(keyed) {
             let Some(builder) = self.builder(column, &filters, &plan.carried[..plan.sliced]) else { continue };
             let mut builder = builder.with_pairs(&plan.pairs);

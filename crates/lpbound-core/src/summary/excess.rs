@@ -82,12 +82,14 @@ pub(super) struct ExcessesBuilder {
     ids: Vec<ColumnId>,
     margins: Vec<Vec<Margin>>,
     codes: Vec<u8>,
+    /// Room for a grid's pairs of buckets that have rows, with those.
+    filled: Vec<([u16; 2], u32)>,
 }
 
 impl ExcessesBuilder {
     pub fn new<'a>(columns: impl Iterator<Item = (ColumnId, &'a Histogram)>, rows: u64) -> ExcessesBuilder {
         let (ids, margins): (Vec<ColumnId>, _) = columns.map(|(id, histogram)| (id, Margin::each(histogram))).unzip();
-        ExcessesBuilder { rows, codes: vec![UNKNOWN; place(ids.len(), 0)], ids, margins }
+        ExcessesBuilder { rows, codes: vec![UNKNOWN; place(ids.len(), 0)], ids, margins, filled: Vec::new() }
     }
 
     pub fn size(&self) -> usize {
@@ -96,13 +98,19 @@ impl ExcessesBuilder {
 
     /// Measures the grid of the columns at two places. Returns how many times too high bounds are without that grid: that on
     /// the rows in a random row's buckets, times that on the combinations.
-    pub fn add(&mut self, [first, second]: [usize; 2], grid: &[u64]) -> f64 {
+    pub fn add(&mut self, [first, second]: [usize; 2], grid: &[u32]) -> f64 {
         let (across, down) = (&self.margins[second], &self.margins[first]);
-        let cells = || {
-            down.iter()
-                .zip(grid.chunks(across.len()))
-                .flat_map(|(&a, line)| across.iter().zip(line).map(move |(&b, &rows)| (a, b, rows as f64)))
-        };
+        // Most pairs of buckets are empty where the columns have many.
+        self.filled.resize(grid.len(), ([0; 2], 0));
+        let mut present = 0;
+        for (a, line) in grid.chunks(across.len()).enumerate() {
+            for (b, &rows) in line.iter().enumerate() {
+                self.filled[present] = ([a as u16, b as u16], rows);
+                present += usize::from(rows > 0);
+            }
+        }
+        let cell = |&([a, b], rows): &([u16; 2], u32)| (down[usize::from(a)], across[usize::from(b)], f64::from(rows));
+        let cells = || self.filled[..present].iter().map(cell);
         let (mut code, mut envelope) = (0, Envelope::new(0, self.rows));
         for (a, b, rows) in cells() {
             // The margin is for the rounding of the sums that will be made of these.
@@ -112,11 +120,10 @@ impl ExcessesBuilder {
             }
         }
         self.codes[place(first, second)] = code;
-        let bounds: f64 =
-            cells().filter(|cell| cell.2 > 0.0).map(|(a, b, _)| envelope.rows(a, b).min(a.0[0]).min(b.0[0])).sum();
-        let (possible, present) =
-            (cells().filter(|(a, b, _)| a.0[0] * b.0[0] > 0.0).count(), cells().filter(|cell| cell.2 > 0.0).count());
-        bounds / self.rows.max(1) as f64 * possible as f64 / present.max(1) as f64
+        let lesser = |a: f64, b: f64| if a < b { a } else { b };
+        let bounds: f64 = cells().map(|(a, b, _)| lesser(envelope.rows(a, b), lesser(a.0[0], b.0[0]))).sum();
+        let used = |margins: &[Margin]| margins.iter().filter(|margin| margin.0[0] > 0.0).count();
+        bounds / self.rows.max(1) as f64 * (used(down) * used(across)) as f64 / present.max(1) as f64
     }
 
     pub fn finish(self, sections: &mut SectionWriter) {

@@ -59,9 +59,9 @@ impl GridsBuilder {
 }
 
 /// `counts` has the second column's buckets for each bucket of the first.
-pub(super) fn write(ids: [ColumnId; 2], counts: &[u64], sections: &mut SectionWriter) {
+pub(super) fn write(ids: [ColumnId; 2], counts: &[impl Copy + Into<u64>], sections: &mut SectionWriter) {
     let mut out = Writer::default();
-    counts.iter().for_each(|&rows| out.number(rows));
+    counts.iter().for_each(|&rows| out.number(rows.into()));
     sections.add(Section::Grid(ids[0], ids[1]), &out.0);
 }
 

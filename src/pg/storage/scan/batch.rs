@@ -5,6 +5,7 @@
 
 use crate::pg::scalar::{self, Hasher, Scalar};
 use crate::pg::{Datum, sys};
+use std::hint::select_unpredictable;
 
 /// It is above the length of any value in a histogram.
 const LONG: usize = 256;
@@ -16,6 +17,15 @@ pub enum Absent {
     Null,
     /// With its length, less any padding.
     Long(usize),
+}
+
+/// The start of a value.
+#[derive(Clone, Copy)]
+pub struct Head {
+    /// Its first eight bytes, little-endian, with zeros after its end.
+    pub bytes: u64,
+    /// `u32::MAX` if it is NULL, or must be read by [`Batch::image`].
+    pub length: u32,
 }
 
 pub(super) struct Column {
@@ -73,8 +83,30 @@ impl Batch<'_> {
         words.iter().zip(nulls).map(|(&word, &is_null)| (!is_null).then_some(word))
     }
 
-    /// Calls `read` with the image of a value, unless it is NULL or long. Padding that means nothing is left out.
+    /// For each row, the start of a varlena that has a header of one byte, as most short ones do. No branch depends on the data.
     #[inline]
+    pub fn heads(&self, field: usize) -> impl ExactSizeIterator<Item = Head> {
+        static NO_VALUE: [u8; 9] = [0; 9];
+        let column = &self.columns[self.places[field]];
+        let is_apt = column.scalar.length < 0 && !column.is_padded;
+        column.datums[..self.rows].iter().zip(&column.nulls).map(move |(&datum, &is_null)| {
+            let has_value = is_apt & !is_null & (datum != 0);
+            let start = select_unpredictable(has_value, std::ptr::with_exposed_provenance(datum as usize), &NO_VALUE);
+            // SAFETY: a varlena in tuples or in a `Buffer`, both of which have a word to spare at their end.
+            let [header, bytes @ ..] = unsafe { *start };
+            let (is_short, length) = ((header & 1 == 1) & (header > 1), u32::from(header >> 1).wrapping_sub(1));
+            let bytes = u64::from_le_bytes(bytes) & !u64::MAX.unbounded_shl(length.wrapping_mul(8));
+            Head { bytes, length: select_unpredictable(is_short, length, u32::MAX) }
+        })
+    }
+
+    #[inline]
+    pub fn is_null(&self, row: usize, field: usize) -> bool {
+        self.columns[self.places[field]].nulls[..self.rows][row]
+    }
+
+    /// Calls `read` with the image of a value, unless it is NULL or long. Padding that means nothing is left out.
+    #[inline(always)]
     pub fn image<T>(&self, row: usize, field: usize, read: impl FnOnce(&[u8]) -> T) -> Result<T, Absent> {
         let column = &self.columns[self.places[field]];
         if column.nulls[..self.rows][row] {
@@ -88,7 +120,7 @@ impl Batch<'_> {
 
     /// # Safety
     /// `datum` is of the column's type.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn read_unless_long<T>(
         &self,
         column: &Column,

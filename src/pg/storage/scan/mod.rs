@@ -7,7 +7,7 @@ mod batch;
 mod reader;
 mod tuples;
 
-pub use batch::{Absent, Batch};
+pub use batch::{Absent, Batch, Head};
 pub use reader::{Field, Reader};
 pub use tuples::Tuples;
 

@@ -37,7 +37,7 @@ impl Tuples {
 
     /// Whether more would no longer stay in the processor's cache.
     pub(super) fn is_full(&self) -> bool {
-        8 * self.used >= 32 << 10
+        8 * self.used >= 96 << 10
     }
 
     pub(super) fn clear(&mut self) {

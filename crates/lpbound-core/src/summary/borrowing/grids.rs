@@ -28,6 +28,7 @@ impl BucketTable {
     }
 }
 
+#[derive(Default)]
 struct Bundle {
     /// `None` for one of the table's own columns.
     reference: Option<usize>,
@@ -37,6 +38,8 @@ struct Bundle {
     columns: Vec<(usize, Vec<u8>)>,
     /// The combinations of the rows that are still to be counted.
     rows: Vec<u8>,
+    /// The counted rows in each combination.
+    totals: Vec<u32>,
 }
 
 impl Bundle {
@@ -74,18 +77,41 @@ struct Crossing {
     bundles: [usize; 2],
     counts: Vec<u32>,
     grids: Vec<[usize; 2]>,
+    /// The one of the two whose key is missing from most rows. Those rows are not counted, but found as a difference.
+    sparse: Option<usize>,
+}
+
+impl Crossing {
+    fn add_missing(&mut self, sparse: usize, [a, b]: [&Bundle; 2]) {
+        let width = b.combinations();
+        let ([keyed, other], strides) = if sparse == 0 { ([a, b], [width, 1]) } else { ([b, a], [1, width]) };
+        for (combination, &total) in other.totals.iter().enumerate() {
+            let place = |code: usize| code * strides[0] + combination * strides[1];
+            let counted: u32 = (0..keyed.combinations()).map(|code| self.counts[place(code)]).sum();
+            self.counts[place(keyed.codes[0].into())] += total - counted;
+        }
+    }
 }
 
 pub struct GridCounter<'a> {
     filters: &'a [FilterColumn],
     bundles: Vec<Bundle>,
     crossings: Vec<Crossing>,
-    waiting: usize,
+    degrees: &'a [&'a [u64]],
+    /// For each reference, the numbers of the rows that are still to be counted.
+    numbers: Vec<Vec<u32>>,
 }
 
 impl<'a> GridCounter<'a> {
     /// Takes the smallest grids first, since columns of few values are filtered most. They are counted in `memory`.
-    pub fn new(filters: &'a [FilterColumn], tables: &[&BucketTable], rows: u64, mut memory: usize) -> Self {
+    /// `degrees` are the rows of each number of each reference.
+    pub fn new(
+        filters: &'a [FilterColumn],
+        tables: &[&BucketTable],
+        degrees: &'a [&'a [u64]],
+        mut memory: usize,
+    ) -> Self {
+        let rows: u64 = degrees[0].iter().sum();
         let mut places: Vec<usize> =
             (0..filters.len()).filter(|&at| filters[at].is_telling() && rows < 1 << 31).collect();
         let cost = |at: usize| {
@@ -110,13 +136,13 @@ impl<'a> GridCounter<'a> {
                 reference.is_some() && is_alike(bundle) && bundle.absorb(at, values.iter().copied())
             };
             homes[at] = bundles.iter_mut().position(takes).unwrap_or_else(|| {
-                let mut bundle =
-                    Bundle { reference, codes: vec![0; values.len()], columns: Vec::new(), rows: Vec::new() };
+                let mut bundle = Bundle { reference, codes: vec![0; values.len()], ..Bundle::default() };
                 bundle.absorb(at, values.iter().copied());
                 bundles.push(bundle);
                 bundles.len() - 1
             });
         }
+        bundles.iter_mut().for_each(|bundle| bundle.totals = vec![0; bundle.combinations()]);
 
         let mut pairs: Vec<[usize; 2]> =
             (0..places.len()).flat_map(|b| (0..b).map(move |a| [a, b])).map(|pair| pair.map(|at| places[at])).collect();
@@ -135,12 +161,15 @@ impl<'a> GridCounter<'a> {
             }
             let at = *known.entry([a, b]).or_insert_with(|| {
                 (memory, steps) = (memory - 4 * count, steps - usize::from(is_by_row));
-                crossings.push(Crossing { bundles: [a, b], counts: vec![0; count], grids: Vec::new() });
+                let missing = [a, b].map(|at| bundles[at].reference.map_or(0, |reference| degrees[reference][0]));
+                let side = usize::from(missing[1] > missing[0]);
+                let sparse = (is_by_row && missing[side] > rows / 3).then_some(side);
+                crossings.push(Crossing { bundles: [a, b], counts: vec![0; count], grids: Vec::new(), sparse });
                 crossings.len() - 1
             });
             crossings[at].grids.push(pair);
         }
-        GridCounter { filters, bundles, crossings, waiting: 0 }
+        GridCounter { filters, bundles, crossings, degrees, numbers: vec![Vec::new(); tables.len()] }
     }
 
     /// Whether it needs the buckets of one of the table's own columns.
@@ -150,28 +179,43 @@ impl<'a> GridCounter<'a> {
 
     /// Adds rows, given as their numbers in each reference's index, and their buckets in each own column that it needs.
     pub fn add(&mut self, numbers: &[Vec<u32>], own: &[Vec<u8>]) {
-        for Bundle { reference, codes, columns, rows } in &mut self.bundles {
-            match *reference {
-                Some(reference) => rows.extend(numbers[reference].iter().map(|&number| codes[number as usize])),
-                None => rows.extend(own[columns[0].0].iter().map(|&bucket| codes[usize::from(bucket)])),
-            }
+        self.numbers.iter_mut().zip(numbers).for_each(|(waiting, new)| waiting.extend(new));
+        for Bundle { codes, columns, rows, .. } in self.bundles.iter_mut().filter(|bundle| bundle.reference.is_none()) {
+            rows.extend(own[columns[0].0].iter().map(|&bucket| codes[usize::from(bucket)]));
         }
-        self.waiting += numbers[0].len();
-        if self.waiting > 1 << 15 {
+        if self.numbers[0].len() > 1 << 15 {
             self.count_rows();
         }
     }
 
+    /// Takes one bundle or crossing at a time, which fits in the processor's cache.
     fn count_rows(&mut self) {
-        for Crossing { bundles, counts, .. } in &mut self.crossings {
+        for (at, Bundle { reference, codes, rows, totals, .. }) in self.bundles.iter_mut().enumerate() {
+            if let Some(reference) = *reference {
+                rows.extend(self.numbers[reference].iter().map(|&number| codes[number as usize]));
+            }
+            if self
+                .crossings
+                .iter()
+                .any(|crossing| crossing.sparse.is_some_and(|side| crossing.bundles[1 - side] == at))
+            {
+                rows.iter().for_each(|&code| totals[usize::from(code)] += 1);
+            }
+        }
+        let with_key = |numbers: &Vec<u32>| (0..).zip(numbers).filter(|row| *row.1 > 0).map(|row| row.0).collect();
+        let with_key: Vec<Vec<u32>> = self.numbers.iter().map(with_key).collect();
+        for Crossing { bundles, counts, sparse, .. } in &mut self.crossings {
             let [a, b] = bundles.map(|at| &self.bundles[at]);
-            if a.reference != b.reference {
-                let width = b.combinations();
-                a.rows.iter().zip(&b.rows).for_each(|(&a, &b)| counts[usize::from(a) * width + usize::from(b)] += 1);
+            let width = b.combinations();
+            let mut count = |a: u8, b: u8| counts[usize::from(a) * width + usize::from(b)] += 1;
+            if let Some(reference) = sparse.and_then(|side| [a, b][side].reference) {
+                with_key[reference].iter().for_each(|&row| count(a.rows[row as usize], b.rows[row as usize]));
+            } else if a.reference != b.reference {
+                a.rows.iter().zip(&b.rows).for_each(|(&a, &b)| count(a, b));
             }
         }
         self.bundles.iter_mut().for_each(|bundle| bundle.rows.clear());
-        self.waiting = 0;
+        self.numbers.iter_mut().for_each(Vec::clear);
     }
 
     /// Visits the grids of a crossing that are wanted.
@@ -179,7 +223,7 @@ impl<'a> GridCounter<'a> {
         &self,
         crossing: &Crossing,
         is_wanted: impl Fn(&[usize; 2]) -> bool,
-        mut visit: impl FnMut([usize; 2], &[u64]),
+        mut visit: impl FnMut([usize; 2], &[u32]),
     ) {
         let ([a, b], mut cells) = (crossing.bundles.map(|at| &self.bundles[at]), Vec::new());
         let (width, buckets) = (b.combinations(), |at: usize| self.filters[at].histogram.buckets());
@@ -194,32 +238,36 @@ impl<'a> GridCounter<'a> {
                 cells.resize(buckets(first) * buckets(second), 0);
                 let columns = b.buckets(second);
                 for (cells, line) in cells.chunks_mut(buckets(second)).zip(lines.chunks(width)) {
-                    columns.iter().zip(line).for_each(|(&column, &rows)| cells[usize::from(column)] += u64::from(rows));
+                    columns.iter().zip(line).for_each(|(&column, &rows)| cells[usize::from(column)] += rows);
                 }
                 visit([first, second], &cells);
             }
         }
     }
 
-    /// `degrees` are the rows of each number of each reference. What is written fits into `room`.
-    pub fn finish(mut self, degrees: &[&[u64]], mut room: usize, sections: &mut SectionWriter, pause: &dyn Fn()) {
+    /// What is written fits into `room`.
+    pub fn finish(mut self, mut room: usize, sections: &mut SectionWriter, pause: &dyn Fn()) {
         self.count_rows();
-        for Crossing { bundles, counts, .. } in &mut self.crossings {
-            let [a, b] = bundles.map(|at| &self.bundles[at]);
-            if let Some(reference) = a.reference.filter(|_| a.reference == b.reference) {
-                let (keys, width) = (a.codes.iter().zip(&b.codes).zip(degrees[reference]), b.combinations());
+        for crossing in &mut self.crossings {
+            let [a, b] = crossing.bundles.map(|at| &self.bundles[at]);
+            if let Some(side) = crossing.sparse {
+                crossing.add_missing(side, [a, b]);
+            } else if let Some(reference) = a.reference.filter(|_| a.reference == b.reference) {
+                let (keys, width) = (a.codes.iter().zip(&b.codes).zip(self.degrees[reference]), b.combinations());
+                let counts = &mut crossing.counts;
                 keys.for_each(|((&a, &b), &rows)| counts[usize::from(a) * width + usize::from(b)] += rows as u32);
                 pause();
             }
         }
         let columns = self.filters.iter().map(|filter| (filter.id, &*filter.histogram));
-        let (mut excesses, mut gains) = (ExcessesBuilder::new(columns, degrees[0].iter().sum()), Vec::new());
+        let (mut excesses, mut gains) = (ExcessesBuilder::new(columns, self.degrees[0].iter().sum()), Vec::new());
         for crossing in &self.crossings {
             self.each_grid(
                 crossing,
                 |_| true,
                 |pair, cells| {
-                    let size = 16 + cells.iter().map(|rows| 1 + rows.max(&1).ilog2() as usize / 7).sum::<usize>();
+                    let bytes = |rows: u32| (1..5).fold(1, |bytes, at| bytes + u32::from(rows >> (7 * at) > 0));
+                    let size = 16 + cells.iter().copied().map(bytes).sum::<u32>() as usize;
                     let rank = 1 + pair.iter().map(|&at| self.filters[at].rank / 100).sum::<usize>();
                     gains.push((excesses.add(pair, cells).ln() / (size * rank) as f64, size, pair));
                 },
