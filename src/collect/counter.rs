@@ -62,9 +62,9 @@ impl<'a> Counter<'a> {
                 words.add_all(values.iter().zip(nulls).map(|(&word, &is_null)| (packing::of_word(word), !is_null)));
             }
             Values::Packed(Packing::Numeric, words, _) => {
-                let mut others = Vec::new();
+                let (mut others, nulls) = (Vec::new(), batch.nulls(field));
                 words.add_all(batch.heads(field).map(packing::of_short_numeric).enumerate().map(|(row, packed)| {
-                    if !packed.1 & !batch.is_null(row, field) {
+                    if !packed.1 & !nulls[row] {
                         others.push(row);
                     }
                     packed

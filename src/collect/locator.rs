@@ -2,10 +2,11 @@
 
 use super::packing::{self, Packing};
 use crate::pg::scalar::{Comparator, Scalar};
-use crate::pg::storage::scan::{Absent, Batch};
+use crate::pg::storage::scan::{Absent, Batch, Head};
 use lpbound_core::model::SECOND_ORDER;
 use lpbound_core::summary::{ColumnId, FIRST_CELL, Histogram, MAX_VALUE_BYTES, NULL_CELL, UNKNOWN_CELL};
 use rustc_hash::FxHashMap;
+use std::hint::select_unpredictable;
 
 /// What is searched in place of the values themselves.
 #[derive(Clone, Copy)]
@@ -120,39 +121,42 @@ impl Locator {
         }
     }
 
+    /// [`Self::words_up_to`] for many words. All take each step of the search together, so that none waits for its last.
+    fn search_all(&self, words: &[u64]) -> Vec<usize> {
+        let (mut starts, mut length) = (vec![0; words.len()], self.words.len());
+        while length > 0 {
+            let step = length.div_ceil(2);
+            for (start, &word) in starts.iter_mut().zip(words) {
+                *start = select_unpredictable(self.words[*start + step - 1] <= word, *start + step, *start);
+            }
+            length -= step;
+        }
+        starts
+    }
+
     /// Passes on the place of a column's value in each row of a batch, in no order and perhaps twice. The last one counts.
-    ///
-    /// Searches overlap in the processor only if no branch lies between them, so the values that need one come afterwards.
     #[inline]
     pub fn locate_all(&mut self, batch: &Batch, column: usize, mut put: impl FnMut(usize, usize)) {
-        let (mut others, mut count) = (vec![0; batch.rows], 0);
-        let mut note = |row: usize, end: usize, is_sure: bool| {
-            let is_null = batch.is_null(row, column);
-            put(row, std::hint::select_unpredictable(is_null, NULL_CELL, UNKNOWN_CELL + end));
-            others[count] = row;
-            count += usize::from(!is_sure & !is_null);
+        let each_word = |&word: &i64| (packing::of_word(word), true);
+        let each_prefix = |head: Head| (head.bytes.swap_bytes(), head.length as usize <= MAX_VALUE_BYTES);
+        let (words, have_word): (Vec<u64>, Vec<bool>) = match self.kind {
+            Words::Packed(Packing::Word) => batch.words_and_nulls(column).0.iter().map(each_word).unzip(),
+            Words::Packed(Packing::Numeric) => batch.heads(column).map(packing::of_short_numeric).unzip(),
+            Words::Prefixes if self.is_text => batch.heads(column).map(each_prefix).unzip(),
+            _ => return (0..batch.rows).for_each(|row| put(row, self.locate(batch, row, column))),
         };
-        match self.kind {
-            Words::Packed(Packing::Word) => {
-                for (row, &word) in batch.words_and_nulls(column).0.iter().enumerate() {
-                    note(row, self.words_up_to(packing::of_word(word)), true);
-                }
-            }
-            Words::Packed(Packing::Numeric) => {
-                for (row, (word, has_word)) in batch.heads(column).map(packing::of_short_numeric).enumerate() {
-                    note(row, self.words_up_to(word), has_word);
-                }
-            }
-            Words::Prefixes if self.is_text && !self.words.is_empty() => {
-                for (row, head) in batch.heads(column).enumerate() {
-                    let (word, length) = (head.bytes.swap_bytes(), head.length as usize);
-                    let end = self.words_up_to(word);
-                    let is_tied = (length >= 8) & (self.words[end.saturating_sub(1)] == word);
-                    note(row, end, (length <= MAX_VALUE_BYTES) & !is_tied);
-                }
-            }
-            _ => (0..batch.rows).for_each(|row| note(row, 0, false)),
+        let (ends, nulls) = (self.search_all(&words), batch.nulls(column));
+        for (row, (&end, &is_null)) in ends.iter().zip(nulls).enumerate() {
+            put(row, select_unpredictable(is_null, NULL_CELL, UNKNOWN_CELL + end));
         }
-        others[..count].iter().for_each(|&row| put(row, self.locate(batch, row, column)));
+        let is_prefix = matches!(self.kind, Words::Prefixes);
+        for row in 0..batch.rows {
+            // A string that ends within its prefix is all there.
+            let is_tied =
+                is_prefix && (words[row] as u8 != 0) & (self.words.get(ends[row].wrapping_sub(1)) == Some(&words[row]));
+            if !nulls[row] & (is_tied | !have_word[row]) {
+                put(row, self.locate(batch, row, column));
+            }
+        }
     }
 }

@@ -101,8 +101,8 @@ impl Batch<'_> {
     }
 
     #[inline]
-    pub fn is_null(&self, row: usize, field: usize) -> bool {
-        self.columns[self.places[field]].nulls[..self.rows][row]
+    pub fn nulls(&self, field: usize) -> &[bool] {
+        &self.columns[self.places[field]].nulls[..self.rows]
     }
 
     /// Calls `read` with the image of a value, unless it is NULL or long. Padding that means nothing is left out.

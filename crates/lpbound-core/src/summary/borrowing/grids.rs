@@ -93,6 +93,16 @@ impl Crossing {
     }
 }
 
+/// Neighbouring rows often share a cell, and each would wait for the last one's sum. So four parts of the list take turns.
+fn count_cells(cells: &[u16], counts: &mut [u32]) {
+    let length = cells.len() / 4;
+    let parts = [0, 1, 2, 3].map(|part| &cells[part * length..][..length]);
+    for at in 0..length {
+        parts.iter().for_each(|part| counts[usize::from(part[at])] += 1);
+    }
+    cells[4 * length..].iter().for_each(|&cell| counts[usize::from(cell)] += 1);
+}
+
 pub struct GridCounter<'a> {
     filters: &'a [FilterColumn],
     bundles: Vec<Bundle>,
@@ -204,15 +214,18 @@ impl<'a> GridCounter<'a> {
         }
         let with_key = |numbers: &Vec<u32>| (0..).zip(numbers).filter(|row| *row.1 > 0).map(|row| row.0).collect();
         let with_key: Vec<Vec<u32>> = self.numbers.iter().map(with_key).collect();
+        let mut cells: Vec<u16> = Vec::new();
         for Crossing { bundles, counts, sparse, .. } in &mut self.crossings {
             let [a, b] = bundles.map(|at| &self.bundles[at]);
-            let width = b.combinations();
-            let mut count = |a: u8, b: u8| counts[usize::from(a) * width + usize::from(b)] += 1;
+            let width = b.combinations() as u16;
+            let cell = |a: u8, b: u8| u16::from(a) * width + u16::from(b);
+            cells.clear();
             if let Some(reference) = sparse.and_then(|side| [a, b][side].reference) {
-                with_key[reference].iter().for_each(|&row| count(a.rows[row as usize], b.rows[row as usize]));
+                cells.extend(with_key[reference].iter().map(|&row| cell(a.rows[row as usize], b.rows[row as usize])));
             } else if a.reference != b.reference {
-                a.rows.iter().zip(&b.rows).for_each(|(&a, &b)| count(a, b));
+                cells.extend(a.rows.iter().zip(&b.rows).map(|(&a, &b)| cell(a, b)));
             }
+            count_cells(&cells, counts);
         }
         self.bundles.iter_mut().for_each(|bundle| bundle.rows.clear());
         self.numbers.iter_mut().for_each(Vec::clear);
