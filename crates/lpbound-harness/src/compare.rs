@@ -1,8 +1,9 @@
 //! Runs a statement with mode `off` and with lpbound, and compares the rows. Nothing else is ever taken for the truth.
 
-use crate::Session;
+use crate::{Session, nodes};
 use postgres::SimpleQueryMessage;
 use postgres::error::SqlState;
+use serde_json::Value;
 use std::time::{Duration, Instant};
 
 /// In the order of their text.
@@ -13,6 +14,9 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// How much longer than mode `off` a plan may take before it is looked at.
 const GRACE: Duration = Duration::from_millis(60);
+
+/// The cost of testing some hundred million combinations of rows.
+const LOOP_COST: f64 = 1e7;
 
 const ALLOW_JOINS: &str = "SET enable_hashjoin = on; SET enable_mergejoin = on; SET enable_nestloop = on";
 
@@ -51,7 +55,8 @@ impl Statement {
     }
 
     fn run(&self, session: &mut Session, settings: &str, limit: Duration) -> Result<Rows, postgres::Error> {
-        let settings = format!("{settings}; SET statement_timeout = {}", limit.as_millis()).replace("SET", "SET LOCAL");
+        let limit = limit.as_millis();
+        let settings = format!("{settings}; SET statement_timeout = {limit}").replace("SET", "SET LOCAL");
         let sql = match &self.effect {
             None => format!("{settings}; {}", self.sql),
             Some(effect) => format!("BEGIN; {settings}; {}; {effect}", self.sql),
@@ -59,7 +64,7 @@ impl Statement {
         let start = Instant::now();
         let messages = session.client.simple_query(&sql);
         // A timeout that comes just as a statement ends cancels the next one.
-        if start.elapsed() >= limit {
+        if start.elapsed().as_millis() >= limit {
             let _ = session.try_rows("SELECT");
         }
         if self.effect.is_some() && !session.client.is_closed() {
@@ -97,9 +102,18 @@ impl Attempt {
         if self.is_tiny || !forbids {
             return Ok(false);
         }
-        let plan = format!("{:?}", self.finish(session, &statement.explained("COSTS OFF"))?);
+        let explained = self.finish(session, &statement.explained("FORMAT JSON"))?.into_iter().flatten().flatten();
+        let explained: Value = explained.filter_map(|text| text.parse().ok()).find(Value::is_array).expect("a plan");
+        let nodes = nodes(&explained[0]["Plan"]);
+        let is_multiway = |node: &&Value| node["Custom Plan Provider"] == "LpBoundJoin";
+        // The multiway join does the same for a condition that it has no key for.
+        let is_loop = |node: &&Value| {
+            node["Node Type"] == "Nested Loop"
+                || (is_multiway(node) && node["Filter"].is_string() && node["Total Cost"].as_f64() > Some(LOOP_COST))
+        };
         // EXPLAIN does not show a first plan that may run to the end.
-        Ok(["Nested Loop", "plan runs"].iter().any(|text| plan.contains(text)) || !plan.contains("LpBoundJoin"))
+        let has_first = explained[0]["Trial"].as_str().is_some_and(|trial| trial.starts_with("runs"));
+        Ok(has_first || nodes.iter().any(is_loop) || !nodes.iter().any(is_multiway))
     }
 
     /// The rows with lpbound. A slow plan with such loops is given up, and the settings then allow every join. Any other plan
