@@ -56,10 +56,8 @@ fn a_table_does_not_pay_for_the_toast_of_one_that_it_refers_to() {
 
 #[test]
 fn bounds_hold_however_equal_long_values_are_stored() {
-    let (_server, mut db) = start(
-        "CREATE EXTENSION citext;
-         CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false)",
-    );
+    let (_server, mut db) = start("");
+    lpbound_harness::random_tables::prepare(&mut db);
     // Each but the first two has equal values of different lengths.
     let kinds = [
         ("text", "repeat('ab', 200) || g % 3"),
