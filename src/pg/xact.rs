@@ -51,7 +51,7 @@ pub fn full_id(id: u32) -> u64 {
 /// A valid row.
 pub(super) unsafe fn writer_of(row: sys::HeapTuple) -> Option<u64> {
     // SAFETY: the caller's promise.
-    let writer = unsafe { sys::HeapTupleHeaderGetXmin((*row).t_data) };
+    let writer = unsafe { sys::htup::HeapTupleHeaderGetXmin((*row).t_data) };
     (writer >= sys::FirstNormalTransactionId).then(|| full_id(writer.into()))
 }
 
