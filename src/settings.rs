@@ -20,6 +20,7 @@ pub enum Mode {
 pub static MODE: GucSetting<Mode> = GucSetting::<Mode>::new(Mode::Bound);
 pub static TRIAL: GucSetting<bool> = GucSetting::<bool>::new(true);
 static SWITCH_AFTER: GucSetting<i32> = GucSetting::<i32>::new(-1);
+static LOST_ATTEMPTS: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static ENABLE_JOIN: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static AUTOCOLLECT: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -51,6 +52,11 @@ pub fn wants_recipes() -> bool {
 /// For tests: the steps after which every trial switches, if it can.
 pub fn forced_budget() -> Option<u64> {
     SWITCH_AFTER.get().try_into().ok()
+}
+
+/// For tests: how many attempts of each trial never finish.
+pub fn forced_losses() -> u32 {
+    LOST_ATTEMPTS.get() as u32
 }
 
 /// The bytes that one table's filter statistics may take.
@@ -90,7 +96,7 @@ pub fn define() {
     );
     GucRegistry::define_bool_guc(
         c"lpbound.trial",
-        c"Runs PostgreSQL's own plan first, and the plan from the bounds only if that takes too much work.",
+        c"Runs PostgreSQL's own plan first, and gives it up only for a plan from the bounds that has finished sooner.",
         c"",
         &TRIAL,
         GucContext::Userset,
@@ -102,6 +108,16 @@ pub fn define() {
         c"-1 turns this off.",
         &SWITCH_AFTER,
         -1,
+        i32::MAX,
+        GucContext::Userset,
+        GucFlags::NO_SHOW_ALL,
+    );
+    GucRegistry::define_int_guc(
+        c"lpbound.debug_lost_attempts",
+        c"Makes the second plan endless in this many attempts of each trial. For testing lpbound itself.",
+        c"",
+        &LOST_ATTEMPTS,
+        0,
         i32::MAX,
         GucContext::Userset,
         GucFlags::NO_SHOW_ALL,

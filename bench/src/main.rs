@@ -29,6 +29,7 @@ const PARTS: &[Part] = &[
     ("plans", plans::heavy),
     ("selective", plans::selective),
     ("tpc", plans::tpc),
+    ("travel", plans::travel),
     ("cases", plans::cases),
     ("lookup", overhead::lookup),
     ("join", multiway::triangles),

@@ -6,12 +6,15 @@ use crate::report::{figure, interleaved, row, seconds, table};
 use lpbound_harness::{Session, cases};
 
 /// What is compared with PostgreSQL's own plans, which come first.
-const VARIANTS: [(&str, &str); 4] = [
+const VARIANTS: [(&str, &str); 5] = [
     ("off", "SET lpbound.mode = off"),
-    ("Default settings", "RESET lpbound.mode; RESET lpbound.trial"),
+    ("Default settings", "RESET lpbound.mode; RESET lpbound.trial; RESET lpbound.debug_lost_attempts"),
+    ("Endless second plans", "RESET lpbound.mode; RESET lpbound.trial; SET lpbound.debug_lost_attempts = 1000"),
     ("bound, no trial", "SET lpbound.mode = bound; SET lpbound.trial = off"),
     ("scaled, no trial", "SET lpbound.mode = scaled; SET lpbound.trial = off"),
 ];
+/// The first of those, which the promise of twice the time is about.
+const WITH_TRIAL: usize = 3;
 
 /// The median of each of some variants, over as many rounds as fit in about this many seconds.
 fn medians(count: usize, most_rounds: usize, budget: f64, mut measure: impl FnMut(usize) -> f64) -> Vec<f64> {
@@ -66,48 +69,46 @@ pub fn selective(bench: &mut Bench) {
     counts(bench, "stats/selective", 9);
 }
 
-pub fn tpc(bench: &mut Bench) {
-    const LIMIT: f64 = 8.0;
-    /// These take over the limit in every mode.
-    const ENDLESS: [&str; 8] = ["1", "4", "6", "11", "23", "30", "74", "81"];
-    for set in ["tpch", "tpcds"] {
-        let (mut session, queries) = (bench.open(set), queries(&format!("{set}/queries")));
-        session.run(&format!("SET statement_timeout = '{LIMIT}s'"));
-        let (mut ids, mut times) = (Vec::new(), Vec::new());
-        for query in queries.iter().filter(|query| set == "tpch" || !ENDLESS.contains(&&query.id[..])) {
-            let mut counts = Vec::new();
-            let found = medians(2, 3, 3.0, |variant| {
-                session.run(VARIANTS[variant].1);
-                seconds(|| counts.extend(session.try_rows(&query.sql).map(|rows| rows.len())))
-            });
-            assert!(counts.windows(2).all(|pair| pair[0] == pair[1]), "{set} {}", query.id);
-            if found[0] < LIMIT {
-                ids.push(&query.id[..]);
-                times.push(found);
-            } else {
-                println!(
-                    "Left out: {set} {} takes over {LIMIT} s natively, and {} s with lpbound.",
-                    query.id,
-                    figure(found[1])
-                );
-            }
-        }
-        report(set, &ids, &times);
+/// Times a workload's queries, but for those that are known to take long, or that take over `limit` seconds natively.
+fn reports(bench: &mut Bench, set: &str, limit: f64, long: &[&str]) {
+    let (mut session, queries) = (bench.open(set), queries(&format!("{set}/queries")));
+    let (mut ids, mut times) = (Vec::new(), Vec::new());
+    for query in queries.iter().filter(|query| !long.contains(&&query.id[..])) {
+        let native = format!("SET LOCAL lpbound.mode = off; SET LOCAL statement_timeout = '{limit}s'; {}", query.sql);
+        let Ok(count) = session.try_rows(&native).map(|rows| rows.len()) else {
+            println!("Left out: {set} {} takes over {limit} s natively.", query.id);
+            continue;
+        };
+        ids.push(&query.id[..]);
+        times.push(medians(WITH_TRIAL, 3, 1.5, |variant| {
+            session.run(VARIANTS[variant].1);
+            seconds(|| assert_eq!(session.rows(&query.sql).len(), count, "{set} {}", query.id))
+        }));
     }
+    report(set, &ids, &times);
+}
+
+pub fn tpc(bench: &mut Bench) {
+    reports(bench, "tpch", 8.0, &[]);
+    reports(bench, "tpcds", 8.0, &["1", "4", "6", "11", "23", "30", "74", "81"]);
+}
+
+pub fn travel(bench: &mut Bench) {
+    reports(bench, "travel", 2.0, &[]);
 }
 
 pub fn cases(bench: &mut Bench) {
     for folder in ["quick", "slow"] {
         let measure = |case: cases::Case| {
             let mut session = case.open(&bench.server);
-            let modes = [String::from("off"), session.text("SHOW lpbound.mode")];
-            let times = medians(2, 15, 3.0, |variant| {
-                session.set_mode(&modes[variant]);
+            let times = medians(WITH_TRIAL, 15, 3.0, |variant| {
+                session.run(VARIANTS[variant].1);
                 seconds(|| session.run(&case.query))
             });
-            row(&case.name, [1e3 * times[0], 1e3 * times[1], times[1] / times[0]])
+            row(&case.name, [1e3 * times[0], 1e3 * times[1], times[1] / times[0], times[2] / times[0]])
         };
         let rows: Vec<Vec<String>> = cases::all(folder).into_iter().map(measure).collect();
-        table(&format!("tests/cases/{folder}"), &["Case", "Native ms", "With lpbound ms", "× native"], &rows);
+        let header = ["Case", "Native ms", "With lpbound ms", "× native", "With endless second plans"];
+        table(&format!("tests/cases/{folder}"), &header, &rows);
     }
 }

@@ -6,7 +6,7 @@ use crate::pg::node::Ptr;
 use crate::pg::running::explain::ExplainCall;
 use crate::pg::running::utility::Utility;
 use crate::pg::{Datum, Oid, sys};
-use crate::{catalog, collect, explain, functions, trial};
+use crate::{catalog, collect, explain, functions};
 use once_cell::sync::OnceCell;
 use std::ffi::{c_char, c_int, c_void};
 
@@ -18,11 +18,6 @@ pub(super) unsafe fn install() {
     // SAFETY: sets variables of this process, on its only thread.
     PREVIOUS.get_or_init(|| unsafe {
         sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
-        sys::CacheRegisterSyscacheCallback(
-            sys::SysCacheIdentifier::PROCOID as c_int,
-            Some(function_changed),
-            Datum::null(),
-        );
         sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
         sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());
         (
@@ -110,12 +105,7 @@ unsafe extern "C-unwind" fn object_access(
 
 /// Called with an invalid OID when any relation may have changed.
 extern "C-unwind" fn relation_changed(_: Datum, relation: Oid) {
-    trial::note_relation_change(relation);
     catalog::invalidate(crate::pg::valid(relation));
-}
-
-extern "C-unwind" fn function_changed(_: Datum, _: c_int, _: u32) {
-    trial::note_function_change();
 }
 
 unsafe extern "C-unwind" fn transaction_event(event: sys::XactEvent::Type, _: *mut c_void) {

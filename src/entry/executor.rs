@@ -64,18 +64,28 @@ run_hook!(run_hook => run);
 unsafe fn run(call: RunCall) {
     // SAFETY: the arguments are PostgreSQL's, and this frame holds nothing to drop.
     unsafe {
-        match ours(call.query).filter(|execution| !execution.already_executed) {
-            Some(_) => guard(|| trial::run(Run::new(call, previous().run))),
-            None => call.pass_to(previous().run),
+        match ours(call.query) {
+            Some(execution) if !execution.already_executed => guard(|| trial::run(Run::new(call, previous().run))),
+            execution => with_resources_of(execution, || call.pass_to(previous().run)),
         }
+    }
+}
+
+/// Calls `next`, over which an error may jump, as an execution that has switched plans needs it to be called.
+#[inline]
+fn with_resources_of(execution: Option<Execution>, next: impl FnOnce()) {
+    match execution.and_then(trial::resources) {
+        Some(resources) => resources.run(next),
+        None => next(),
     }
 }
 
 unsafe extern "C-unwind" fn finish(query: *mut sys::QueryDesc) {
     // SAFETY: the argument is PostgreSQL's, and this frame holds nothing to drop.
     unsafe {
-        previous().finish.unwrap_or(standard_ExecutorFinish)(query);
-        if let Some(execution) = ours(query) {
+        let execution = ours(query);
+        with_resources_of(execution, || previous().finish.unwrap_or(standard_ExecutorFinish)(query));
+        if let Some(execution) = execution {
             guard(|| trial::finish(execution));
         }
     }

@@ -156,7 +156,7 @@ unsafe extern "C-unwind" fn upper_paths(
     output: *mut sys::RelOptInfo,
     extra: *mut c_void,
 ) {
-    use sys::UpperRelationKind::{UPPERREL_DISTINCT, UPPERREL_GROUP_AGG};
+    use sys::UpperRelationKind::{UPPERREL_DISTINCT, UPPERREL_FINAL, UPPERREL_GROUP_AGG};
     // SAFETY: the arguments are PostgreSQL's, and valid while it plans.
     unsafe {
         if let Some(hook) = previous().upper {
@@ -167,6 +167,8 @@ unsafe extern "C-unwind" fn upper_paths(
         {
             let stage = if stage == UPPERREL_DISTINCT { Stage::Distinct } else { Stage::Grouping };
             guard(|| planner::estimate_groups(root, output, stage));
+        } else if let (UPPERREL_FINAL, true, Some(root)) = (stage, planner::Planning::is_under_way(), Root::new(root)) {
+            guard(|| planner::end_level(root));
         }
     }
 }

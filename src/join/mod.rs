@@ -19,4 +19,4 @@ pub use demand::is_whole;
 pub use execute::Execution;
 pub use finish::{finish, is_sure};
 pub use path::{Estimate, Place, offer};
-pub use shortcut::{MANY, spares_the_search};
+pub use shortcut::{MANY, orders, spared_search};

@@ -12,18 +12,20 @@ use lpbound_core::evaluate::{Set, all_below, cyclic_core};
 /// From this many relations on, the search for a join order may take longer than the node.
 pub const MANY: usize = 12;
 
-/// Whether one node can join all relations of a level, and would have read them before the planner had found an order for them.
-/// It is searching for that of `searched` relations just now.
-pub fn spares_the_search(root: Root, searched: usize) -> bool {
+/// The genetic optimizer builds some 500 orders of this many relations, and a search that JOIN clauses divide far fewer.
+pub fn orders(relations: usize) -> f64 {
+    if relations >= MANY { 500.0 } else { 20.0 }
+}
+
+/// The cost of reading all relations of a level, if one node is likely to have joined them before an order for them
+/// is found. The planner is searching for that of `searched` relations just now.
+pub fn spared_search(root: Root, searched: usize) -> Option<f64> {
     let relids: Vec<usize> = root.base_rels().map(|rel| rel.relid as usize).collect();
     let is_plain = relids.len() >= MANY
         && root.base_rels().all(|rel| rel.fdwroutine.is_null())
         && root.join_info_list.is_null()
         && !root.hasLateralRTEs;
-    let Some(shape) = is_plain.then(|| Shape::of(root, &relids)).flatten().filter(|shape| shape.clauses.is_empty())
-    else {
-        return false;
-    };
+    let shape = is_plain.then(|| Shape::of(root, &relids)).flatten().filter(|shape| shape.clauses.is_empty())?;
     let (sets, (tuple, operator)) = (shape.sets(), unit_costs());
     let reached = sets
         .iter()
@@ -39,17 +41,15 @@ pub fn spares_the_search(root: Root, searched: usize) -> bool {
         let cost = Cost::new(&shape, &demand, 1.0, rows().fold(0.0, f64::max));
         cost.intake + cost.passes + cost.search
     });
-    // The genetic optimizer builds some 500 orders, and a search that JOIN clauses divide far fewer. A join takes longer, the more
-    // equalities it could use.
+    // Planning a join takes longer, the more equalities it could use.
     let pairs =
         (0..shape.variables).map(|variable| sets.iter().filter(|&&set| set >> variable & 1 == 1).count().pow(2) / 2);
-    let orders = if searched >= MANY { 500.0 } else { 20.0 };
-    let search = orders * relids.len() as f64 * tuple * (200.0 + 10.0 * pairs.sum::<usize>() as f64);
+    let search = orders(searched) * relids.len() as f64 * tuple * (200.0 + 10.0 * pairs.sum::<usize>() as f64);
     // A plan that reaches all by indexes from a few rows may be kept, and so be worth any search.
     let probes = rows().fold(f64::INFINITY, f64::min) * relids.len() as f64 * 8.0 * page_and_setup_costs().0;
     let most =
         if shape.inputs.iter().any(|input| input.indexlist().next().is_some()) { search.min(probes) } else { search };
-    is_fit
-        && sets.iter().all(|set| set & reached != 0)
-        && Reading::new(root, &shape.inputs, 0).is_some_and(|reading| reading.cost + own < most)
+    let is_connected = sets.iter().all(|set| set & reached != 0);
+    let reading = (is_fit && is_connected).then(|| Reading::new(root, &shape.inputs, 0))??;
+    (reading.cost + own < most).then_some(reading.cost)
 }

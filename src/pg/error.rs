@@ -19,6 +19,10 @@ use std::ptr::null;
 unsafe extern "C-unwind" {
     fn ThrowErrorData(data: *mut sys::ErrorData);
     fn pg_re_throw() -> !;
+    fn errstart(level: i32, domain: *const c_char) -> bool;
+    fn errcode(code: i32) -> i32;
+    fn errmsg_internal(format: *const c_char, ...) -> i32;
+    fn errfinish(file: *const c_char, line: i32, function: *const c_char);
 }
 
 macro_rules! report {
@@ -124,6 +128,11 @@ impl Report {
         self.code == code as i32
     }
 
+    /// Whether it says the same as another, from the same place.
+    pub fn is_like(&self, other: &Report) -> bool {
+        self.code == other.code && self.message == other.message && self.filename == other.filename
+    }
+
     /// Unwinds to the nearest [`catch`] or [`guard`].
     pub fn raise(self) -> ! {
         resume_unwind(Box::new(self))
@@ -201,13 +210,38 @@ extern "C-unwind" fn copy_error(copied: *mut c_void) {
     }
 }
 
+fn is_notice(data: &sys::ErrorData) -> bool {
+    data.elevel < sys::PGERROR as i32 && (data.output_to_client || data.elevel >= sys::WARNING as i32)
+}
+
+/// Runs `work`, and cancels it in place of sending a notice or logging a warning. Then `was_heard` is set.
+pub fn without_notices<T>(was_heard: &Cell<bool>, work: impl FnOnce() -> T) -> T {
+    extern "C-unwind" fn refuse(was_heard: *mut c_void) {
+        let mut is_refused = false;
+        // SAFETY: PostgreSQL calls this while a report is being built, and allows for an error then. The cell is the one above.
+        // This frame holds nothing to drop.
+        unsafe {
+            read_report(|data| is_refused = is_notice(data));
+            if is_refused {
+                (*was_heard.cast::<Cell<bool>>()).set(true);
+                if sys::CritSectionCount == 0 && sys::IsTransactionState() && errstart(sys::PGERROR as i32, null()) {
+                    errcode(Code::ERRCODE_QUERY_CANCELED as i32);
+                    errmsg_internal(c"canceling a second plan that would send a notice".as_ptr());
+                    errfinish(c"lpbound".as_ptr(), 0, null());
+                }
+            }
+        }
+    }
+    with_callback(refuse, std::ptr::from_ref(was_heard).cast_mut().cast(), work)
+}
+
 /// Runs `work`, and calls `heard` whenever the client is about to get a notice or the log a warning.
 pub fn listening<T>(heard: &dyn Fn(), work: impl FnOnce() -> T) -> T {
     extern "C-unwind" fn listen(heard: *mut c_void) {
         // SAFETY: PostgreSQL calls this while a report is being built, with the reference below.
         unsafe {
             read_report(|data| {
-                if data.output_to_client || data.elevel >= sys::WARNING as i32 {
+                if is_notice(data) {
                     (*heard.cast::<&dyn Fn()>())();
                 }
             });

@@ -2,7 +2,6 @@
 
 use super::{Datum, Oid, plain_functions, sys, text, valid};
 use std::ffi::c_char;
-use std::hash::BuildHasher;
 
 plain_functions! {
     fn current_user() -> Oid = GetUserId;
@@ -19,12 +18,6 @@ plain_functions! {
 pub fn current_database() -> Oid {
     // SAFETY: reads a variable of this process.
     unsafe { sys::MyDatabaseId }
-}
-
-/// Tells one value of `search_path` from another.
-pub fn search_path_hash() -> u64 {
-    // SAFETY: a setting of this process, which is a C string.
-    rustc_hash::FxBuildHasher.hash_one(unsafe { std::ffi::CStr::from_ptr(sys::namespace_search_path) })
 }
 
 /// Whether the current user may see what other users run.

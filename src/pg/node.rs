@@ -9,7 +9,7 @@
 //! | A join, its clauses, and all that is made within a join's hook | Until the hook returns, since the genetic optimizer frees them | Nobody: joins are known by their sets of relations |
 //! | A path | Until its relation gets another, which may free it | Nobody |
 //! | An execution, the plan that it was given, and that plan's recipe | Until the execution has ended | `Trial`, and a `Record`, which goes with the execution's memory |
-//! | A plan that we made | As long as the `Context` that it was made in. The execution that runs it adopts that. | `SecondPlan`, `Description`, `Record` |
+//! | A plan that we made | As long as the `Context` that it was made in. The execution that runs it adopts that. | `SecondPlan`, `Description`, `Winner`, `Record` |
 //! | A utility statement | Until it is run, since a ROLLBACK within it may free it. EXPLAIN and VACUUM last until the hook returns. | Nobody |
 //! | An expression from the catalog | As long as the context that it was read in | The columns of one pass of a collection |
 //!
@@ -114,7 +114,7 @@ tagged! {
 
 /// # Safety
 /// `list` is null or valid, and is not changed while the result is used.
-pub(super) unsafe fn cells<'a>(list: *const sys::List) -> &'a [sys::ListCell] {
+pub unsafe fn cells<'a>(list: *const sys::List) -> &'a [sys::ListCell] {
     // SAFETY: the caller's promise.
     unsafe { list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize)) }
 }
@@ -128,7 +128,7 @@ pub(super) unsafe fn nodes<T: Tagged>(list: *const sys::List) -> impl Iterator<I
 
 /// # Safety
 /// As for [`cells`], with a list of OIDs.
-pub(super) unsafe fn oids(list: *const sys::List) -> impl Iterator<Item = sys::Oid> + Clone {
+pub unsafe fn oids(list: *const sys::List) -> impl Iterator<Item = sys::Oid> + Clone {
     // SAFETY: the caller's promise.
     unsafe { cells(list).iter().map(|cell| cell.oid_value) }
 }
@@ -216,7 +216,7 @@ fields! {
     OpExpr { args: list Node }
     ParamPathInfo { ppi_req_outer: set, ppi_clauses: list RestrictInfo }
     Plan { targetlist: one Node }
-    PlannedStmt { rtable: list RangeTblEntry, planTree: always Plan, relationOids: oids }
+    PlannedStmt { rtable: list RangeTblEntry, planTree: always Plan }
     PlannerGlobal { subroots: list PlannerInfo }
     PlannerInfo {
         parse: always Query, glob: always PlannerGlobal, parent_root: one PlannerInfo, eq_classes: list EquivalenceClass,

@@ -27,6 +27,17 @@ pub fn has_id() -> bool {
     unsafe { sys::GetTopFullTransactionIdIfAny() }.value != 0
 }
 
+/// Whether the current subtransaction has.
+pub fn subtransaction_has_id() -> bool {
+    // SAFETY: takes and returns plain values.
+    unsafe { sys::GetCurrentFullTransactionIdIfAny() }.value != 0
+}
+
+pub fn is_serializable() -> bool {
+    // SAFETY: reads a setting of this process.
+    unsafe { sys::XactIsoLevel == sys::XACT_SERIALIZABLE as i32 }
+}
+
 /// This transaction's 64-bit ID, which it gets now if it has none.
 pub fn id() -> u64 {
     // SAFETY: takes and returns plain values.

@@ -32,6 +32,7 @@ pub fn estimate_scan(root: Root, rel: Rel) {
     let Some(planning) = Planning::of(root) else { return };
     planning.count(|tally| {
         tally.scans += 1;
+        tally.meaning = tally.meaning.wrapping_add(rel.meaning(root));
         // The tables behind these are counted where they are scanned.
         if !rel.is_empty() && !root.entry(rel).inh && root.source_of(rel).is_none() {
             (tally.rows, tally.pages) = (tally.rows + rel.tuples.max(0.0), tally.pages + f64::from(rel.pages));
@@ -58,6 +59,13 @@ pub fn estimate_scan(root: Root, rel: Rel) {
             scans::correct_probes(&estimator.model, rel);
             Some(())
         });
+    }
+}
+
+/// Called when a level has all its paths.
+pub fn end_level(root: Root) {
+    if let Some(planning) = Planning::of(root) {
+        planning.count(|tally| tally.meaning = tally.meaning.wrapping_add(root.meaning()));
     }
 }
 

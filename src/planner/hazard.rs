@@ -18,16 +18,29 @@ pub enum Hazard {
     ParallelProcedure,
     /// The multiway join has spared the search for a plan, so there is none of PostgreSQL's to try.
     Unsearched,
+    /// PostgreSQL's plan does what an `enable_` setting forbids, so this is the one from the mode's estimates.
+    Disabled,
 }
 
 impl Hazard {
-    pub(super) const ALL: [Hazard; 9] = {
+    pub(super) const ALL: [Hazard; 10] = {
         use Hazard::*;
-        [None, VolatileOutput, Volatile, WritingCte, Foreign, TableFunction, Notice, ParallelProcedure, Unsearched]
+        [
+            None,
+            VolatileOutput,
+            Volatile,
+            WritingCte,
+            Foreign,
+            TableFunction,
+            Notice,
+            ParallelProcedure,
+            Unsearched,
+            Disabled,
+        ]
     };
 
     /// `query` is as it was before it was planned.
-    pub(super) fn of(query: Query, statement: Statement) -> Hazard {
+    pub fn of(query: Query, statement: Statement) -> Hazard {
         if statement.hasModifyingCTE {
             return Hazard::WritingCte;
         } else if statement.rtable().any(|entry| entry.relkind as u8 == sys::RELKIND_FOREIGN_TABLE) {
@@ -61,6 +74,7 @@ impl Hazard {
             Hazard::TableFunction => Some("it has both a table function and a subquery"),
             Hazard::ParallelProcedure => Some("its workers call a function in a procedural language"),
             Hazard::Unsearched => Some("finding it would take longer than the join"),
+            Hazard::Disabled => Some("it does what a setting forbids"),
             Hazard::Notice => Some("planning it sends a notice"),
         }
     }

@@ -16,9 +16,9 @@ mod statement;
 mod trace;
 
 pub use describe::{Description, Detail, describe};
-pub use estimates::{Paths, estimate_distinct, estimate_groups, estimate_join, estimate_scan};
+pub use estimates::{Paths, end_level, estimate_distinct, estimate_groups, estimate_join, estimate_scan};
 pub use hazard::Hazard;
-pub use multiway::{end_search, skip_search};
+pub use multiway::{end_search, skip_search, time_of_search};
 pub use planning::{Goal, Planned, Planning, build_paths};
 pub use recipe::Recipe;
 pub use statement::{leaves_alone, plan, plan_statement};

@@ -51,8 +51,8 @@ impl Goal {
 #[derive(Clone, Copy)]
 pub struct Planned {
     pub statement: Statement,
-    /// Whether its bounds are from statistics alone, not widened for rows that those lack.
-    pub is_tight: bool,
+    /// See [`Tally::meaning`].
+    pub meaning: u32,
 }
 
 /// What the hooks have seen of a planning.
@@ -65,6 +65,11 @@ pub struct Tally {
     /// The size of all that is scanned.
     pub rows: f64,
     pub pages: f64,
+    /// Where the search for a join order was left out: about its time in seconds, and the cost of the scans after it.
+    pub spared_time: f64,
+    pub spared_scans: f64,
+    /// The sum of the fingerprints of all levels and scans. Two plans of a query give the same rows only if they agree in it.
+    pub meaning: u32,
 }
 
 pub struct Planning {
@@ -88,6 +93,8 @@ pub struct Planning {
     /// Whether the multiway join was offered, and the last level whose search for a join order it has spared.
     pub has_multiway: Cell<bool>,
     pub unsearched: Cell<Option<Root>>,
+    /// How many orders of that search are built all the same, to time it.
+    pub sampled_orders: u32,
 }
 
 // A function that the planner calls may plan in turn. This is the innermost.
@@ -111,6 +118,7 @@ impl Planning {
             held_back: Cell::new(false),
             has_multiway: Cell::new(false),
             unsearched: Cell::new(None),
+            sampled_orders: 0,
             trace: None,
             overfills_hashes: Cell::new(false),
         }
@@ -204,7 +212,7 @@ impl Planning {
         self.awaited.set(Some(copy.address()));
         let statement = self.run(|| arguments.plan(copy));
         self.finish(statement, Some(query), arguments);
-        Planned { statement, is_tight: !self.translations.widened.get() }
+        Planned { statement, meaning: self.tally.get().meaning }
     }
 
     /// Takes back what raised estimates would do to the plan's execution, beyond the choice of plan.

@@ -29,7 +29,7 @@ const GOALS: [Goal; 4] =
 impl Recipe {
     pub(super) fn attach(&self, statement: Statement) {
         let goal = GOALS.iter().position(|&goal| goal == self.goal).expect("the goal of a first plan");
-        let Tally { scans, pairs, groupings, rows, pages } = self.tally;
+        let Tally { scans, pairs, groupings, rows, pages, spared_time, spared_scans, meaning } = self.tally;
         let numbers = [
             goal as u32,
             self.options as u32,
@@ -41,6 +41,9 @@ impl Recipe {
             groupings,
             (rows as f32).to_bits(),
             (pages as f32).to_bits(),
+            (spared_time as f32).to_bits(),
+            (spared_scans as f32).to_bits(),
+            meaning,
             self.tag,
         ];
         statement.attach(self.query, &numbers);
@@ -48,8 +51,25 @@ impl Recipe {
     }
 
     pub fn of(statement: Statement) -> Option<Recipe> {
-        let (query, [goal, options, is_generic, hazard, held_back, scans, pairs, groupings, rows, pages, tag]) =
-            statement.attached()?;
+        let (
+            query,
+            [
+                goal,
+                options,
+                is_generic,
+                hazard,
+                held_back,
+                scans,
+                pairs,
+                groupings,
+                rows,
+                pages,
+                time,
+                cost,
+                meaning,
+                tag,
+            ],
+        ) = statement.attached()?;
         Some(Recipe {
             query,
             goal: *GOALS.get(goal as usize)?,
@@ -63,6 +83,9 @@ impl Recipe {
                 groupings,
                 rows: f32::from_bits(rows).into(),
                 pages: f32::from_bits(pages).into(),
+                spared_time: f32::from_bits(time).into(),
+                spared_scans: f32::from_bits(cost).into(),
+                meaning,
             },
             tag,
         })

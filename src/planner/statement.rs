@@ -53,7 +53,9 @@ pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() ->
             tally,
             tag: new_tag(),
         };
+        let (statement, recipe) = less_disabled(statement, &recipe, arguments).unwrap_or((statement, recipe));
         recipe.attach(statement);
+        return statement;
     } else if is_explained && tally.groupings > 0 && planning.goal != Goal::without_trial() && !noticed.get() {
         // With no join there is no trial, but EXPLAIN still shows the bound on the groups.
         let shown = plan(original, arguments, Goal::without_trial()).statement;
@@ -62,6 +64,19 @@ pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() ->
         }
     }
     statement
+}
+
+/// The plan from the mode's estimates, if that does less than PostgreSQL's of what the user has disabled.
+fn less_disabled(first: Statement, recipe: &Recipe, arguments: Arguments) -> Option<(Statement, Recipe)> {
+    let is_tried =
+        Goal::second().is_some() && recipe.hazard.obstacle().is_none() && settings::forced_budget().is_none();
+    if !is_tried || first.disabled() == 0.0 || !catalog::is_installed() {
+        return None;
+    }
+    let goal = Goal::without_trial();
+    let statement = plan(recipe.query, arguments, goal).statement;
+    let recipe = Recipe { goal, hazard: Hazard::Disabled, held_back: true, ..*recipe };
+    (statement.disabled() < first.disabled()).then_some((statement, recipe))
 }
 
 fn new_tag() -> u32 {

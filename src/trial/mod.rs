@@ -1,27 +1,30 @@
-//! The trial: PostgreSQL's own plan runs first, and the plan from the bounds only if that fails.
+//! The trial: PostgreSQL's own plan runs first, and is given up only for a plan from the bounds that has finished.
 //!
 //! A first plan is in one of these states:
 //!
-//! - *Open.* Its work is counted, and its rows are held back. When its [`budget`] is used up, the
-//!   query is planned again.
-//! - *Kept.* It has ended, or has filled `work_mem`, or has all the rows that were asked for, or is
-//!   about to do what cannot be undone, or the second plan is the same. The held rows are delivered,
-//!   and it runs on like any plan.
-//! - *Dropped.* It is ended, and the second plan takes its place in the same execution.
+//! - *Open.* It runs. Its work is counted, and its rows are held back. Now and then the [`policy`] is asked what to do.
+//! - *Paused.* It waits between two of its nodes for an *attempt*: the second plan runs to its end within a limit on time,
+//!   and its rows are stored. If it fails or its time is up, the attempt is *lost*, and the first plan is open again.
+//! - *Kept.* It has ended, or has filled `work_mem`, or has all the rows that were asked for, or is about to do what cannot
+//!   be undone, or there is no second plan worth trying. The held rows are delivered, and it runs on like any plan.
+//! - *Dropped.* An attempt has *won*. The first plan is ended, and the second takes its place in the same execution.
 //!
-//! [`start`] picks the plan that an execution begins with, [`run`] holds the trial, and [`finish`]
-//! readies the plan for those who print it.
+//! [`start`] picks the plan that an execution begins with, [`run`] holds the trial, and [`finish`] readies the plan for
+//! those who print it. [`executor`] does what these decide.
 
-mod budget;
-mod circumstances;
+mod estimates;
+#[allow(unsafe_code)]
+mod executor;
+mod policy;
 mod record;
 mod run;
+mod second;
 mod show;
 mod start;
 pub mod switches;
+mod unsearched;
 
-pub use circumstances::{note_function_change, note_relation_change};
-pub use record::{end, is_concerned};
+pub use record::{end, is_concerned, resources};
 pub use run::run;
 pub use show::finish;
 pub use start::start;

@@ -1,9 +1,11 @@
 //! What is remembered of an execution between its hooks. Most have no record.
 
+use super::executor::Taken;
 use crate::explain::TrialNote;
 use crate::pg::planning::plan::{Plan, Statement};
 use crate::pg::running::execution::Execution;
-use crate::planner::{Description, Goal, Recipe};
+use crate::pg::running::resources::Resources;
+use crate::planner::{Goal, Recipe};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
@@ -13,8 +15,8 @@ pub struct Record {
     pub recipe: Recipe,
     /// What the plan that it has now was made for.
     pub goal: Cell<Goal>,
-    /// That plan's joins, if they were watched while it was planned.
-    pub description: RefCell<Option<Description>>,
+    /// Once it has switched plans.
+    pub taken: Cell<Option<Taken>>,
     pub trial: Cell<Option<TrialNote>>,
     /// The nodes that show other rows than they were planned with, and those rows.
     pub relabelled: RefCell<Vec<(Plan, f64)>>,
@@ -48,7 +50,7 @@ impl Record {
                 given,
                 recipe,
                 goal,
-                description: RefCell::new(None),
+                taken: Cell::new(None),
                 trial: Cell::new(None),
                 relabelled: RefCell::default(),
             });
@@ -64,11 +66,19 @@ pub fn is_concerned(execution: Execution) -> bool {
     execution.statement().last_entry().is_some() || Record::of(execution).is_some()
 }
 
+/// The owner of what an execution has opened, if that is not its caller's.
+pub fn resources(execution: Execution) -> Option<Resources> {
+    Some(Record::of(execution)?.taken.get()?.resources)
+}
+
 /// Called to end an execution, which `next` does. Its plan may be cached, and is left as it was.
 pub fn end(execution: Execution, next: impl FnOnce()) {
     let Some(record) = Record::of(execution) else { return next() };
     let own = execution.statement() != record.given && execution.statement().planTree != record.given.planTree;
-    next();
+    match record.taken.get() {
+        Some(taken) => taken.end(next),
+        None => next(),
+    }
     // A plan of our own has gone with the execution's memory.
     if !own {
         record.relabelled.borrow().iter().for_each(|&(node, rows)| node.set_rows(rows));

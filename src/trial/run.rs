@@ -1,172 +1,191 @@
 //! The first run of an execution, in which its plan is on trial.
 
-use super::budget::Budget;
-use super::circumstances::Circumstances;
+use super::executor::{self, Loss, Pause, Terms, Verdict, Winner};
+use super::policy::{self, Action, First, Progress, Second};
 use super::record::Record;
+use super::second::SecondPlan;
 use super::show;
 use super::switches::Switch;
+use super::{estimates, record, unsearched};
+use crate::error::Error;
 use crate::explain::TrialNote;
 use crate::pg::memory::Context;
-use crate::pg::planning::plan::Statement;
-use crate::pg::running::execution::{Execution, Run};
-use crate::pg::running::meter::{Outcome, Terms, Verdict};
-use crate::planner::{self, Description, Goal, Hazard, Planned, Recipe};
-use crate::{catalog, join, settings};
+use crate::pg::planning::plan::{Plan, Statement};
+use crate::pg::running::execution::Run;
+use crate::pg::sys::NodeTag;
+use crate::planner::{Goal, Hazard, Recipe};
+use crate::settings;
 use once_cell::unsync::OnceCell;
-use std::time::Instant;
+use std::cell::{Cell, RefCell};
+use std::time::{Duration, Instant};
 
-struct SecondPlan {
-    statement: Statement,
-    /// Its joins, if it is likely to be printed.
-    description: Option<Description>,
-    context: Context,
-    /// The steps after which it replaces the first.
-    budget: u64,
-}
+// The time of all plannings and attempts of this process. A statement's allowance also pays for those of its functions' statements.
+thread_local!(static PAUSED: Cell<Duration> = const { Cell::new(Duration::ZERO) });
 
 struct Trial {
-    execution: Execution,
+    run: Run,
     first: Statement,
     recipe: Recipe,
     goal: Goal,
-    budget: Budget,
-    circumstances: Circumstances,
-    /// Empty until it is needed. `None` if there is none that is worth a switch.
-    second: OnceCell<Option<SecondPlan>>,
+    estimate: OnceCell<First>,
+    start: Instant,
+    paused_before: Duration,
+    /// With the memory that it is in.
+    second: RefCell<Option<(SecondPlan, Context)>>,
+    losses: Cell<u32>,
+    last_limit: Cell<f64>,
+    /// Once the statement has switched: its entry among those that have, and when its last attempt began.
+    switch: Cell<Option<(Switch, Instant)>>,
 }
 
-/// Called to run an execution whose plan carries something of ours.
+/// Called for the first run of an execution whose plan carries something of ours.
 pub fn run(run: Run) {
+    if unsearched::prepare(run).is_some()
+        && let Some(resources) = record::resources(run.execution)
+    {
+        return resources.run(|| run.go());
+    }
     let tried = match Trial::new(run) {
-        Some(trial) => trial.hold(run),
-        None => run.in_trial_of_leader().map(drop),
+        Some(trial) => trial.hold(),
+        None => executor::run_in_worker(run),
     };
     if tried.is_none() {
         run.go();
     }
 }
 
+/// Whether WHERE CURRENT OF may ask a cursor with this plan for the place of its scan.
+fn is_updatable(plan: Plan) -> bool {
+    let passes_on =
+        [NodeTag::T_Result, NodeTag::T_Limit, NodeTag::T_SubqueryScan, NodeTag::T_Append].contains(&plan.type_);
+    if passes_on { plan.children().into_iter().any(is_updatable) } else { !plan.scanned().is_empty() }
+}
+
 impl Trial {
     fn new(run: Run) -> Option<Trial> {
-        let (execution, first) = (run.execution, run.execution.statement());
+        let first = run.execution.statement();
         let (goal, recipe) = (Goal::second().filter(|_| run.is_first())?, Recipe::of(first)?);
-        let is_tried = recipe.goal == Goal::NativePlan && recipe.hazard.obstacle().is_none();
-        let circumstances = Circumstances::at_start(execution)?;
-        is_tried.then(|| Trial {
-            circumstances,
-            execution,
+        (recipe.goal == Goal::NativePlan && show::obstacle(&recipe).is_none()).then(|| Trial {
+            run,
             first,
             recipe,
             goal,
-            budget: Budget::new(&recipe, first),
-            second: OnceCell::new(),
+            estimate: OnceCell::new(),
+            start: Instant::now(),
+            paused_before: PAUSED.get(),
+            second: RefCell::new(None),
+            losses: Cell::new(0),
+            last_limit: Cell::new(0.0),
+            switch: Cell::new(None),
         })
-    }
-
-    fn may_plan_again(&self) -> bool {
-        catalog::is_installed() && self.circumstances.holds_for(self.first.relationOids())
-    }
-
-    fn plan_again(&self) -> Option<SecondPlan> {
-        if !self.may_plan_again() {
-            return None;
-        }
-        let (execution, recipe, context) = (self.execution, &self.recipe, self.execution.context());
-        let is_printed = show::is_explained(execution) || show::logged_after(execution).is_some();
-        let description = is_printed.then(|| context.run(|| show::describe(execution, recipe, self.goal)));
-        let Planned { statement, is_tight } =
-            description.as_ref().map(|description| description.planned).unwrap_or_else(|| {
-                let scratch = execution.context();
-                let planned = scratch
-                    .run(|| planner::plan(recipe.query, show::arguments(execution, recipe, self.goal), self.goal));
-                Planned { statement: context.run(|| planned.statement.copy()), ..planned }
-            });
-        statement.limit_jit(self.first.jitFlags);
-        let budget = settings::forced_budget().unwrap_or_else(|| self.budget.beside(statement, is_tight));
-        // Planning has taken locks, and with them news of other sessions' changes.
-        self.may_plan_again().then_some(SecondPlan { statement, description, context, budget })
-    }
-
-    fn second(&self) -> Option<&SecondPlan> {
-        let is_worth =
-            |second: &SecondPlan| settings::forced_budget().is_some() || !second.statement.has_shape_of(self.first);
-        self.second.get_or_init(|| self.plan_again().filter(is_worth)).as_ref()
-    }
-
-    /// The rows of the last join are not held against the first plan, unless a second plan may not have to form them.
-    fn most_excused(&self) -> u64 {
-        let spares_rows = match self.second.get() {
-            _ if settings::forced_budget().is_some() => false,
-            Some(second) => second.as_ref().is_some_and(|second| join::is_sure(second.statement)),
-            None => self.budget.looks_early(),
-        };
-        if spares_rows { 0 } else { self.budget.most_excused() }
-    }
-
-    fn judge(&self, steps: u64) -> Verdict {
-        let (before, second, most_excused) = (self.most_excused(), self.second(), self.most_excused());
-        match second {
-            None => Verdict::Keep,
-            Some(second) if steps < second.budget || most_excused > before => {
-                Verdict::Allow { budget: second.budget, most_excused }
-            }
-            Some(_) => Verdict::Drop,
-        }
-    }
-
-    /// The first plan's budget. `None` if it is kept at once.
-    fn first_budget(&self, run: Run) -> Option<u64> {
-        // Workers drop a plan by themselves, so whatever could forbid that is looked at before.
-        match (settings::forced_budget(), run.is_parallel()) {
-            (_, true) if !self.may_plan_again() => None,
-            (Some(forced), _) => Some(forced),
-            (None, parallel) if self.budget.is_disabled() || (parallel && self.budget.is_dear()) => {
-                self.second().map(|second| second.budget)
-            }
-            (None, _) => Some(self.budget.until_second_plan()),
-        }
     }
 
     /// `None` if nothing has run.
-    fn hold(self, run: Run) -> Option<()> {
-        let (execution, start) = (self.execution, Instant::now());
+    fn hold(self) -> Option<()> {
+        let execution = self.run.execution;
         if show::is_explained(execution) {
             Record::ensure(execution, self.first, self.recipe).trial.set(Some(TrialNote::kept()));
         }
-        let budget = self.first_budget(run)?;
-        run.as_one(|| {
-            let outcome = match budget == 0 && self.second().is_some() {
-                true => Outcome { dropped: true, steps: 0 },
-                false => run.on_trial(Terms {
-                    most_excused: self.most_excused(),
-                    budget,
-                    volatile: self.recipe.hazard == Hazard::VolatileOutput,
-                    judge: &|steps| self.judge(steps),
-                })?,
-            };
-            if outcome.dropped {
-                self.switch(run, outcome.steps, start);
-            }
-            Some(())
-        })
+        let budget = settings::forced_budget().unwrap_or(if self.run.is_parallel() { 0 } else { u64::MAX });
+        let volatile = self.recipe.hazard == Hazard::VolatileOutput;
+        let winner = executor::run_on_trial(self.run, Terms { budget, volatile, judge: &|pause| self.judge(pause) })?;
+        if let Some((winner, (switch, start))) = winner.zip(self.switch.get()) {
+            Record::ensure(execution, self.first, self.recipe).taken.set(Some(winner.take_over(execution)));
+            switch.add_second_run(start.elapsed());
+        }
+        Some(())
     }
 
-    fn switch(mut self, run: Run, steps: u64, start: Instant) {
-        let execution = self.execution;
-        let Some(second) = self.second.take().flatten().or_else(|| self.plan_again()) else {
-            // A worker has dropped the plan, and it is now the only one.
-            execution.restart(self.first);
-            return run.go();
+    fn decide(&self, pause: &Pause) -> Action {
+        let second = self.second.borrow().as_ref().map(|(second, _)| second.estimate);
+        if let Some(forced) = settings::forced_budget() {
+            return self.force(forced, pause.steps, second.is_some());
+        }
+        let lost = PAUSED.get() - self.paused_before;
+        let now = Progress {
+            steps: pause.steps as f64,
+            results: pause.results as f64,
+            spent: self.start.elapsed().saturating_sub(lost).as_secs_f64(),
+            lost: lost.as_secs_f64(),
+            last_limit: self.last_limit.get(),
         };
+        let first =
+            self.estimate.get_or_init(|| estimates::of_first(&self.recipe, self.first, self.run.rows().is_none()));
+        let second = second.map(|second| Second { is_proved: second.is_proved && !self.must_lose(), ..second });
+        policy::decide(first, second.as_ref(), &now)
+    }
+
+    /// For tests. An attempt that must be lost has a microsecond for each step so far, and so ends at a point of its own.
+    fn force(&self, first_at: u64, steps: u64, is_planned: bool) -> Action {
+        let due = (first_at + 1).saturating_mul(1 << self.losses.get().min(40)) - 1;
+        match is_planned {
+            _ if steps < due => Action::Wait(due as f64),
+            false => Action::Plan(f64::INFINITY),
+            true if self.must_lose() => Action::Attempt(steps as f64 * 1e-6),
+            true => Action::Replace,
+        }
+    }
+
+    fn must_lose(&self) -> bool {
+        self.losses.get() < settings::forced_losses()
+    }
+
+    fn judge(&self, pause: &Pause) -> Verdict {
+        loop {
+            let (action, start) = (self.decide(pause), Instant::now());
+            let (limit, outcome) = match action {
+                Action::Wait(steps) => return Verdict::Wait(steps as u64),
+                Action::Plan(limit) => (limit, self.plan(pause, limit).map(|()| None)),
+                Action::Attempt(limit) => (limit, self.attempt(pause, limit).map(Some)),
+                Action::Replace => (f64::INFINITY, self.attempt(pause, f64::INFINITY).map(Some)),
+            };
+            PAUSED.set(PAUSED.get() + start.elapsed());
+            match outcome {
+                Ok(Some(winner)) => return self.switch(winner, pause.steps, start),
+                Ok(None) if self.second.borrow().is_none() => return Verdict::Keep,
+                Ok(None) => self.last_limit.set(0.0),
+                Err(Loss::Error(report)) if self.is_certain(&report) => report.raise(),
+                Err(Loss::Error(report)) if !matches!(report.cause(), Some(Error::GaveWay)) => return Verdict::Keep,
+                Err(Loss::Effect) => return Verdict::Keep,
+                Err(Loss::Time | Loss::Error(_)) => {
+                    self.losses.set(self.losses.get() + 1);
+                    self.last_limit.set(limit);
+                }
+            }
+        }
+    }
+
+    /// Whether the first plan would come to the second's error too, though perhaps after years: that of a count beyond `bigint`.
+    fn is_certain(&self, report: &crate::pg::error::Report) -> bool {
+        let may_stop = !self.first.subplans.is_null() || self.first.nodes().any(|plan| plan.type_ == NodeTag::T_Limit);
+        report.is_like(&Error::TooManyRows.report()) && !may_stop && self.run.rows().is_none()
+    }
+
+    fn plan(&self, pause: &Pause, limit: f64) -> Result<(), Loss> {
+        let execution = self.run.execution;
+        if self.run.rows().is_some() && self.first.rowMarks.is_null() && is_updatable(self.first.planTree()) {
+            return Ok(());
+        }
+        let context = execution.context();
+        let second = pause.plan(limit, || context.run(|| SecondPlan::new(execution, &self.recipe, self.goal)))?;
+        self.second.replace(second.map(|second| (second, context)));
+        Ok(())
+    }
+
+    fn attempt(&self, pause: &Pause, limit: f64) -> Result<Winner, Loss> {
+        let (statement, depth) =
+            self.second.borrow().as_ref().map(|(second, _)| (second.statement, second.depth)).expect("a second plan");
+        pause.attempt(statement, depth, limit, self.must_lose())
+    }
+
+    fn switch(&self, winner: Winner, steps: u64, start: Instant) -> Verdict {
+        let (execution, lost) = (self.run.execution, start - self.start);
+        let (_, context) = self.second.take().expect("a second plan");
+        execution.adopt(context);
         let record = Record::ensure(execution, self.first, self.recipe);
-        execution.restart(second.statement);
-        execution.adopt(second.context);
-        let lost = start.elapsed();
         record.goal.set(self.goal);
-        record.description.replace(second.description);
         record.trial.set(Some(if steps == 0 { TrialNote::skipped() } else { TrialNote::dropped(steps, lost) }));
-        let switch = Switch::count(execution, &self.recipe, lost);
-        run.go();
-        switch.add_second_run(start.elapsed() - lost);
+        self.switch.set(Some((Switch::count(execution, &self.recipe, lost), start)));
+        Verdict::Drop(winner)
     }
 }

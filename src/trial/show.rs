@@ -65,13 +65,18 @@ pub fn present(description: &Description, statement: Statement) -> Vec<(Plan, f6
     description.labels(statement).into_iter().map(relabel).collect()
 }
 
-/// What is said of a statement that cannot switch.
+/// Why a statement cannot switch at all.
+pub fn obstacle(recipe: &Recipe) -> Option<&'static str> {
+    // What a lost attempt has read would count as a conflict.
+    recipe.hazard.obstacle().or_else(|| xact::is_serializable().then_some("the transaction is serializable"))
+}
+
+/// What is said of such a statement.
 pub fn without_trial(recipe: &Recipe) -> Option<TrialNote> {
-    let reason = recipe.hazard.obstacle()?;
-    Some(if recipe.hazard == Hazard::Unsearched {
-        TrialNote::skipped().since(reason)
-    } else {
-        TrialNote::runs_alone(reason)
+    let reason = obstacle(recipe)?;
+    Some(match recipe.hazard {
+        Hazard::Unsearched | Hazard::Disabled => TrialNote::skipped().since(reason),
+        _ => TrialNote::runs_alone(reason),
     })
 }
 
@@ -81,7 +86,7 @@ pub fn is_explained(execution: Execution) -> bool {
 }
 
 /// The time from which `auto_explain` logs this execution, if it may.
-pub fn logged_after(execution: Execution) -> Option<Duration> {
+fn logged_after(execution: Execution) -> Option<Duration> {
     let setting =
         (!execution.totaltime.is_null()).then(|| xact::optional_setting(c"auto_explain.log_min_duration"))??;
     setting.parse().ok().map(Duration::from_millis)
@@ -100,10 +105,7 @@ pub fn finish(execution: Execution) {
     let goal = record.goal.get();
     if (goal != Goal::without_trial() || differs_from_plan(&recipe)) && catalog::is_installed() {
         let context = execution.context();
-        let description = record
-            .description
-            .take()
-            .unwrap_or_else(|| context.run(|| execution.with_snapshot(|| describe(execution, &recipe, goal))));
+        let description = context.run(|| execution.with_snapshot(|| describe(execution, &recipe, goal)));
         record.relabelled.replace(present(&description, statement));
     }
     if let Some(explaining) = explain::current().filter(|_| is_explained) {

@@ -1,29 +1,30 @@
 //! The plan with which an execution begins.
 
-use super::budget::Budget;
-use super::circumstances::Circumstances;
+use super::policy::{self, Action, Progress};
 use super::record::Record;
-use super::show;
+use super::{estimates, executor, show};
 use crate::explain::{self, TrialNote};
 use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Statement, jit_flags_for};
 use crate::pg::running::execution::Execution;
 use crate::pg::sys;
-use crate::planner::{self, Goal, Hazard, Planned, Recipe};
+use crate::planner::{self, Goal, Hazard, Recipe};
 use crate::{catalog, settings};
 
 /// Called to start an execution, which `next` does.
 pub fn start(execution: Execution, flags: i32, next: impl FnOnce()) {
     let given = execution.statement();
-    let Some(mut recipe) = Recipe::of(given) else { return next() };
+    let Some(mut recipe) = Recipe::of(given) else {
+        executor::quieten_worker(execution);
+        return next();
+    };
     let only_explained = flags & sys::EXEC_FLAG_EXPLAIN_ONLY as i32 != 0;
     if flags & sys::EXEC_FLAG_BACKWARD as i32 != 0 {
         recipe.options |= sys::CURSOR_OPT_SCROLL as i32;
     }
-    Circumstances::note_start(execution);
     // A cached plan that is from other settings serves for no more than its recipe.
-    let is_outdated =
-        recipe.goal != Goal::first() || (recipe.hazard == Hazard::Unsearched && !settings::allows_multiway());
+    let goal = if recipe.hazard == Hazard::Disabled { Goal::without_trial() } else { Goal::first() };
+    let is_outdated = recipe.goal != goal || (recipe.hazard == Hazard::Unsearched && !settings::allows_multiway());
     if is_outdated {
         Statement::forget_tagged(recipe.tag);
     }
@@ -47,20 +48,24 @@ pub fn start(execution: Execution, flags: i32, next: impl FnOnce()) {
     Record::ensure(
         execution,
         given,
-        Recipe { goal: Goal::first(), held_back: recipe.held_back || is_outdated, ..recipe },
+        Recipe {
+            goal: if is_outdated { Goal::first() } else { goal },
+            held_back: recipe.held_back || is_outdated,
+            ..recipe
+        },
     );
 }
 
 /// The plan that a plain EXPLAIN shows: the one from the bounds.
 fn explained(execution: Execution, recipe: &Recipe, first: impl FnOnce() -> Statement) -> Statement {
     // A statement that cannot switch has no second plan.
-    let second = Goal::second().filter(|_| recipe.hazard.obstacle().is_none());
+    let second = Goal::second().filter(|_| show::obstacle(recipe).is_none());
     let description = show::describe(execution, recipe, second.unwrap_or_else(Goal::without_trial));
     let statement = description.planned.statement;
     if let Some((explaining, _)) = explain::current().zip(Goal::second()) {
         let first = first();
-        statement.limit_jit(first.jitFlags);
-        explaining.trial.set(forecast(recipe, first, description.planned));
+        statement.limit_jit(if second.is_some() { 0 } else { first.jitFlags });
+        explaining.trial.set(forecast(recipe, first, statement));
     }
     show::present(&description, statement);
     statement
@@ -72,19 +77,23 @@ fn replan(execution: Execution, recipe: &Recipe) -> Statement {
 
 /// What the compiler may do for a first plan, if that is less than PostgreSQL has asked for.
 fn lesser_jit(recipe: &Recipe, first: Statement) -> Option<i32> {
-    let is_tried = first.jitFlags != 0 && Goal::second().is_some() && recipe.hazard.obstacle().is_none();
-    let flags = is_tried.then(|| jit_flags_for(Budget::new(recipe, first).cost_to_compile_for()))?;
+    let is_tried = first.jitFlags != 0 && Goal::second().is_some() && show::obstacle(recipe).is_none();
+    let flags = is_tried.then(|| jit_flags_for(estimates::cost_to_compile_for(recipe)))?;
     (first.jitFlags & !flags != 0 && catalog::is_installed()).then_some(flags)
 }
 
 /// What the trial would do. Nothing is said if both plans are the same.
-fn forecast(recipe: &Recipe, first: Statement, second: Planned) -> Option<TrialNote> {
-    let budget = settings::forced_budget()
-        .unwrap_or_else(|| Budget::new(recipe, first).beside(second.statement, second.is_tight));
+fn forecast(recipe: &Recipe, first: Statement, second: Statement) -> Option<TrialNote> {
+    let steps = settings::forced_budget().unwrap_or_else(|| {
+        let (first, second) = (estimates::of_first(recipe, first, true), estimates::of_second(second));
+        let decide = |second| policy::decide(&first, second, &Progress::default());
+        let steps_until = |action| if let Action::Wait(steps) = action { steps as u64 } else { 0 };
+        steps_until(decide(None)).max(steps_until(decide(Some(&second))))
+    });
     match show::without_trial(recipe) {
         Some(note) => Some(note),
-        None if first.has_shape_of(second.statement) => None,
-        None if budget == 0 => Some(TrialNote::skipped()),
-        None => Some(TrialNote::runs_first(budget)),
+        None if first.has_shape_of(second) => None,
+        None if steps == 0 => Some(TrialNote::skipped()),
+        None => Some(TrialNote::runs_first(steps)),
     }
 }

@@ -1,6 +1,7 @@
 //! Tests against real servers. Each test starts its own, from the files that `scripts/staged` provides.
 
 mod aggregates;
+mod attempts;
 mod background;
 mod borrowing;
 mod bounds;
@@ -21,6 +22,7 @@ mod multiway;
 mod native;
 mod neighbour;
 mod planner;
+mod policy;
 mod privileges;
 mod random;
 mod regress;

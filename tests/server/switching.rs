@@ -1,15 +1,8 @@
 //! A switch repeats nothing, loses nothing, and leaves nothing behind.
 
+use crate::attempts::text;
 use crate::*;
 use lpbound_harness::eventually;
-
-/// Runs a statement, and checks whether it switched.
-#[track_caller]
-fn text(db: &mut Session, statement: &str, switches: bool) -> String {
-    let (before, text) = (db.switches(), db.text(statement));
-    assert_eq!(db.switches() > before, switches, "{statement}");
-    text
-}
 
 #[test]
 fn every_way_to_run_a_query_can_switch() {
@@ -220,7 +213,7 @@ fn a_plan_that_is_dropped_anywhere_leaves_no_files_pins_or_workers() {
 }
 
 #[test]
-fn a_worker_that_has_all_the_bad_work_drops_the_plan_by_itself() {
+fn a_worker_that_has_all_the_bad_work_wakes_its_leader() {
     let (_server, mut db) = start_staged(&[], "");
     db.run(&format!(
         "{}; SET parallel_leader_participation = off; SET lpbound.debug_switch_after = 50000",

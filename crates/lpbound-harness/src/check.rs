@@ -21,10 +21,12 @@ pub const FORCE_MULTIWAY: &str =
 pub const FORCE_PARALLEL: &str = "SET max_parallel_workers_per_gather = 2; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; \
      SET min_parallel_table_scan_size = 0; SET min_parallel_index_scan_size = 0";
 
-/// Makes each trial switch at a random point, from before its first step to some thousands in.
+/// Makes each trial make an attempt at a random point, from before its first step to some thousands in. Half of the trials
+/// lose some attempts, each at a point of its own, and some lose all.
 pub fn force_switch(rng: &mut Rng) -> String {
     let most = 1 << rng.usize(..14);
-    format!("SET lpbound.debug_switch_after = {}", rng.usize(..most))
+    let losses = [0, 0, 0, 1, 3, 1000][rng.usize(..6)];
+    format!("SET lpbound.debug_switch_after = {}; SET lpbound.debug_lost_attempts = {losses}", rng.usize(..most))
 }
 
 /// How random queries fared.

@@ -2,7 +2,7 @@
 //! statements that write. The tables change between the statements, and are not analyzed again.
 
 use crate::Session;
-use crate::check::{FORCE_MULTIWAY, FORCE_PARALLEL};
+use crate::check::{FORCE_MULTIWAY, FORCE_PARALLEL, force_switch};
 use crate::compare::{self, Attempt, PATIENCE, Statement};
 use fastrand::Rng;
 use std::time::Duration;
@@ -235,7 +235,12 @@ impl Outcome {
             let more =
                 ["", "SET work_mem = 64; SET hash_mem_multiplier = 1", FORCE_PARALLEL, "SET enable_hashagg = off"];
             let [first, second] = [(); 2].map(|()| more[rng.usize(..more.len())]);
-            let settings = format!("{FORCE_MULTIWAY}; SET lpbound.trial = {}; {first}; {second}", rng.usize(..4) == 0);
+            let trial = match rng.usize(..8) {
+                0 => String::new(),
+                1 | 2 => force_switch(&mut rng),
+                _ => String::from("SET lpbound.trial = off"),
+            };
+            let settings = format!("{FORCE_MULTIWAY}; {trial}; {first}; {second}");
             let attempt = Attempt { settings, is_tiny: rows <= 30, patience: PATIENCE };
             let fault = self.check(session, &statement, attempt).err();
             let messages = session.messages();

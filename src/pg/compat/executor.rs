@@ -73,3 +73,12 @@ pub(in crate::pg) unsafe fn run_to_end(query: *mut sys::QueryDesc) {
         }
     }
 }
+
+/// Gives one execution the counts of rows that another has.
+pub fn copy_row_counts(from: &sys::EState, to: &mut sys::EState) {
+    to.es_processed = from.es_processed;
+    #[cfg(not(feature = "pg15"))]
+    {
+        to.es_total_processed = from.es_total_processed;
+    }
+}

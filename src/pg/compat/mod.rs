@@ -39,6 +39,15 @@ unsafe extern "C-unwind" {
         mutator: unsafe extern "C-unwind" fn(*mut sys::Node, *mut c_void) -> *mut sys::Node,
         context: *mut c_void,
     ) -> *mut sys::Node;
+
+    /// Calls `walker` for each child of a node, until it returns true.
+    #[cfg_attr(feature = "pg15", link_name = "expression_tree_walker")]
+    #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
+    pub(super) fn walk_expression(
+        node: *mut sys::Node,
+        walker: unsafe extern "C-unwind" fn(*mut sys::Node, *mut c_void) -> bool,
+        context: *mut c_void,
+    ) -> bool;
 }
 
 /// # Safety

@@ -15,7 +15,8 @@ unsafe extern "C-unwind" {
     fn lappend_int(list: *mut sys::List, number: i32) -> *mut sys::List;
 }
 
-pub(in crate::pg) fn entry(name: &CStr) -> *mut sys::RangeTblEntry {
+/// An entry of that kind, with a name.
+pub fn entry(name: &CStr) -> *mut sys::RangeTblEntry {
     // SAFETY: a zeroed entry with these fields is valid. The name is copied.
     unsafe {
         let entry = sys::palloc0(size_of::<sys::RangeTblEntry>()).cast::<sys::RangeTblEntry>();

@@ -1,10 +1,11 @@
 //! Reading and changing the planner's state, and its finished plans.
 
-pub(super) mod attachment;
+pub mod attachment;
 pub mod custom;
 pub mod deparse;
 mod expr;
 mod level;
+mod meaning;
 mod memoize;
 pub mod paths;
 pub mod plan;

@@ -117,7 +117,7 @@ impl Plan {
     }
 
     /// The indexes in the statement's range table of what this node itself scans.
-    fn scanned(self) -> Vec<usize> {
+    pub fn scanned(self) -> Vec<usize> {
         use sys::NodeTag::*;
         let is_scan = matches!(
             self.type_,
@@ -147,6 +147,14 @@ impl Plan {
                     .into_iter()
                     .collect(),
             }
+        }
+    }
+
+    /// Whether it reads all its input before it gives a row.
+    pub fn reads_all_at_once(self) -> bool {
+        match self.type_ {
+            sys::NodeTag::T_Agg => self.method() != sys::AggStrategy::AGG_SORTED,
+            kind => matches!(kind, sys::NodeTag::T_Sort | sys::NodeTag::T_Hash),
         }
     }
 
@@ -236,6 +244,38 @@ impl Statement {
     pub fn copy(self) -> Statement {
         // SAFETY: a valid node.
         unsafe { Ptr::new(sys::copyObjectImpl(self.raw().cast()).cast()) }.expect("a copy")
+    }
+
+    /// Puts a Materialize node on top of a new statement.
+    pub fn materialize(self) {
+        // SAFETY: a finished plan, and a new node that gives each of its columns as it is.
+        unsafe {
+            let (input, top) = (self.planTree, sys::palloc0(size_of::<sys::Material>()).cast::<sys::Plan>());
+            let column = |columns: *mut sys::List, cell: &sys::ListCell| {
+                let entry = sys::flatCopyTargetEntry(cell.ptr_value.cast());
+                (*entry).expr = sys::makeVarFromTargetEntry(sys::OUTER_VAR as _, entry).cast();
+                sys::lappend(columns, entry.cast())
+            };
+            let sys::Plan { startup_cost, total_cost, plan_rows, plan_width, .. } = *input;
+            top.write(sys::Plan {
+                type_: sys::NodeTag::T_Material,
+                plan_node_id: i32::MAX,
+                targetlist: cells((*input).targetlist).iter().fold(null_mut(), column),
+                lefttree: input,
+                startup_cost,
+                total_cost,
+                plan_rows,
+                plan_width,
+                ..Default::default()
+            });
+            (*self.raw()).planTree = top;
+        }
+    }
+
+    /// How many of its nodes, at most, do what an `enable_` setting forbids.
+    pub fn disabled(self) -> f64 {
+        let of_subqueries = (!self.subplans.is_null()).then(|| self.plans()).into_iter().flatten();
+        of_subqueries.chain([self.planTree()]).map(|plan| compat::disabled_nodes(&plan)).fold(0.0, f64::max)
     }
 
     /// Does no more of the compiler's work than these flags allow.

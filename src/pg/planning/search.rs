@@ -2,11 +2,14 @@
 
 use crate::pg::node::{Ptr, Rel, Root, cells};
 use crate::pg::sys;
+use rustc_hash::FxBuildHasher;
+use std::hash::BuildHasher;
 use std::ptr::null_mut;
 
 // Declared again without pgrx's wrapper, which would rebuild every error.
 unsafe extern "C-unwind" {
     fn geqo(root: *mut sys::PlannerInfo, count: i32, rels: *mut sys::List) -> *mut sys::RelOptInfo;
+    fn geqo_eval(root: *mut sys::PlannerInfo, order: *mut i32, count: i32) -> f64;
     fn standard_join_search(root: *mut sys::PlannerInfo, count: i32, rels: *mut sys::List) -> *mut sys::RelOptInfo;
 }
 
@@ -40,6 +43,23 @@ impl Root {
     /// Whether the genetic optimizer is at work, which builds and frees the same joins many times.
     pub fn searches_genetically(self) -> bool {
         !self.join_search_private.is_null()
+    }
+
+    /// Does what the genetic optimizer does for a random order, and leaves nothing of that.
+    pub fn try_order(self, rels: &[Rel], seed: u32) {
+        /// `GeqoPrivateData`.
+        #[repr(C)]
+        struct Search(*mut sys::List, sys::pg_prng_state);
+        let mut order: Vec<i32> = (1..=rels.len() as i32).collect();
+        order.sort_by_key(|&at| FxBuildHasher.hash_one((at, seed)));
+        // SAFETY: the order has each of these finished relations once. After an error, the planning is over.
+        unsafe {
+            let list = rels.iter().fold(null_mut(), |list, rel| sys::lappend(list, rel.raw().cast()));
+            let (mut search, order) = (Search(list, Default::default()), order.as_mut_ptr());
+            (*self.raw()).join_search_private = (&raw mut search).cast();
+            sys::ffi::pg_guard_ffi_boundary(|| geqo_eval(self.raw(), order, rels.len() as i32));
+            (*self.raw()).join_search_private = null_mut();
+        }
     }
 
     /// Joins relations in the order given. The level has only inner joins and no lateral references, so any order is legal.

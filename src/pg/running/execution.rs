@@ -1,12 +1,10 @@
-//! A statement in the executor, and changing its plan there.
+//! A statement in the executor.
 
-use super::output::Output;
 use super::states::add_children;
-use super::weights::start_with_weights;
 use crate::pg::compat::{self, RunCall};
 use crate::pg::error::forward;
 use crate::pg::memory::{self, Context};
-use crate::pg::node::{Ptr, cells};
+use crate::pg::node::Ptr;
 use crate::pg::planning::plan::{Arguments, Statement};
 use crate::pg::{sys, text};
 use std::ffi::CStr;
@@ -105,41 +103,6 @@ impl Execution {
         // SAFETY: the context of a started execution, which no `Context` holds.
         unsafe { context.give_to(self.state().es_query_cxt) }
     }
-
-    /// Ends a plan that has delivered nothing, and starts another of the same query in its place.
-    /// Other extensions see one execution: their hooks are not called.
-    pub fn restart(self, statement: Statement) {
-        let (query, old) = (self.raw(), self.state());
-        let (context, flags, command, total) = (old.es_query_cxt, old.es_top_eflags, old.es_output_cid, self.totaltime);
-        // SAFETY: a plan may be ended wherever it has stopped. The old context stays, since the
-        // portal, the receiver and other extensions have things in it. What is large is freed: by
-        // the end of each node, and here for hashed subqueries.
-        unsafe {
-            let (mut nodes, mut at) = (vec![self.planstate], 0);
-            let mut tables = Vec::new();
-            while let Some(&node) = nodes.get(at) {
-                let subplans = cells((*node).subPlan).iter().map(|cell| cell.ptr_value.cast::<sys::SubPlanState>());
-                tables.extend(subplans.map(|subplan| (*subplan).hashtablecxt).filter(|table| !table.is_null()));
-                add_children(node, &mut nodes);
-                at += 1;
-            }
-            let doomed = sys::AllocSetContextCreateInternal(context, c"lpbound".as_ptr(), 0, 1 << 10, 8 << 10);
-            (old.es_query_cxt, old.es_finished) = (doomed, true);
-            forward(|| standard_ExecutorEnd(query));
-            tables.into_iter().for_each(|table| sys::MemoryContextReset(table));
-
-            // The statement has begun its level of AFTER triggers already, and will end it once.
-            (*query).plannedstmt = statement.raw();
-            let caller = sys::MemoryContextSwitchTo((*context).parent);
-            let start = || standard_ExecutorStart(query, flags | sys::EXEC_FLAG_SKIP_TRIGGERS as i32);
-            forward(|| start_with_weights(query, start));
-            sys::MemoryContextSwitchTo(caller);
-            let new = &mut *(*query).estate;
-            (new.es_top_eflags, new.es_output_cid) = (flags, command);
-            ((*query).totaltime, (*query).already_executed) = (total, false);
-            sys::MemoryContextSetParent(context, new.es_query_cxt);
-        }
-    }
 }
 
 /// A request for some or all of an execution's rows.
@@ -177,20 +140,6 @@ impl Run {
     pub fn go(self) {
         // SAFETY: the promise made to `new`.
         unsafe { forward(|| self.call.pass_to(self.next)) }
-    }
-
-    /// Calls `work`, which may run more than one plan. The rows' receiver is started and ended once.
-    pub fn as_one<T>(self, work: impl FnOnce() -> T) -> T {
-        let query = self.execution.raw();
-        // SAFETY: the stand-in lives in the execution's memory, and the receiver outlasts the run.
-        unsafe {
-            let output = Output::new((*query).dest, self.execution.state().es_query_cxt);
-            let receiver = std::mem::replace(&mut (*query).dest, output.cast());
-            let result = work();
-            (*query).dest = receiver;
-            Output::end(output);
-            result
-        }
     }
 }
 

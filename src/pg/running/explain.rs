@@ -1,6 +1,5 @@
 //! Writing in EXPLAIN's formats, and adding to its output.
 
-use super::output::nothing;
 use crate::pg::error::guard;
 use crate::pg::node::Ptr;
 use crate::pg::scalar::with_payload;
@@ -91,6 +90,8 @@ struct Collector {
     methods: sys::DestReceiver,
     rows: Vec<String>,
 }
+
+extern "C-unwind" fn nothing(_: *mut sys::DestReceiver) {}
 
 extern "C-unwind" fn start(_: *mut sys::DestReceiver, _: i32, _: sys::TupleDesc) {}
 

@@ -1,17 +1,15 @@
 //! Running plans, SQL functions and background workers.
 
+pub mod alarm;
 pub mod exchange;
 pub mod execution;
 pub mod explain;
 pub mod fmgr;
-mod hold;
-pub mod meter;
-mod output;
-mod probe;
-mod race;
+pub mod parallel;
 pub mod records;
+pub mod resources;
 mod source;
-mod states;
+pub mod states;
 pub mod utility;
 pub mod weights;
 pub mod worker;

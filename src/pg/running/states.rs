@@ -6,7 +6,7 @@ use std::ffi::c_void;
 
 /// # Safety
 /// `node` is a valid state.
-pub(super) unsafe fn add_children(node: *mut sys::PlanState, found: &mut Vec<*mut sys::PlanState>) {
+pub unsafe fn add_children(node: *mut sys::PlanState, found: &mut Vec<*mut sys::PlanState>) {
     extern "C-unwind" fn note(state: *mut sys::PlanState, found: *mut c_void) -> bool {
         // SAFETY: `found` is the caller's list.
         unsafe { push_from_callback(found, state) };

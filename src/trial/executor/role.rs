@@ -7,9 +7,10 @@
 //! A parallel hash join is different: its processes wait for each other while they read its inputs.
 //! So those inputs end early instead, and the join stops when it next returns.
 
-use super::execution::Execution;
-use super::states::add_children;
+use super::Node;
 use crate::pg::node::{Ptr, cells};
+use crate::pg::running::execution::Execution;
+use crate::pg::running::states::add_children;
 use crate::pg::sys;
 use sys::NodeTag::*;
 
@@ -27,7 +28,7 @@ pub(super) enum Stop {
 
 #[derive(Clone, Copy)]
 pub(super) struct Role {
-    pub node: *mut sys::PlanState,
+    pub node: Node,
     pub stop: Stop,
     /// Its rows are the ones held back.
     pub holds: bool,
@@ -37,11 +38,20 @@ pub(super) struct Role {
     pub keeps_on_output: bool,
     /// It is the last join, whose rows any plan has to give.
     pub gives_result: bool,
+    /// It is a Gather or a Gather Merge in the leader; and the one whose input it is, or null.
+    pub gathers: bool,
+    pub gather: Node,
 }
 
 impl Role {
-    fn new(node: *mut sys::PlanState, stop: Stop) -> Role {
-        Role { node, stop, holds: false, keeps_on_return: false, keeps_on_output: false, gives_result: false }
+    fn new(node: Node, stop: Stop) -> Role {
+        let (holds, keeps_on_return, keeps_on_output, gives_result, gathers, gather) = Default::default();
+        Role { node, stop, holds, keeps_on_return, keeps_on_output, gives_result, gathers, gather }
+    }
+
+    /// Whether it does no more than count.
+    pub fn is_plain(&self) -> bool {
+        self.stop != Stop::Land && !self.holds && !self.keeps_on_return && !self.gathers && self.gather.is_null()
     }
 
     /// Whether its parent asks it for one row at a time.
@@ -64,12 +74,12 @@ pub(super) enum Process {
 
 /// # Safety
 /// A valid state, here and below.
-pub(super) unsafe fn is_parallel_hash_join(node: *mut sys::PlanState) -> bool {
+pub(super) unsafe fn is_parallel_hash_join(node: Node) -> bool {
     // SAFETY: the caller's promise.
     unsafe { (*node).type_ == T_HashJoinState && (*(*node).plan).parallel_aware }
 }
 
-unsafe fn is_subplan_of(node: *mut sys::PlanState, child: *mut sys::PlanState) -> bool {
+unsafe fn is_subplan_of(node: Node, child: Node) -> bool {
     // SAFETY: the caller's promise; both are lists of subplans.
     unsafe {
         let mut subplans = cells((*node).initPlan).iter().chain(cells((*node).subPlan));
@@ -78,7 +88,7 @@ unsafe fn is_subplan_of(node: *mut sys::PlanState, child: *mut sys::PlanState) -
 }
 
 /// How an input of a parallel hash join stops.
-unsafe fn stop_of_input(join: *mut sys::PlanState, input: *mut sys::PlanState) -> Stop {
+unsafe fn stop_of_input(join: Node, input: Node) -> Stop {
     // SAFETY: the caller's promise, and `join` is a hash join.
     unsafe {
         // A right or full join would take the rows that were not read to have no match.
@@ -91,7 +101,7 @@ unsafe fn stop_of_input(join: *mut sys::PlanState, input: *mut sys::PlanState) -
     }
 }
 
-/// The role of each node, the top's first. `None` if the plan could not be stopped and run again.
+/// The role of each node, the top's first. `None` if the plan could not be stopped.
 /// With `volatile`, its target lists may call volatile functions.
 pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> Option<Vec<Role>> {
     let top = execution.planstate;
@@ -121,6 +131,7 @@ pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> O
             let (leads_to_result, is_join) =
                 (role.gives_result, matches!(kind, T_NestLoopState | T_MergeJoinState | T_HashJoinState));
             role.gives_result &= is_join;
+            role.gathers = process == Process::Leader && matches!(kind, T_GatherState | T_GatherMergeState);
             roles.push(role);
             add_children(node, &mut children);
             for child in children.drain(..) {
@@ -140,11 +151,11 @@ pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> O
                 };
                 let holds = kind == T_ModifyTableState && !is_subplan;
                 let keeps_on_return = !is_subplan && (kind == T_LockRowsState || (is_volatile && calls_early));
-                let gathers =
-                    process == Process::Leader && matches!(kind, T_GatherState | T_GatherMergeState) && !is_subplan;
+                let gathers = role.gathers && !is_subplan;
+                let gather = if gathers { node } else { std::ptr::null_mut() };
                 let gives_result = leads_to_result && !is_join && !is_subplan;
                 waiting.push((
-                    Role { holds, keeps_on_return, gives_result, ..Role::new(child, stop) },
+                    Role { holds, keeps_on_return, gives_result, gather, ..Role::new(child, stop) },
                     is_shared || gathers,
                 ));
             }

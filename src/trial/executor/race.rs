@@ -1,15 +1,16 @@
-//! What the processes that run a plan on trial share: their work, and whether the plan is kept.
+//! What the processes that run a plan on trial share: their work, and the plan's state.
 
-use super::execution::Execution;
 use crate::pg::planning::attachment;
+use crate::pg::running::execution::Execution;
 use crate::pg::{sys, text};
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum State {
     Open,
     Kept,
+    Paused,
     Dropped,
 }
 
@@ -22,8 +23,10 @@ pub(super) struct Race {
     pub steps: AtomicU64,
     /// The rows of the last join.
     pub results: AtomicU64,
-    pub most_excused: AtomicU64,
+    /// The steps at which the leader wants to look at the trial.
     pub budget: AtomicU64,
+    /// The workers that have been launched but have given no row yet, by the number of their top node.
+    silent: [AtomicI32; 32],
 }
 
 impl Race {
@@ -32,18 +35,37 @@ impl Race {
         self.state.load(Acquire) == state as u32
     }
 
-    /// The steps that count against the budget. A result row takes two steps in any plan, so those are
-    /// not lost to a bad plan. They count in the end, since another plan's steps may be quicker.
-    pub fn spent(&self) -> u64 {
-        let excused = (2 * self.results.load(Relaxed))
-            .min(self.budget.load(Relaxed).saturating_mul(3))
-            .min(self.most_excused.load(Relaxed));
-        self.steps.load(Relaxed).saturating_sub(excused)
+    /// Whether the plan is neither paused nor dropped.
+    #[inline]
+    pub fn may_run(&self) -> bool {
+        self.state.load(Acquire) < State::Paused as u32
     }
 
-    /// Decides, unless some process has already.
-    pub fn decide(&self, state: State) {
-        let _ = self.state.compare_exchange(State::Open as u32, state as u32, AcqRel, Acquire);
+    fn change(&self, from: State, to: State) -> bool {
+        self.state.compare_exchange(from as u32, to as u32, AcqRel, Acquire).is_ok()
+    }
+
+    /// Keeps or drops the plan, unless some process has already.
+    pub fn decide(&self, state: State) -> bool {
+        let is_undecided = |old: u32| old == State::Open as u32 || old == State::Paused as u32;
+        self.state.fetch_update(AcqRel, Acquire, |old| is_undecided(old).then_some(state as u32)).is_ok()
+    }
+
+    pub fn pause(&self) {
+        self.change(State::Open, State::Paused);
+    }
+
+    pub fn resume(&self) {
+        self.change(State::Paused, State::Open);
+    }
+
+    /// Counts workers that have been launched for a node, or with -1, one that has given its first row or its end.
+    pub fn expect_workers(&self, node: i32, workers: i32) {
+        self.silent[node as usize % self.silent.len()].fetch_add(workers, AcqRel);
+    }
+
+    pub fn awaits_workers(&self, node: i32) -> bool {
+        self.silent[node as usize % self.silent.len()].load(Acquire) > 0
     }
 }
 

@@ -1,4 +1,4 @@
-//! Runs a plan on trial: counts its work, holds its rows back, and stops it if it is dropped.
+//! Runs a plan on trial: counts its work, holds its rows back, pauses it, and stops it if it is dropped.
 //!
 //! Each node's function is replaced by one of ours, which calls it. Once the plan is kept they are
 //! put back, so that the rest of the run costs nothing extra.
@@ -7,18 +7,19 @@
 //! run between the executor's own frames and hold nothing to drop, since errors and our own jumps
 //! pass over them.
 
-use super::execution::Run;
+use super::attempt::Pause;
+use super::gather::{self, Leader};
 use super::hold::Hold;
-use super::probe::{Process, Role, Stop, is_parallel_hash_join, roles};
 use super::race::{Race, Segment, State};
+use super::role::{Process, Role, Stop, is_parallel_hash_join, roles};
+use super::winner::Winner;
+use super::{Node, Slot, is_row, shelter};
 use crate::pg::error::{guard, listening};
+use crate::pg::running::execution::{Execution, Run};
 use crate::pg::{memory, sys};
 use std::cell::{Cell, RefCell};
 use std::ptr::{null, null_mut};
 use std::sync::atomic::Ordering::Relaxed;
-
-type Node = *mut sys::PlanState;
-type Slot = *mut sys::TupleTableSlot;
 
 /// A step is one row that a node gives or rejects. Reading a page counts as this many.
 pub const STEPS_PER_PAGE: u64 = 5;
@@ -29,32 +30,21 @@ unsafe extern "C-unwind" {
     fn check_stack_depth();
 }
 
-/// What to do with a plan that has used up its budget.
+/// What to do with a paused plan.
 pub enum Verdict {
     Keep,
-    Drop,
-    /// Go on, with these [`Terms`] in all.
-    Allow {
-        budget: u64,
-        most_excused: u64,
-    },
+    Drop(Winner),
+    /// Go on, and ask again at this many steps in all, if not before.
+    Wait(u64),
 }
 
 pub struct Terms<'a> {
+    /// The steps at which `judge` is first asked, at the latest.
     pub budget: u64,
-    /// The most steps that result rows may add to it.
-    pub most_excused: u64,
     /// Whether the plan's target lists may call volatile functions.
     pub volatile: bool,
-    /// Is given the steps so far, once they reach the budget. A parallel worker does not ask: it drops.
-    pub judge: &'a dyn Fn(u64) -> Verdict,
-}
-
-pub struct Outcome {
-    /// If so, it has delivered nothing, and must not be run again.
-    pub dropped: bool,
-    /// The work up to the decision.
-    pub steps: u64,
+    /// Is asked every few hundred rows, in the leader.
+    pub judge: &'a dyn Fn(&Pause) -> Verdict,
 }
 
 /// Stands in for a node's instrumentation. The executor counts rejected rows only where there is some.
@@ -67,6 +57,7 @@ struct Probe {
     is_instrumented: bool,
     is_new: bool,
     projection: sys::ExprStateEvalFunc,
+    leader: Leader,
 }
 
 struct Meter<'a> {
@@ -75,6 +66,9 @@ struct Meter<'a> {
     /// The rows of the last join since then.
     results: Cell<u64>,
     race: &'a Race,
+    execution: Execution,
+    process: Process,
+    winner: Cell<Option<Winner>>,
     terms: Terms<'a>,
     roles: Vec<Role>,
     parallel_joins: Vec<Node>,
@@ -96,14 +90,17 @@ fn command() -> sys::CommandId {
     unsafe { sys::GetCurrentCommandId(false) }
 }
 
+/// The pages that this process has ever read, in steps.
+fn page_steps() -> u64 {
+    // SAFETY: reads a variable of this process.
+    let pages = unsafe { sys::pgBufferUsage };
+    STEPS_PER_PAGE
+        * (pages.shared_blks_hit + pages.shared_blks_read + pages.local_blks_hit + pages.local_blks_read) as u64
+}
+
 unsafe fn probe<'a>(node: Node) -> (*mut Probe, &'a Meter<'a>) {
     // SAFETY: see the module's comment.
     unsafe { ((*node).instrument.cast(), &*(*(*node).instrument.cast::<Probe>()).meter) }
-}
-
-unsafe fn is_row(slot: Slot) -> bool {
-    // SAFETY: null or a valid slot.
-    unsafe { slot.as_ref() }.is_some_and(|slot| u32::from(slot.tts_flags) & sys::TTS_FLAG_EMPTY == 0)
 }
 
 /// The node's next row, counted.
@@ -122,11 +119,7 @@ unsafe fn step(node: Node, probe: *mut Probe, meter: &Meter) -> Slot {
         };
         meter.results.set(meter.results.get() + u64::from((*probe).role.gives_result));
         meter.countdown.set(meter.countdown.get() - 1);
-        if meter.countdown.get() > 0 && !meter.race.is(State::Dropped) {
-            slot
-        } else {
-            meter.check((*probe).role.stop, slot)
-        }
+        if meter.countdown.get() > 0 && meter.race.may_run() { slot } else { meter.check((*probe).role.stop, slot) }
     }
 }
 
@@ -145,24 +138,53 @@ unsafe extern "C-unwind" fn special(node: Node) -> Slot {
     unsafe {
         let (probe, meter) = probe(node);
         let role = (*probe).role;
-        if std::mem::take(&mut (*probe).is_new) {
+        let is_new = std::mem::take(&mut (*probe).is_new);
+        if is_new {
             check_stack_depth();
             // These took their own functions back when the workers were launched.
             meter.parallel_joins.iter().for_each(|&join| (*join).ExecProcNode = Some(special));
         }
-        if role.stop != Stop::Land && !role.holds && !role.keeps_on_return {
+        if role.is_plain() {
             (*node).ExecProcNode = Some(plain);
         }
         let next = || {
-            let slot = step(node, probe, meter);
+            let slot = meter.gathering(probe, || step(node, probe, meter));
             if role.keeps_on_return {
                 meter.keep();
             }
             slot
         };
         let next = || if role.holds { meter.fill(node, next) } else { next() };
-        if role.stop == Stop::Land { meter.landing_for(next) } else { next() }
+        let slot = if role.stop == Stop::Land { meter.landing_for(next) } else { next() };
+        if node != meter.execution.planstate {
+            slot
+        } else if meter.winner.get().is_some() {
+            (*node).ExecProcNode = Some(serve);
+            serve(node)
+        } else {
+            if is_new && meter.process == Process::Worker {
+                meter.race.expect_workers((*(*node).plan).plan_node_id, -1);
+                wake_leader();
+            }
+            slot
+        }
     }
+}
+
+/// The function of the top node of a plan that has been dropped.
+unsafe extern "C-unwind" fn serve(node: Node) -> Slot {
+    // SAFETY: see the module's comment. There is a winner.
+    unsafe {
+        let meter = probe(node).1;
+        meter.winner.get().unwrap_unchecked().next_row(meter.execution)
+    }
+}
+
+/// # Safety
+/// In a parallel worker.
+unsafe fn wake_leader() {
+    // SAFETY: a worker is in its leader's lock group. Setting a latch raises no error.
+    unsafe { sys::SetLatch(&raw mut (*(*sys::MyProc).lockGroupLeader).procLatch) }
 }
 
 /// The function of the node whose rows were held, until it has given them.
@@ -232,6 +254,7 @@ impl Meter<'_> {
                     is_instrumented: !node.instrument.is_null(),
                     is_new: true,
                     projection: projection.flatten(),
+                    leader: Leader::default(),
                 });
                 node.instrument = probes.add(at).cast();
                 node.ExecProcNode = Some(special);
@@ -241,19 +264,9 @@ impl Meter<'_> {
     }
 
     fn unseen_steps(&self) -> u64 {
-        // SAFETY: each of these nodes has its probe; the pages are a variable of this process.
-        unsafe {
-            let rejected: f64 = self
-                .counted()
-                .map(|role| &*(*role.node).instrument)
-                .map(|counts| counts.nfiltered1 + counts.nfiltered2)
-                .sum();
-            let pages = sys::pgBufferUsage;
-            rejected as u64
-                + STEPS_PER_PAGE
-                    * (pages.shared_blks_hit + pages.shared_blks_read + pages.local_blks_hit + pages.local_blks_read)
-                        as u64
-        }
+        // SAFETY: each of these nodes has its probe.
+        let counts = self.counted().map(|role| unsafe { &*(*role.node).instrument });
+        counts.map(|counts| counts.nfiltered1 + counts.nfiltered2).sum::<f64>() as u64 + page_steps()
     }
 
     /// Adds the work since this was last done to that of all processes, and returns it.
@@ -277,12 +290,41 @@ impl Meter<'_> {
         }
     }
 
-    /// Looks at the budget, and stops a node that has just given `slot` if the plan is dropped.
+    /// Calls `next` for a node, and does what a Gather or its input has to beside that.
+    #[inline]
+    unsafe fn gathering(&self, own: *mut Probe, next: impl Fn() -> Slot) -> Slot {
+        // SAFETY: see the module's comment. A Gather has its probe for as long as its input does. Their two calls never use
+        // the `Leader` at once.
+        unsafe {
+            let Role { node, stop, gathers, gather, .. } = (*own).role;
+            if gathers {
+                (*own).leader.before_row(node);
+                let slot = next();
+                (*own).leader.after_row(node, self.race, self.is_installed.get());
+                slot
+            } else if !gather.is_null() {
+                let is_open = || {
+                    self.check(stop, null_mut());
+                    self.race.is(State::Open)
+                };
+                (*probe(gather).0).leader.input_row(gather, self.race, next, is_open)
+            } else {
+                next()
+            }
+        }
+    }
+
+    /// Looks at the trial, and stops a node that has just given `slot` if the plan is dropped.
     #[cold]
     unsafe fn check(&self, stop: Stop, slot: Slot) -> Slot {
-        if self.race.is(State::Open) {
-            // SAFETY: see the module's comment.
-            unsafe { guard(|| self.weigh()) };
+        // SAFETY: see the module's comment.
+        unsafe {
+            if self.race.is(State::Open) {
+                guard(|| self.weigh());
+            }
+            while self.race.is(State::Paused) {
+                gather::nap(1);
+            }
         }
         if self.race.is(State::Kept) {
             self.keep();
@@ -305,25 +347,46 @@ impl Meter<'_> {
         }
     }
 
+    fn parallel_contexts(&self) -> Vec<*mut sys::ParallelContext> {
+        // SAFETY: these nodes are Gathers in the leader.
+        self.roles
+            .iter()
+            .filter(|role| role.gathers)
+            .filter_map(|role| unsafe { gather::launch_of(role.node).2 })
+            .collect()
+    }
+
     fn weigh(&self) {
         let per_call = (self.sum_up() / self.interval.get()).max(1);
-        let steps = self.race.spent();
-        // A function that claims to be stable has written all the same.
+        let (steps, results) = (self.race.steps.load(Relaxed), self.race.results.load(Relaxed));
         if self.command.get() != Some(command()) {
+            // A function that claims to be stable has written all the same.
             self.keep();
-        } else if steps >= self.race.budget.load(Relaxed) {
-            match (self.terms.judge)(steps) {
+        } else if self.process != Process::Worker {
+            let pause = Pause {
+                steps,
+                results,
+                execution: self.execution,
+                race: self.race,
+                contexts: &|| self.parallel_contexts(),
+            };
+            let pages = page_steps();
+            let verdict = (self.terms.judge)(&pause);
+            // The pause's pages are not the plan's, and the end of a subtransaction may begin a new command.
+            self.unseen.set(self.unseen.get() + page_steps() - pages);
+            self.command.set(Some(command()));
+            match verdict {
                 Verdict::Keep => self.keep(),
-                Verdict::Drop => self.race.decide(State::Dropped),
-                Verdict::Allow { budget, most_excused } => {
-                    self.race.budget.store(budget, Relaxed);
-                    self.race.most_excused.store(most_excused, Relaxed);
-                }
+                Verdict::Drop(winner) => self.winner.set(Some(winner)),
+                Verdict::Wait(budget) => self.race.budget.store(budget, Relaxed),
             }
+        } else if steps >= self.race.budget.load(Relaxed) {
+            // SAFETY: this is a worker.
+            unsafe { wake_leader() }
         }
         if self.race.is(State::Open) {
             // Summing up visits every node, so it is done seldom, but sooner as the budget runs out.
-            let calls = self.race.budget.load(Relaxed).saturating_sub(steps) / per_call / 2;
+            let calls = self.race.budget.load(Relaxed).checked_sub(steps).map_or(u64::MAX, |left| left / per_call / 2);
             self.interval.set(calls.clamp(1, (2 * self.interval.get()).min(256 + 4 * self.roles.len() as u64)));
             self.countdown.set(self.interval.get() as i64);
         }
@@ -353,6 +416,9 @@ impl Meter<'_> {
         unsafe {
             let hold = self.hold.as_ptr();
             let has_room = || (*hold).rows() + 1 < self.most_rows && (*hold).bytes() < memory::work_bytes();
+            if self.terms.budget == 0 {
+                self.check(Stop::Jump, null_mut());
+            }
             let mut slot = next();
             while is_row(slot) && self.race.is(State::Open) && has_room() {
                 (*hold).add(slot, (*node).state);
@@ -366,69 +432,74 @@ impl Meter<'_> {
     }
 }
 
-impl Run {
-    /// Runs the plan on trial. `None` if it cannot be, and so has not run.
-    pub fn on_trial(self, terms: Terms) -> Option<Outcome> {
-        let process = if self.is_parallel() { Process::Leader } else { Process::Alone };
-        let roles = roles(self.execution, process, terms.volatile)?;
-        let (own, segment) =
-            (Race::default(), if self.is_parallel() { Some(Segment::create(self.execution)?) } else { None });
-        let race = segment.as_ref().map_or(&own, Segment::race);
-        race.budget.store(terms.budget, Relaxed);
-        race.most_excused.store(terms.most_excused, Relaxed);
-        Some(self.metered(race, roles, terms, process))
-    }
-
-    /// In a parallel worker, runs its part of a plan that is on trial. `None` if there is none.
-    pub fn in_trial_of_leader(self) -> Option<Outcome> {
-        let segment = Segment::attach(self.execution)?;
-        let Some(roles) = roles(self.execution, Process::Worker, false) else {
-            segment.race().decide(State::Kept);
-            return None;
-        };
-        let terms = Terms {
-            budget: segment.race().budget.load(Relaxed),
-            most_excused: 0,
-            volatile: false,
-            judge: &|_| Verdict::Drop,
-        };
-        Some(self.metered(segment.race(), roles, terms, Process::Worker))
-    }
-
-    fn metered(self, race: &Race, roles: Vec<Role>, terms: Terms, process: Process) -> Outcome {
-        let interval = terms.budget.clamp(1, 32);
-        // SAFETY: valid nodes.
-        let joins = roles
-            .iter()
-            .map(|role| role.node)
-            .filter(|&node| process == Process::Leader && unsafe { is_parallel_hash_join(node) });
-        let meter = Meter {
-            countdown: Cell::new(interval as i64),
-            results: Cell::new(0),
-            race,
-            // A volatile function may look at the rows that the statement has written so far.
-            most_rows: if terms.volatile { 1 } else { self.rows().filter(|_| roles[0].holds).unwrap_or(u64::MAX) },
-            terms,
-            parallel_joins: joins.collect(),
-            roles,
-            is_installed: Cell::new(true),
-            interval: Cell::new(interval),
-            unseen: Cell::new(0),
-            landing: Cell::new(null()),
-            command: Cell::new((process == Process::Worker).then(command)),
-            hold: RefCell::new(Hold::EMPTY),
-        };
-        // SAFETY: the execution has started. After an error its plan is never run again.
-        unsafe { meter.install((*self.execution.estate).es_query_cxt) };
-        // A notice must not be sent twice.
-        let heard = || meter.command.get().into_iter().for_each(|_| race.decide(State::Kept));
-        listening(&heard, || self.go());
-        if meter.is_installed.get() {
-            meter.sum_up();
+/// Runs the plan on trial, and gives the plan that has replaced it, if any. `None` if it cannot be tried, and so has not run.
+pub fn run_on_trial(run: Run, terms: Terms) -> Option<Option<Winner>> {
+    struct Participation(bool);
+    impl Drop for Participation {
+        fn drop(&mut self) {
+            // SAFETY: sets a variable of this process, to what its setting says.
+            unsafe { sys::parallel_leader_participation = self.0 }
         }
-        // SAFETY: the nodes have their probes, or have lost them.
-        meter.counted().for_each(|role| unsafe { remove(role) });
-        meter.hold.borrow_mut().clear();
-        Outcome { dropped: race.is(State::Dropped), steps: race.steps.load(Relaxed) }
     }
+    let process = if run.is_parallel() { Process::Leader } else { Process::Alone };
+    let roles = roles(run.execution, process, terms.volatile).filter(|_| shelter::is_available())?;
+    let (own, segment) =
+        (Race::default(), if run.is_parallel() { Some(Segment::create(run.execution)?) } else { None });
+    let race = segment.as_ref().map_or(&own, Segment::race);
+    race.budget.store(terms.budget, Relaxed);
+    // SAFETY: reads a variable of this process, which a Gather may be jumped out of before it has been put back.
+    let _participation = run.is_parallel().then(|| Participation(unsafe { sys::parallel_leader_participation }));
+    Some(metered(run, race, roles, terms, process))
+}
+
+/// In a parallel worker, runs its part of a plan that is on trial. `None` if there is none.
+pub fn run_in_worker(run: Run) -> Option<()> {
+    let segment = Segment::attach(run.execution)?;
+    let Some(roles) = roles(run.execution, Process::Worker, false) else {
+        segment.race().decide(State::Kept);
+        return None;
+    };
+    let terms = Terms { budget: segment.race().budget.load(Relaxed), volatile: false, judge: &|_| Verdict::Keep };
+    metered(run, segment.race(), roles, terms, Process::Worker);
+    Some(())
+}
+
+fn metered(run: Run, race: &Race, roles: Vec<Role>, terms: Terms, process: Process) -> Option<Winner> {
+    let interval = terms.budget.clamp(1, 32);
+    // SAFETY: valid nodes.
+    let joins = roles
+        .iter()
+        .map(|role| role.node)
+        .filter(|&node| process == Process::Leader && unsafe { is_parallel_hash_join(node) });
+    let meter = Meter {
+        countdown: Cell::new(interval as i64),
+        results: Cell::new(0),
+        race,
+        execution: run.execution,
+        process,
+        winner: Cell::new(None),
+        // A volatile function may look at the rows that the statement has written so far.
+        most_rows: if terms.volatile { 1 } else { run.rows().filter(|_| roles[0].holds).unwrap_or(u64::MAX) },
+        terms,
+        parallel_joins: joins.collect(),
+        roles,
+        is_installed: Cell::new(true),
+        interval: Cell::new(interval),
+        unseen: Cell::new(0),
+        landing: Cell::new(null()),
+        command: Cell::new((process == Process::Worker).then(command)),
+        hold: RefCell::new(Hold::EMPTY),
+    };
+    // SAFETY: the execution has started. After an error its plan is never run again.
+    unsafe { meter.install((*run.execution.estate).es_query_cxt) };
+    // A notice must not be sent twice.
+    let heard = || meter.command.get().into_iter().for_each(|_| _ = race.decide(State::Kept));
+    listening(&heard, || run.go());
+    if meter.is_installed.get() {
+        meter.sum_up();
+    }
+    // SAFETY: the nodes have their probes, or have lost them.
+    meter.counted().for_each(|role| unsafe { remove(role) });
+    meter.hold.borrow_mut().clear();
+    meter.winner.get()
 }

@@ -1,0 +1,231 @@
+//! What is done in a pause of the first plan: making the second plan, and running it as far as that has no effect.
+
+use super::race::{Race, State};
+use super::shelter::{self, Loss};
+use super::winner::{Winner, change_over};
+use super::{Node, Slot, is_row};
+use crate::pg::error::forward;
+use crate::pg::node::{Ptr, oids};
+use crate::pg::planning::attachment;
+use crate::pg::planning::plan::Statement;
+use crate::pg::running::execution::{Execution, standard_ExecutorStart};
+use crate::pg::running::weights::start_with_weights;
+use crate::pg::running::worker;
+use crate::pg::{check_interrupts, memory, sys};
+use std::ffi::CStr;
+use std::ptr::null_mut;
+use std::time::Duration;
+
+// Declared again without pgrx's wrapper: these run between the executor's own frames.
+unsafe extern "C-unwind" {
+    fn MemoryContextReset(context: sys::MemoryContext);
+    fn tuplestore_puttupleslot(store: *mut sys::Tuplestorestate, row: Slot);
+    fn tuplestore_gettupleslot(store: *mut sys::Tuplestorestate, forward: bool, copies: bool, row: Slot) -> bool;
+    fn ExecFetchSlotMinimalTuple(slot: Slot, is_copy: *mut bool) -> sys::MinimalTuple;
+    fn ExecForceStoreMinimalTuple(tuple: sys::MinimalTuple, slot: Slot, frees: bool);
+}
+
+/// The name of a range table entry by which a parallel worker knows that it is part of an attempt.
+const NAME: &CStr =
+    c"lpbound attempts this plan, and ends its workers unless it finishes in the time that it was given";
+
+/// A first plan that waits between two of its nodes.
+pub struct Pause<'a> {
+    /// Its work so far, and the rows of its last join.
+    pub steps: u64,
+    pub results: u64,
+    pub(super) execution: Execution,
+    pub(super) race: &'a Race,
+    pub(super) contexts: &'a dyn Fn() -> Vec<*mut sys::ParallelContext>,
+}
+
+impl Pause<'_> {
+    /// Runs the second planning within `limit` seconds. The first plan's workers go on meanwhile.
+    pub fn plan<T>(&self, limit: f64, work: impl FnOnce() -> T) -> Result<T, Loss> {
+        // SAFETY: a plan holds no lightweight lock between its nodes, and no trial begins in parallel mode.
+        let (planned, resources) = unsafe { shelter::run(&(self.contexts)(), limit, work, || true) }?;
+        resources.release();
+        Ok(planned)
+    }
+
+    /// Runs `second` below its top `depth` nodes, within `limit` seconds. If that ends, the first plan is dropped.
+    pub fn attempt(&self, second: Statement, depth: usize, limit: f64, is_endless: bool) -> Result<Winner, Loss> {
+        let (execution, context) = (self.execution, self.execution.context());
+        let work = || {
+            let started = context.run(|| execution.with_snapshot(|| start(execution, marked(second))));
+            let store = store_rows(started, depth);
+            while is_endless {
+                worker::nap(Duration::from_secs(1));
+                check_interrupts();
+            }
+            (started, store)
+        };
+        self.race.pause();
+        // SAFETY: as in `plan`.
+        let outcome = unsafe { shelter::run(&(self.contexts)(), limit, work, || self.race.decide(State::Dropped)) };
+        self.race.resume();
+        let ((second, store), resources) = outcome?;
+        execution.adopt(context);
+        Ok(Winner { second, store, resources })
+    }
+}
+
+/// Calls `work` with a pause before an execution's first run, if there can be one.
+pub fn before_run<T>(execution: Execution, work: impl FnOnce(&Pause) -> T) -> Option<T> {
+    let (race, contexts) = (&Race::default(), &Vec::new);
+    shelter::is_available().then(|| work(&Pause { steps: 0, results: 0, execution, race, contexts }))
+}
+
+/// Gives an execution that has not run another plan of its query.
+pub fn replace_plan(execution: Execution, statement: Statement) {
+    change_over(execution, execution.with_snapshot(|| start(execution, statement)));
+}
+
+/// Locks every index that planning will open, unless that needs a wait. A cached plan has locked only those that it uses.
+pub fn lock_indexes(first: Statement) -> bool {
+    let lock_all = |entry: Ptr<sys::RangeTblEntry>| {
+        // SAFETY: a table that the first plan has locked, and its own list of indexes.
+        unsafe {
+            let table = sys::relation_open(entry.relid, sys::NoLock as i32);
+            let indexes = sys::RelationGetIndexList(table);
+            sys::relation_close(table, sys::NoLock as i32);
+            oids(indexes).all(|index| sys::ConditionalLockRelationOid(index, entry.rellockmode))
+        }
+    };
+    // PostgreSQL has not locked a partition that it has pruned from a cached plan.
+    let is_locked = |entry: &Ptr<sys::RangeTblEntry>| {
+        // SAFETY: plain values.
+        unsafe { sys::ConditionalLockRelationOid(entry.relid, entry.rellockmode) }
+    };
+    let mut tables = first.rtable().filter(|entry| entry.rtekind == sys::RTEKind::RTE_RELATION);
+    tables.all(|entry| is_locked(&entry) && lock_all(entry))
+}
+
+/// A copy of a statement that tells its workers, if it has any, that they are part of an attempt.
+fn marked(statement: Statement) -> Statement {
+    let copy = statement.with_same_nodes();
+    if copy.parallelModeNeeded {
+        // SAFETY: only the copy and its new list are changed.
+        unsafe { (*copy.raw()).rtable = sys::lappend(sys::list_copy(copy.rtable), attachment::entry(NAME).cast()) };
+    }
+    copy
+}
+
+/// Starts a second plan beside the first, with its snapshot and parameters. No other extension hears of it.
+fn start(first: Execution, second: Statement) -> Execution {
+    struct Hooks(sys::ExecutorCheckPerms_hook_type, sys::object_access_hook_type);
+    impl Drop for Hooks {
+        fn drop(&mut self) {
+            // SAFETY: sets variables of this process.
+            unsafe { (sys::ExecutorCheckPerms_hook, sys::object_access_hook) = (self.0, self.1) }
+        }
+    }
+    // SAFETY: a copy of a started execution, less all that a start fills in.
+    unsafe {
+        let state = &*first.estate;
+        let query = sys::palloc(size_of::<sys::QueryDesc>()).cast::<sys::QueryDesc>();
+        let (estate, planstate, totaltime) = Default::default();
+        query.write(sys::QueryDesc { plannedstmt: second.raw(), estate, planstate, totaltime, ..*first });
+        let _hooks = Hooks(
+            std::ptr::replace(&raw mut sys::ExecutorCheckPerms_hook, None),
+            std::ptr::replace(&raw mut sys::object_access_hook, None),
+        );
+        // The statement has begun its level of AFTER triggers already, and will end it once.
+        let flags = state.es_top_eflags | sys::EXEC_FLAG_SKIP_TRIGGERS as i32;
+        forward(|| start_with_weights(query, || standard_ExecutorStart(query, flags)));
+        ((*(*query).estate).es_top_eflags, (*(*query).estate).es_output_cid) =
+            (state.es_top_eflags, state.es_output_cid);
+        Ptr::new(query).expect("an execution")
+    }
+}
+
+/// Stands in for the instrumentation of a node whose rows have been stored.
+#[repr(C)]
+struct Stored {
+    counts: sys::Instrumentation,
+    store: *mut sys::Tuplestorestate,
+    /// A slot that the store can fill, and one of the kind that the node's parent expects.
+    slots: [Slot; 2],
+}
+
+/// The function of such a node.
+unsafe extern "C-unwind" fn replay(node: Node) -> Slot {
+    // SAFETY: `store_rows` has prepared the node. This frame holds nothing to drop.
+    unsafe {
+        let Stored { store, slots: [stored, given], .. } = *(*node).instrument.cast();
+        if !tuplestore_gettupleslot(store, true, false, stored) {
+            return null_mut();
+        }
+        ExecForceStoreMinimalTuple(ExecFetchSlotMinimalTuple(stored, &mut false), given, false);
+        given
+    }
+}
+
+/// Runs the node that is `depth` below the top to its end. It then gives its rows again, from the store that is returned.
+fn store_rows(second: Execution, depth: usize) -> *mut sys::Tuplestorestate {
+    // SAFETY: what the executor does to run a plan, for a part of one that has just been started.
+    unsafe {
+        let (state, mut above, mut node) = (second.estate, Vec::new(), second.planstate);
+        for _ in 0..depth {
+            above.extend((*node).instrument.as_mut().map(std::ptr::from_mut));
+            let is_subquery = (*node).type_ == sys::NodeTag::T_SubqueryScanState;
+            node = if is_subquery { (*node.cast::<sys::SubqueryScanState>()).subplan } else { (*node).lefttree };
+            assert!(!node.is_null(), "a node with one input");
+        }
+        let caller = sys::MemoryContextSwitchTo((*state).es_query_cxt);
+        let store = sys::tuplestore_begin_heap(false, false, (memory::work_bytes() / 1024) as i32);
+        (*state).es_use_parallel_mode = second.statement().parallelModeNeeded;
+        if (*state).es_use_parallel_mode {
+            sys::EnterParallelMode();
+        }
+        above.iter().for_each(|&counts| sys::InstrStartNode(counts));
+        let kind = forward(|| {
+            let mut kind = &raw const sys::TTSOpsMinimalTuple;
+            loop {
+                if let Some(row_context) = (*state).es_per_tuple_exprcontext.as_ref() {
+                    MemoryContextReset(row_context.ecxt_per_tuple_memory);
+                }
+                let row = (*node).ExecProcNode.unwrap_unchecked()(node);
+                if !is_row(row) {
+                    return kind;
+                }
+                kind = (*row).tts_ops;
+                tuplestore_puttupleslot(store, row);
+            }
+        });
+        sys::ExecShutdownNode(node);
+        above.iter().for_each(|&counts| sys::InstrStopNode(counts, 0.0));
+        if std::mem::take(&mut (*state).es_use_parallel_mode) {
+            sys::ExitParallelMode();
+        }
+        let slots = [&raw const sys::TTSOpsMinimalTuple, kind]
+            .map(|kind| sys::ExecInitExtraTupleSlot(state, (*node).ps_ResultTupleDesc, kind));
+        let stored = sys::palloc(size_of::<Stored>()).cast::<Stored>();
+        stored.write(Stored { counts: (*node).instrument.as_ref().copied().unwrap_or_default(), store, slots });
+        (*node).instrument = stored.cast();
+        (*node).ExecProcNode = Some(replay);
+        sys::MemoryContextSwitchTo(caller);
+        store
+    }
+}
+
+/// In a parallel worker of an attempt, keeps the server's log free of its end when the attempt is lost.
+pub fn quieten_worker(execution: Execution) {
+    unsafe extern "C-unwind" fn exit_quietly(report: *mut sys::ErrorData) {
+        // SAFETY: the leader notices a worker that leaves without a word, and its attempt is lost.
+        unsafe {
+            if (*report).elevel == sys::FATAL as i32 {
+                sys::FlushErrorState();
+                sys::proc_exit(0);
+            }
+            (*report).output_to_server &= (*report).elevel != sys::PGERROR as i32;
+        }
+    }
+    let entry = execution.statement().last_entry();
+    // SAFETY: reads and sets variables of this process, which does nothing but this plan.
+    unsafe {
+        if sys::ParallelWorkerNumber >= 0 && entry.is_some_and(|entry| CStr::from_ptr(entry.eref().aliasname) == NAME) {
+            sys::emit_log_hook = Some(exit_quietly);
+        }
+    }
+}

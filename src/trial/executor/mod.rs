@@ -1,0 +1,30 @@
+//! The trial within PostgreSQL's executor.
+//!
+//! [`meter`] runs the first plan, with a [`role`] for each node, and pauses it. [`shelter`] keeps what goes wrong in a pause
+//! from the statement. [`attempt`] runs the second plan there, and [`winner`] puts it in the place of the first.
+
+mod attempt;
+mod gather;
+mod hold;
+mod meter;
+mod race;
+mod role;
+mod shelter;
+mod winner;
+
+pub use attempt::{Pause, before_run, lock_indexes, quieten_worker, replace_plan};
+pub use meter::{STEPS_PER_PAGE, Terms, Verdict, run_in_worker, run_on_trial};
+pub use shelter::Loss;
+pub use winner::{Taken, Winner};
+
+use crate::pg::sys;
+
+type Node = *mut sys::PlanState;
+type Slot = *mut sys::TupleTableSlot;
+
+/// # Safety
+/// Null, or a valid slot.
+unsafe fn is_row(slot: Slot) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { slot.as_ref() }.is_some_and(|slot| u32::from(slot.tts_flags) & sys::TTS_FLAG_EMPTY == 0)
+}

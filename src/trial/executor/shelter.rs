@@ -1,0 +1,87 @@
+//! Runs work within a paused plan, so that its failure is not the statement's.
+//!
+//! The work has a subtransaction, which takes no transaction ID, and is cancelled when its time is up.
+
+use crate::pg::error::{Report, catch, without_notices};
+use crate::pg::running::alarm::Alarm;
+use crate::pg::running::parallel::outside_parallel_mode;
+use crate::pg::running::resources::Resources;
+use crate::pg::{sys, xact};
+use pgrx::PgSqlErrorCode as Code;
+use std::cell::Cell;
+use std::ptr::null_mut;
+use std::time::Duration;
+
+/// Why work was undone.
+pub enum Loss {
+    Time,
+    Error(Box<Report>),
+    /// A function has written or was about to send a notice, or the first plan cannot be dropped any more.
+    Effect,
+}
+
+thread_local!(static IS_IN_USE: Cell<bool> = const { Cell::new(false) });
+
+/// Whether a plan that starts now could be paused. An attempt has no time for attempts of its own.
+pub(super) fn is_available() -> bool {
+    // SAFETY: both read variables of this process.
+    !IS_IN_USE.get() && unsafe { sys::IsTransactionState() && !sys::IsInParallelMode() }
+}
+
+/// Runs `work` for at most `limit` seconds. Its result stands, with all that it has opened and locked, if `accept` then agrees.
+/// A request to cancel the statement is passed on.
+///
+/// # Safety
+/// `contexts` are all parallel contexts of this process, and it holds no lightweight lock.
+pub(super) unsafe fn run<T>(
+    contexts: &[*mut sys::ParallelContext],
+    limit: f64,
+    work: impl FnOnce() -> T,
+    accept: impl FnOnce() -> bool,
+) -> Result<(T, Resources), Loss> {
+    let limit = Duration::try_from_secs_f64(limit.max(0.0)).ok();
+    // SAFETY: the caller's promise.
+    let (outcome, is_requested) = unsafe { outside_parallel_mode(contexts, || in_subtransaction(limit, work, accept)) };
+    match outcome {
+        Err(Loss::Error(report)) if is_requested && report.is(Code::ERRCODE_QUERY_CANCELED) => report.raise(),
+        outcome => outcome,
+    }
+}
+
+/// Also says whether someone else has asked for a cancellation that has taken effect.
+fn in_subtransaction<T>(
+    limit: Option<Duration>,
+    work: impl FnOnce() -> T,
+    accept: impl FnOnce() -> bool,
+) -> (Result<(T, Resources), Loss>, bool) {
+    // SAFETY: the sequence that PL/pgSQL follows for a block with exceptions.
+    unsafe {
+        let (context, owner) = (sys::CurrentMemoryContext, sys::CurrentResourceOwner);
+        // A held cursor runs during COMMIT, where PostgreSQL asserts that no outermost subtransaction is rolled back.
+        sys::BeginInternalSubTransaction(null_mut());
+        sys::BeginInternalSubTransaction(null_mut());
+        sys::CurrentMemoryContext = context;
+        let (resources, is_noisy, alarm) = (Resources::new(), Cell::new(false), Alarm::start(limit));
+        IS_IN_USE.set(true);
+        let outcome = catch(|| resources.run(|| without_notices(&is_noisy, work)));
+        IS_IN_USE.set(false);
+        let rung = alarm.stop();
+        // A function may have caught the cancellation, and gone on with a wrong value.
+        let outcome = match outcome {
+            Err(report) if rung.by_request => Err(Loss::Error(report)),
+            _ if is_noisy.get() || xact::subtransaction_has_id() => Err(Loss::Effect),
+            _ if rung.by_time || rung.by_request => Err(Loss::Time),
+            Err(report) => Err(Loss::Error(report)),
+            Ok(value) => accept().then_some((value, resources)).ok_or(Loss::Effect),
+        };
+        if outcome.is_ok() {
+            resources.move_to(owner);
+            sys::ReleaseCurrentSubTransaction();
+        } else {
+            sys::RollbackAndReleaseCurrentSubTransaction();
+        }
+        sys::ReleaseCurrentSubTransaction();
+        (sys::CurrentMemoryContext, sys::CurrentResourceOwner) = (context, owner);
+        (outcome, rung.by_request)
+    }
+}

@@ -1,0 +1,120 @@
+//! When the second plan is made and attempted, and for how long.
+//!
+//! Only [`allowance`] keeps the promise of twice the time. All else chooses when to spend it, and may be wrong.
+//! Work is in *steps*: rows that a node gives or rejects, and pages. Times are in seconds.
+
+/// All attempts and plannings together take this share of the first plan's time, and this much more. What is left of twice
+/// the time and 2 ms is for counting steps, and for ending an attempt.
+const SHARE: f64 = 2.0 / 3.0;
+const SLACK: f64 = 1e-3;
+/// The usual time of a step. Ten times as much counts as a step too, since sorts and functions take none.
+const STEP: f64 = 40e-9;
+const SLOW_STEP: f64 = 10.0 * STEP;
+/// A plan runs about 2 ms, and this many times as long as its planning took, before the query is planned again.
+const LEAST_STEPS: f64 = 50_000.0;
+const PLANNINGS: f64 = 4.0;
+/// An estimate that is off by less than this factor says nothing.
+const MARGIN: f64 = 2.0;
+/// A plan that does as much as reading its tables this many times is in doubt, whatever the second plan may cost; and this many
+/// times, whatever PostgreSQL expects.
+const FEW_READINGS: f64 = 4.0;
+const MOST_READINGS: f64 = 32.0;
+/// The steps that any plan takes for a row of the last join.
+const STEPS_PER_RESULT: f64 = 3.0;
+/// Each attempt gets at least this many times as long as the last.
+const GROWTH: f64 = 2.0;
+/// The time in which parallel workers start.
+const WORKER_START: f64 = 5e-3;
+
+/// What is known of the first plan before it runs, in steps.
+#[derive(Clone, Copy, Debug)]
+pub struct First {
+    /// What PostgreSQL expects of the plan, in all its processes.
+    pub expected: f64,
+    /// Its scans that run to their end, whatever its joins find.
+    pub unavoidable: f64,
+    /// Reading each of the query's tables once.
+    pub reading: f64,
+    pub planning: f64,
+    pub is_parallel: bool,
+}
+
+/// The same for the second plan, whose costs rest on bounds.
+#[derive(Clone, Copy, Debug)]
+pub struct Second {
+    /// The most that it should take, and what its scans alone do.
+    pub worst: f64,
+    pub unavoidable: f64,
+    pub processes: f64,
+    /// Whether it only counts the rows of its joins, so that `worst` is proved.
+    pub is_proved: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Progress {
+    /// Of the first plan: its steps, the rows of its last join, and its time.
+    pub steps: f64,
+    pub results: f64,
+    pub spent: f64,
+    /// The time of all plannings and attempts.
+    pub lost: f64,
+    /// The limit within which the next of those was last tried in vain, or zero.
+    pub last_limit: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    /// Go on with the first plan, probably until it has taken this many steps.
+    Wait(f64),
+    /// Make the second plan within this time.
+    Plan(f64),
+    /// Run it within this time.
+    Attempt(f64),
+    /// Run it with no limit.
+    Replace,
+}
+
+/// The time that may yet go into plannings and attempts, where the first plan is sure to take this long.
+fn allowance(first_time: f64, now: &Progress) -> f64 {
+    SHARE * first_time + SLACK - now.lost
+}
+
+/// The limit for a plan that runs in the place of PostgreSQL's search for its own, and of that one's scans. `None` if it would
+/// not be worth another attempt.
+pub fn in_place_of(search_time: f64, scans: f64, now: &Progress) -> Option<f64> {
+    Some(allowance(search_time + scans * STEP, now)).filter(|&limit| limit >= GROWTH * now.last_limit)
+}
+
+pub fn decide(first: &First, second: Option<&Second>, now: &Progress) -> Action {
+    let earliest = LEAST_STEPS + PLANNINGS * first.planning;
+    let overrun = earliest.max((MARGIN * first.expected).min(MOST_READINGS * first.reading));
+    let work = now.steps.max(now.spent / SLOW_STEP);
+    let limit = allowance(now.spent, now);
+    let when = |due: f64, needed: f64, action: Action| {
+        let needed = needed.max(GROWTH * now.last_limit);
+        if work >= due && limit >= needed { action } else { Action::Wait(due.max((needed - SLACK) / SHARE / STEP)) }
+    };
+    let Some(second) = second else {
+        // Before its workers start, a long plan's scans pay for a look at what else there is.
+        if first.is_parallel && now.lost == 0.0 && first.unavoidable > PLANNINGS * earliest {
+            return Action::Plan(allowance(first.unavoidable * STEP / PLANNINGS, now));
+        }
+        let is_expensive = first.expected > PLANNINGS * earliest;
+        return when(if is_expensive { earliest } else { overrun }, 0.0, Action::Plan(limit));
+    };
+    let is_within_scans = second.worst < first.expected && now.steps + second.worst <= MARGIN * first.unavoidable;
+    // A plan that has gone wrong may take its steps more quickly than a count does.
+    let is_within_spent = MARGIN * second.worst <= now.steps && second.worst * STEP <= now.spent - now.lost;
+    if second.is_proved && (is_within_scans || is_within_spent) {
+        return Action::Replace;
+    }
+    let due = match second.is_proved {
+        _ if MARGIN * second.worst < first.expected => earliest,
+        true => overrun.min(earliest + MARGIN * second.worst),
+        false => overrun.max(second.worst.min(FEW_READINGS * first.reading)) + STEPS_PER_RESULT * now.results,
+    };
+    // Bounds are often far too high, so the scans say more. An attempt that just fails costs more than one that comes late.
+    let likely = second.worst.min(MARGIN * second.unavoidable);
+    let start = if second.processes > 1.0 { WORKER_START } else { 0.0 };
+    when(due, start + MARGIN * likely * STEP / second.processes, Action::Attempt(limit))
+}

@@ -1,0 +1,65 @@
+//! A plan that the multiway join has spared PostgreSQL the search for.
+//!
+//! No bound proves that it is quick. So it is an attempt itself, which has the time that the search would have taken. If it loses, that
+//! time is estimated more carefully. If it loses again, PostgreSQL plans the query after all, and that plan has a trial like any other.
+
+use super::executor::{self, Loss, lock_indexes};
+use super::policy::{self, Progress};
+use super::record::Record;
+use super::{estimates, show};
+use crate::pg::memory::Context;
+use crate::pg::planning::plan::{Arguments, Statement};
+use crate::pg::running::execution::Run;
+use crate::pg::{sys, xact};
+use crate::planner::{self, Goal, Hazard, Recipe};
+use crate::settings;
+use std::time::Instant;
+
+/// PostgreSQL's own plan, with its recipe.
+fn search(recipe: &Recipe, given: Statement, arguments: Arguments) -> Option<Statement> {
+    let plan = || xact::with_settings(&[(c"lpbound.enable_join", c"off")], || arguments.plan(recipe.query.copy()));
+    let native = lock_indexes(given).then(plan)?;
+    (Recipe::of(native)?.tally.meaning == recipe.tally.meaning).then_some(native)
+}
+
+/// Called before an execution's first run. Leaves it with a plan that has finished, or with PostgreSQL's, or else as it was.
+pub fn prepare(run: Run) -> Option<()> {
+    let (execution, given) = (run.execution, run.execution.statement());
+    let recipe = Recipe::of(given).filter(|recipe| recipe.hazard == Hazard::Unsearched && Goal::second().is_some())?;
+    let only_reads = given.commandType == sys::CmdType::CMD_SELECT && given.rowMarks.is_null();
+    if !only_reads
+        || execution.may_scroll()
+        || xact::is_serializable()
+        || Hazard::of(recipe.query, given) != Hazard::None
+    {
+        return None;
+    }
+    executor::before_run(execution, |pause| {
+        let (record, context) = (Record::ensure(execution, given, recipe), execution.context());
+        let statement = context.run(|| given.with_same_nodes());
+        statement.limit_jit(0);
+        let (start, scans, mut last_limit) = (Instant::now(), estimates::spared_scans(&recipe), 0.0);
+        let arguments = show::arguments(execution, &recipe, Goal::NativePlan);
+        let sample =
+            || lock_indexes(given).then(|| Context::new().run(|| planner::time_of_search(recipe.query, arguments)));
+        for is_sampled in [false, true] {
+            let search_time =
+                if is_sampled { pause.plan(f64::INFINITY, sample).ok()?? } else { recipe.tally.spared_time };
+            let now = Progress { lost: start.elapsed().as_secs_f64(), last_limit, ..Progress::default() };
+            let Some(limit) = policy::in_place_of(search_time, scans, &now) else { break };
+            match pause.attempt(statement, 0, limit, settings::forced_losses() > 0) {
+                Ok(winner) => {
+                    record.taken.set(Some(winner.take_over(execution)));
+                    execution.adopt(context);
+                    return Some(());
+                }
+                Err(Loss::Time) => last_limit = limit,
+                Err(Loss::Error(_) | Loss::Effect) => return None,
+            }
+        }
+        let native = pause.plan(f64::INFINITY, || context.run(|| search(&recipe, given, arguments))).ok()??;
+        context.run(|| executor::replace_plan(execution, native));
+        execution.adopt(context);
+        Some(())
+    })?
+}

@@ -1,0 +1,89 @@
+//! The trial's policy, which needs no server.
+
+#[path = "../../src/trial/policy.rs"]
+mod rules;
+
+use fastrand::Rng;
+use rules::{Action, First, Progress, Second, decide, in_place_of};
+
+const LOOKUP: First = First { expected: 2e3, unavoidable: 0.0, reading: 1e6, planning: 2500.0, is_parallel: false };
+const REPORT: First = First { expected: 4e6, unavoidable: 1e6, ..LOOKUP };
+const PARALLEL_REPORT: First = First { is_parallel: true, ..REPORT };
+const HASHING: Second = Second { worst: 5e6, unavoidable: 1e6, processes: 1.0, is_proved: false };
+const COUNTING: Second = Second { worst: 1.4e6, is_proved: true, ..HASHING };
+
+/// After this many steps of the usual length.
+fn after(steps: f64) -> Progress {
+    Progress { steps, spent: steps * 40e-9, ..Progress::default() }
+}
+
+#[test]
+fn each_situation_has_its_action() {
+    let lost_once = Progress { lost: 0.2, last_limit: 0.2, ..after(12e6) };
+    let table = [
+        ("a short query", LOOKUP, None, after(5e4), "Wait"),
+        ("far more work than expected", LOOKUP, None, after(6e4), "Plan"),
+        ("few steps, but slow ones", LOOKUP, None, Progress { spent: 0.1, ..after(100.0) }, "Plan"),
+        ("no time yet for the second plan's scans", LOOKUP, Some(HASHING), after(1e6), "Wait"),
+        ("time for them", LOOKUP, Some(HASHING), after(4e6), "Attempt"),
+        ("rows that any plan has to give", LOOKUP, Some(HASHING), Progress { results: 2e6, ..after(4e6) }, "Wait"),
+        ("an attempt that would be no longer than the last", LOOKUP, Some(HASHING), lost_once, "Wait"),
+        ("a long query looks early", REPORT, None, after(6e4), "Plan"),
+        ("but runs on while it is as expected", REPORT, Some(HASHING), after(7e6), "Wait"),
+        ("until it is not", REPORT, Some(HASHING), after(9e6), "Attempt"),
+        ("a count within the first plan's scans", REPORT, Some(COUNTING), after(6e4), "Replace"),
+        ("the same without a proof", REPORT, Some(Second { is_proved: false, ..COUNTING }), after(6e4), "Wait"),
+        ("or without those scans", First { unavoidable: 1e5, ..REPORT }, Some(COUNTING), after(6e4), "Wait"),
+        ("a parallel plan looks before it starts", PARALLEL_REPORT, None, after(0.0), "Plan"),
+    ];
+    for (situation, first, second, now, expected) in table {
+        let action = decide(&first, second.as_ref(), &now);
+        assert!(format!("{action:?}").starts_with(expected), "{situation}: {action:?}");
+    }
+    assert!(in_place_of(1.0, 1e6, &lost_once).is_some_and(|limit| limit + lost_once.lost < 1.04));
+    assert_eq!(in_place_of(0.5, 1e6, &lost_once), None);
+}
+
+/// The time of a statement whose first plan, second planning and second plan take these times.
+fn simulate(first: &First, second: &Second, step: f64, [own, planning, other]: [f64; 3]) -> f64 {
+    let (mut now, mut known) = (Progress::default(), None);
+    while now.spent < own {
+        match decide(first, known, &now) {
+            Action::Wait(_) => now.spent = own.min(now.spent * 1.02 + 1e-5),
+            Action::Plan(limit) if planning <= limit => {
+                (now.lost, now.last_limit, known) = (now.lost + planning, 0.0, Some(second))
+            }
+            Action::Attempt(limit) if other <= limit => return now.spent + now.lost + other,
+            Action::Replace => return now.spent + now.lost + other,
+            Action::Plan(limit) | Action::Attempt(limit) => (now.lost, now.last_limit) = (now.lost + limit, limit),
+        }
+        now.steps = now.spent / step;
+    }
+    own + now.lost
+}
+
+#[test]
+fn whatever_the_estimates_a_statement_takes_at_most_twice_the_first_plans_time_and_2_ms() {
+    let mut rng = Rng::with_seed(1);
+    let mut between = |low: f64, high: f64| low * (high / low).powf(rng.f64());
+    for round in 0..20_000 {
+        let (own, step) = (between(1e-5, 1e3), between(5e-9, 1e-5));
+        // Only what is proved is true: the first plan does its unavoidable scans, and a count keeps to its bound.
+        let unavoidable = own / 40e-9 * between(1e-6, 1.0);
+        let (expected, reading, planning) = (between(1.0, 1e12), between(1.0, 1e9), between(1e3, 1e7));
+        let first = First { expected, unavoidable, reading, planning, is_parallel: round % 2 == 0 };
+        let (worst, is_proved) = (between(1.0, 1e12), round % 3 == 0);
+        let second = Second { worst, unavoidable: between(1.0, 1e9), processes: between(1.0, 4.0), is_proved };
+        let other = if is_proved { worst * 40e-9 * between(0.01, 0.8) } else { between(1e-5, 1e9) };
+        let time = simulate(&first, &second, if is_proved { 40e-9 } else { step }, [own, between(1e-5, 10.0), other]);
+        assert!(time <= 2.0 * own + 2e-3, "{time} for {own}: {first:?} {second:?}");
+    }
+}
+
+#[test]
+fn a_quick_second_plan_wins_within_ten_times_its_own_time() {
+    for other in [0.08, 0.1, 0.15, 0.3, 1.0, 5.0, 100.0] {
+        let time = simulate(&LOOKUP, &HASHING, 40e-9, [1e9, 1e-3, other]);
+        assert!(time <= 10.0 * other, "{time} for {other}");
+    }
+}
