@@ -151,7 +151,11 @@ fn postgresqls_own_suite_gives_the_same_results_with_forced_switches() {
     let mut faults = Vec::new();
     for steps in SWITCH_AFTER {
         let name = format!("switch-after-{steps}");
-        let forced = run(&suite, &name, &format!("lpbound.debug_switch_after = {steps}"));
+        let forced = run(
+            &suite,
+            &name,
+            &format!("lpbound.debug_switch_after = {steps}\nlpbound.debug_lost_attempts = {}", steps.min(1)),
+        );
         println!("{name}: {} files, {} switches", forced.outputs.len(), forced.switches);
         assert!(forced.switches >= 100 && forced.outputs.keys().eq(off.outputs.keys()));
         for (file, expected) in &off.outputs {

@@ -54,9 +54,8 @@ impl Pause<'_> {
         let work = || {
             let started = context.run(|| execution.with_snapshot(|| start(execution, marked(second))));
             let store = store_rows(started, depth);
-            while is_endless {
-                worker::nap(Duration::from_secs(1));
-                check_interrupts();
+            if is_endless {
+                wait_until_cancelled();
             }
             (started, store)
         };
@@ -67,6 +66,13 @@ impl Pause<'_> {
         let ((second, store), resources) = outcome?;
         execution.adopt(context);
         Ok(Winner { second, store, resources })
+    }
+}
+
+fn wait_until_cancelled() -> ! {
+    loop {
+        check_interrupts();
+        worker::nap(Duration::from_secs(1));
     }
 }
 

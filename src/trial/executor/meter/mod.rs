@@ -7,6 +7,8 @@
 //! run between the executor's own frames and hold nothing to drop, since errors and our own jumps
 //! pass over them.
 
+mod probe;
+
 use super::attempt::Pause;
 use super::gather::{self, Leader};
 use super::hold::Hold;
@@ -17,18 +19,13 @@ use super::{Node, Slot, is_row, shelter};
 use crate::pg::error::{guard, listening};
 use crate::pg::running::execution::{Execution, Run};
 use crate::pg::{memory, sys};
+use probe::{Probe, probe, project, remove, replay, special, wake_leader};
 use std::cell::{Cell, RefCell};
 use std::ptr::{null, null_mut};
 use std::sync::atomic::Ordering::Relaxed;
 
 /// A step is one row that a node gives or rejects. Reading a page counts as this many.
 pub const STEPS_PER_PAGE: u64 = 5;
-
-unsafe extern "C-unwind" {
-    fn InstrStartNode(counts: *mut sys::Instrumentation);
-    fn InstrStopNode(counts: *mut sys::Instrumentation, rows: f64);
-    fn check_stack_depth();
-}
 
 /// What to do with a paused plan.
 pub enum Verdict {
@@ -45,19 +42,6 @@ pub struct Terms<'a> {
     pub volatile: bool,
     /// Is asked every few hundred rows, in the leader.
     pub judge: &'a dyn Fn(&Pause) -> Verdict,
-}
-
-/// Stands in for a node's instrumentation. The executor counts rejected rows only where there is some.
-#[repr(C)]
-struct Probe {
-    counts: sys::Instrumentation,
-    meter: *const Meter<'static>,
-    role: Role,
-    /// Whether the counts are also EXPLAIN's.
-    is_instrumented: bool,
-    is_new: bool,
-    projection: sys::ExprStateEvalFunc,
-    leader: Leader,
 }
 
 struct Meter<'a> {
@@ -96,141 +80,6 @@ fn page_steps() -> u64 {
     let pages = unsafe { sys::pgBufferUsage };
     STEPS_PER_PAGE
         * (pages.shared_blks_hit + pages.shared_blks_read + pages.local_blks_hit + pages.local_blks_read) as u64
-}
-
-unsafe fn probe<'a>(node: Node) -> (*mut Probe, &'a Meter<'a>) {
-    // SAFETY: see the module's comment.
-    unsafe { ((*node).instrument.cast(), &*(*(*node).instrument.cast::<Probe>()).meter) }
-}
-
-/// The node's next row, counted.
-#[inline]
-unsafe fn step(node: Node, probe: *mut Probe, meter: &Meter) -> Slot {
-    // SAFETY: see the module's comment. Every node has its function.
-    unsafe {
-        let next = (*node).ExecProcNodeReal.unwrap_unchecked();
-        let slot = if (*probe).is_instrumented {
-            InstrStartNode(probe.cast());
-            let slot = next(node);
-            InstrStopNode(probe.cast(), f64::from(is_row(slot)));
-            slot
-        } else {
-            next(node)
-        };
-        meter.results.set(meter.results.get() + u64::from((*probe).role.gives_result));
-        meter.countdown.set(meter.countdown.get() - 1);
-        if meter.countdown.get() > 0 && meter.race.may_run() { slot } else { meter.check((*probe).role.stop, slot) }
-    }
-}
-
-/// The function of a node that only counts.
-unsafe extern "C-unwind" fn plain(node: Node) -> Slot {
-    // SAFETY: see the module's comment.
-    unsafe {
-        let (probe, meter) = probe(node);
-        step(node, probe, meter)
-    }
-}
-
-/// The function of each node at its first call, and of those with more to do.
-unsafe extern "C-unwind" fn special(node: Node) -> Slot {
-    // SAFETY: see the module's comment.
-    unsafe {
-        let (probe, meter) = probe(node);
-        let role = (*probe).role;
-        let is_new = std::mem::take(&mut (*probe).is_new);
-        if is_new {
-            check_stack_depth();
-            // These took their own functions back when the workers were launched.
-            meter.parallel_joins.iter().for_each(|&join| (*join).ExecProcNode = Some(special));
-        }
-        if role.is_plain() {
-            (*node).ExecProcNode = Some(plain);
-        }
-        let next = || {
-            let slot = meter.gathering(probe, || step(node, probe, meter));
-            if role.keeps_on_return {
-                meter.keep();
-            }
-            slot
-        };
-        let next = || if role.holds { meter.fill(node, next) } else { next() };
-        let slot = if role.stop == Stop::Land { meter.landing_for(next) } else { next() };
-        if node != meter.execution.planstate {
-            slot
-        } else if meter.winner.get().is_some() {
-            (*node).ExecProcNode = Some(serve);
-            serve(node)
-        } else {
-            if is_new && meter.process == Process::Worker {
-                meter.race.expect_workers((*(*node).plan).plan_node_id, -1);
-                wake_leader();
-            }
-            slot
-        }
-    }
-}
-
-/// The function of the top node of a plan that has been dropped.
-unsafe extern "C-unwind" fn serve(node: Node) -> Slot {
-    // SAFETY: see the module's comment. There is a winner.
-    unsafe {
-        let meter = probe(node).1;
-        meter.winner.get().unwrap_unchecked().next_row(meter.execution)
-    }
-}
-
-/// # Safety
-/// In a parallel worker.
-unsafe fn wake_leader() {
-    // SAFETY: a worker is in its leader's lock group. Setting a latch raises no error.
-    unsafe { sys::SetLatch(&raw mut (*(*sys::MyProc).lockGroupLeader).procLatch) }
-}
-
-/// The function of the node whose rows were held, until it has given them.
-unsafe extern "C-unwind" fn replay(node: Node) -> Slot {
-    // SAFETY: see the module's comment. Storing a row in a slot raises no error.
-    unsafe {
-        let (probe, meter) = probe(node);
-        let hold = &mut *meter.hold.as_ptr();
-        hold.next().unwrap_or_else(|| {
-            let last = hold.last;
-            hold.clear();
-            remove(&(*probe).role);
-            last
-        })
-    }
-}
-
-/// Stands in for the first computing of a node's output.
-unsafe extern "C-unwind" fn project(
-    expression: *mut sys::ExprState,
-    context: *mut sys::ExprContext,
-    null: *mut bool,
-) -> sys::Datum {
-    // SAFETY: see the module's comment. The expression is its parent's projection.
-    unsafe {
-        let (probe, meter) = probe((*expression).parent);
-        (*expression).evalfunc = (*probe).projection.take();
-        meter.keep();
-        (*expression).evalfunc.unwrap_unchecked()(expression, context, null)
-    }
-}
-
-/// Gives a node its own function back, unless it has it.
-unsafe fn remove(role: &Role) {
-    // SAFETY: the node has a probe, or no instrumentation any more.
-    unsafe {
-        let Some(probe) = (*role.node).instrument.cast::<Probe>().as_mut() else { return };
-        if let Some(projection) = probe.projection.take() {
-            (*(*role.node).ps_ProjInfo).pi_state.evalfunc = Some(projection);
-        }
-        // A parallel hash join may be within the executor's own wrapper, which counts when it returns.
-        if !probe.is_instrumented && !is_parallel_hash_join(role.node) {
-            (*role.node).instrument = null_mut();
-        }
-        sys::ExecSetExecProcNode(role.node, (*role.node).ExecProcNodeReal);
-    }
 }
 
 impl Meter<'_> {
