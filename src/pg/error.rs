@@ -226,7 +226,7 @@ pub fn without_notices<T>(was_heard: &Cell<bool>, work: impl FnOnce() -> T) -> T
                 (*was_heard.cast::<Cell<bool>>()).set(true);
                 if sys::CritSectionCount == 0 && sys::IsTransactionState() && errstart(sys::PGERROR as i32, null()) {
                     errcode(Code::ERRCODE_QUERY_CANCELED as i32);
-                    errmsg_internal(c"canceling a second plan that would send a notice".as_ptr());
+                    errmsg_internal(c"canceling work that would send a notice".as_ptr());
                     errfinish(c"lpbound".as_ptr(), 0, null());
                 }
             }

@@ -151,6 +151,18 @@ fn a_leader_that_waits_for_its_workers_makes_the_attempt() {
 }
 
 #[test]
+fn a_plan_that_is_kept_while_its_leader_waits_gives_each_row_once() {
+    let (_server, mut db) = start_with(&["work_mem = 64", "lpbound.debug_switch_after = 1000000000"], FORUM);
+    db.run(&format!("{}; SET enable_parallel_hash = off", check::FORCE_PARALLEL));
+    let query = "SELECT p.id, u.name FROM posts p JOIN users u ON u.id = p.owneruserid";
+    let expected = db.sorted_rows(&format!("SET LOCAL lpbound.mode = off; {query}"));
+    for participates in [true, false] {
+        db.run(&format!("SET parallel_leader_participation = {participates}"));
+        (0..5).for_each(|_| assert!(db.sorted_rows(query) == expected));
+    }
+}
+
+#[test]
 fn a_parallel_plan_is_planned_again_outside_parallel_mode() {
     let (_server, mut db) = start_with(
         &["max_parallel_workers = 0", FORCED],
@@ -275,7 +287,7 @@ fn pgaudit_logs_what_it_does_in_mode_off() {
             ),
         );
         let statements = [
-            &format!("{COUNT} WHERE next(k) > 0"),
+            &format!("{COUNT} WHERE next(k) > next(-1)"),
             "INSERT INTO t SELECT k FROM a JOIN b USING (k)",
             &format!("BEGIN; DECLARE c CURSOR WITH HOLD FOR {COUNT}; COMMIT; FETCH c; CLOSE c"),
         ];

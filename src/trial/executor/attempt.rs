@@ -43,7 +43,7 @@ impl Pause<'_> {
     /// Runs the second planning within `limit` seconds. The first plan's workers go on meanwhile.
     pub fn plan<T>(&self, limit: f64, work: impl FnOnce() -> T) -> Result<T, Loss> {
         // SAFETY: a plan holds no lightweight lock between its nodes, and no trial begins in parallel mode.
-        let (planned, resources) = unsafe { shelter::run(&(self.contexts)(), limit, work, || true) }?;
+        let (planned, resources) = unsafe { shelter::run(&(self.contexts)(), limit, || unaudited(work), || true) }?;
         resources.release();
         Ok(planned)
     }
@@ -117,8 +117,8 @@ fn marked(statement: Statement) -> Statement {
     copy
 }
 
-/// Starts a second plan beside the first, with its snapshot and parameters. No other extension hears of it.
-fn start(first: Execution, second: Statement) -> Execution {
+/// Runs `work`, which repeats what has been done for the first plan, without the hooks by which that was checked and audited.
+fn unaudited<T>(work: impl FnOnce() -> T) -> T {
     struct Hooks(sys::ExecutorCheckPerms_hook_type, sys::object_access_hook_type);
     impl Drop for Hooks {
         fn drop(&mut self) {
@@ -126,19 +126,27 @@ fn start(first: Execution, second: Statement) -> Execution {
             unsafe { (sys::ExecutorCheckPerms_hook, sys::object_access_hook) = (self.0, self.1) }
         }
     }
+    // SAFETY: sets variables of this process.
+    let _hooks = unsafe {
+        Hooks(
+            std::ptr::replace(&raw mut sys::ExecutorCheckPerms_hook, None),
+            std::ptr::replace(&raw mut sys::object_access_hook, None),
+        )
+    };
+    work()
+}
+
+/// Starts a second plan beside the first, with its snapshot and parameters. No other extension hears of it.
+fn start(first: Execution, second: Statement) -> Execution {
     // SAFETY: a copy of a started execution, less all that a start fills in.
     unsafe {
         let state = &*first.estate;
         let query = sys::palloc(size_of::<sys::QueryDesc>()).cast::<sys::QueryDesc>();
         let (estate, planstate, totaltime) = Default::default();
         query.write(sys::QueryDesc { plannedstmt: second.raw(), estate, planstate, totaltime, ..*first });
-        let _hooks = Hooks(
-            std::ptr::replace(&raw mut sys::ExecutorCheckPerms_hook, None),
-            std::ptr::replace(&raw mut sys::object_access_hook, None),
-        );
         // The statement has begun its level of AFTER triggers already, and will end it once.
         let flags = state.es_top_eflags | sys::EXEC_FLAG_SKIP_TRIGGERS as i32;
-        forward(|| start_with_weights(query, || standard_ExecutorStart(query, flags)));
+        unaudited(|| forward(|| start_with_weights(query, || standard_ExecutorStart(query, flags))));
         ((*(*query).estate).es_top_eflags, (*(*query).estate).es_output_cid) =
             (state.es_top_eflags, state.es_output_cid);
         Ptr::new(query).expect("an execution")

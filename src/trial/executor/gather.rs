@@ -94,12 +94,14 @@ impl Leader {
         }
     }
 
-    /// Called after it. Unless `is_metered`, the input may have been called behind our back.
+    /// Called after it. Unless `is_metered`, the input may have been called at the launch without our knowing.
     pub unsafe fn after_row(&mut self, gather: Node, race: &Race, is_metered: bool) {
         // SAFETY: see the module's comment.
         unsafe {
-            self.end_launch(gather, race);
-            if let Some(own) = as_gather(gather).filter(|_| self.is_idle && is_metered) {
+            if self.end_launch(gather, race) && !is_metered {
+                self.is_idle = false;
+            }
+            if let Some(own) = as_gather(gather).filter(|_| self.is_idle) {
                 own.need_to_scan_locally = false;
             }
         }
