@@ -1,4 +1,4 @@
-//! The executor's hooks. A plan that carries nothing of ours passes straight through.
+//! The executor's hooks, and that for the log. A plan that carries nothing of ours passes straight through.
 
 use crate::catalog::transaction;
 use crate::pg::compat::{RunCall, run_hook};
@@ -17,6 +17,7 @@ struct Previous {
     run: sys::ExecutorRun_hook_type,
     finish: sys::ExecutorFinish_hook_type,
     end: sys::ExecutorEnd_hook_type,
+    log: sys::emit_log_hook_type,
 }
 
 static PREVIOUS: OnceCell<Previous> = OnceCell::new();
@@ -35,6 +36,7 @@ pub(super) unsafe fn install() {
             run: std::ptr::replace(&raw mut sys::ExecutorRun_hook, Some(run_hook)),
             finish: std::ptr::replace(&raw mut sys::ExecutorFinish_hook, Some(finish)),
             end: std::ptr::replace(&raw mut sys::ExecutorEnd_hook, Some(end)),
+            log: std::ptr::replace(&raw mut sys::emit_log_hook, Some(log)),
         }
     });
 }
@@ -99,6 +101,16 @@ unsafe extern "C-unwind" fn end(query: *mut sys::QueryDesc) {
         match ours(query) {
             Some(execution) => guard(|| trial::end(execution, || forward(|| next(query)))),
             None => next(query),
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn log(report: *mut sys::ErrorData) {
+    // SAFETY: the argument is PostgreSQL's, and this frame holds nothing to drop.
+    unsafe {
+        trial::quiet::before_report((*report).elevel as u32);
+        if let Some(hook) = previous().log {
+            hook(report);
         }
     }
 }

@@ -3,7 +3,7 @@
 use crate::catalog::counters;
 use crate::pg::error::guard;
 use crate::pg::{Datum, sys};
-use crate::trial::switches;
+use crate::trial::{quiet, switches};
 use once_cell::sync::OnceCell;
 
 static PREVIOUS: OnceCell<(sys::shmem_request_hook_type, sys::shmem_startup_hook_type)> = OnceCell::new();
@@ -32,6 +32,7 @@ unsafe extern "C-unwind" fn request() {
         }
         guard(|| {
             switches::TABLE.request();
+            quiet::LEADERS.request();
             counters::request();
         });
     }
@@ -45,6 +46,7 @@ unsafe extern "C-unwind" fn attach() {
         }
         guard(|| {
             switches::TABLE.attach();
+            quiet::LEADERS.attach();
             counters::attach();
             sys::on_shmem_exit(Some(detach), Datum::null());
         });

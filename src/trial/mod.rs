@@ -24,6 +24,7 @@ mod start;
 pub mod switches;
 mod unsearched;
 
+pub use executor::quiet;
 pub use record::{end, is_concerned, resources};
 pub use run::run;
 pub use show::finish;

@@ -2,7 +2,7 @@
 
 use super::policy::{self, Action, Progress};
 use super::record::Record;
-use super::{estimates, executor, show};
+use super::{estimates, show};
 use crate::explain::{self, TrialNote};
 use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Statement, jit_flags_for};
@@ -14,10 +14,7 @@ use crate::{catalog, settings};
 /// Called to start an execution, which `next` does.
 pub fn start(execution: Execution, flags: i32, next: impl FnOnce()) {
     let given = execution.statement();
-    let Some(mut recipe) = Recipe::of(given) else {
-        executor::quieten_worker(execution);
-        return next();
-    };
+    let Some(mut recipe) = Recipe::of(given) else { return next() };
     let only_explained = flags & sys::EXEC_FLAG_EXPLAIN_ONLY as i32 != 0;
     if flags & sys::EXEC_FLAG_BACKWARD as i32 != 0 {
         recipe.options |= sys::CURSOR_OPT_SCROLL as i32;

@@ -46,8 +46,8 @@ fn a_first_plan_goes_on_after_lost_attempts_which_leave_nothing_behind() {
                 db.run("COMMIT");
             }
         }
-        assert!(!parallel.is_empty() || !server.log().contains("ERROR"));
     }
+    assert!(!["ERROR", "FATAL", "exit code"].iter().any(|word| server.log().contains(word)));
     assert_eq!(db.messages(), "");
 }
 
@@ -60,17 +60,6 @@ fn an_endless_second_plan_is_attempted_ever_more_seldom() {
     let attempts = db.value::<u64>("SELECT last_value FROM calls") - 2;
     assert!((1..=12).contains(&attempts), "{attempts}");
     assert_eq!(text(&mut db, &format!("SET lpbound.debug_lost_attempts = 1; {query}"), true), "1500");
-}
-
-#[test]
-fn the_workers_of_a_lost_attempt_end_without_a_word() {
-    let (server, mut db) = start_with(&["lpbound.debug_switch_after = 1500000"], FORUM);
-    db.run(&format!("{}; SET lpbound.debug_lost_attempts = 1", check::FORCE_PARALLEL));
-    db.run("SET statement_timeout = '3s'");
-    let endless = "SELECT count(*) FROM posts p JOIN posts q ON p.id + q.id > 0 JOIN users u ON u.id + q.id > 0";
-    assert_eq!(db.error(endless).message(), "canceling statement due to statement timeout");
-    // Only the first plan's workers have something to say, when the statement fails.
-    assert!(server.log().matches("exit code 1").count() <= 2, "{}", server.log());
 }
 
 #[test]

@@ -6,13 +6,11 @@ use super::winner::{Winner, change_over};
 use super::{Node, Slot, is_row};
 use crate::pg::error::forward;
 use crate::pg::node::{Ptr, oids};
-use crate::pg::planning::attachment;
 use crate::pg::planning::plan::Statement;
 use crate::pg::running::execution::{Execution, standard_ExecutorStart};
 use crate::pg::running::weights::start_with_weights;
 use crate::pg::running::worker;
 use crate::pg::{check_interrupts, memory, sys};
-use std::ffi::CStr;
 use std::ptr::null_mut;
 use std::time::Duration;
 
@@ -24,10 +22,6 @@ unsafe extern "C-unwind" {
     fn ExecFetchSlotMinimalTuple(slot: Slot, is_copy: *mut bool) -> sys::MinimalTuple;
     fn ExecForceStoreMinimalTuple(tuple: sys::MinimalTuple, slot: Slot, frees: bool);
 }
-
-/// The name of a range table entry by which a parallel worker knows that it is part of an attempt.
-const NAME: &CStr =
-    c"lpbound attempts this plan, and ends its workers unless it finishes in the time that it was given";
 
 /// A first plan that waits between two of its nodes.
 pub struct Pause<'a> {
@@ -52,7 +46,7 @@ impl Pause<'_> {
     pub fn attempt(&self, second: Statement, depth: usize, limit: f64, is_endless: bool) -> Result<Winner, Loss> {
         let (execution, context) = (self.execution, self.execution.context());
         let work = || {
-            let started = context.run(|| execution.with_snapshot(|| start(execution, marked(second))));
+            let started = context.run(|| execution.with_snapshot(|| start(execution, second)));
             let store = store_rows(started, depth);
             if is_endless {
                 wait_until_cancelled();
@@ -105,16 +99,6 @@ pub fn lock_indexes(first: Statement) -> bool {
     };
     let mut tables = first.rtable().filter(|entry| entry.rtekind == sys::RTEKind::RTE_RELATION);
     tables.all(|entry| is_locked(&entry) && lock_all(entry))
-}
-
-/// A copy of a statement that tells its workers, if it has any, that they are part of an attempt.
-fn marked(statement: Statement) -> Statement {
-    let copy = statement.with_same_nodes();
-    if copy.parallelModeNeeded {
-        // SAFETY: only the copy and its new list are changed.
-        unsafe { (*copy.raw()).rtable = sys::lappend(sys::list_copy(copy.rtable), attachment::entry(NAME).cast()) };
-    }
-    copy
 }
 
 /// Runs `work`, which repeats what has been done for the first plan, without the hooks by which that was checked and audited.
@@ -220,26 +204,5 @@ fn store_rows(second: Execution, depth: usize) -> *mut sys::Tuplestorestate {
         (*node).ExecProcNode = Some(replay);
         sys::MemoryContextSwitchTo(caller);
         store
-    }
-}
-
-/// In a parallel worker of an attempt, keeps the server's log free of its end when the attempt is lost.
-pub fn quieten_worker(execution: Execution) {
-    unsafe extern "C-unwind" fn exit_quietly(report: *mut sys::ErrorData) {
-        // SAFETY: the leader notices a worker that leaves without a word, and its attempt is lost.
-        unsafe {
-            if (*report).elevel == sys::FATAL as i32 {
-                sys::FlushErrorState();
-                sys::proc_exit(0);
-            }
-            (*report).output_to_server &= (*report).elevel != sys::PGERROR as i32;
-        }
-    }
-    let entry = execution.statement().last_entry();
-    // SAFETY: reads and sets variables of this process, which does nothing but this plan.
-    unsafe {
-        if sys::ParallelWorkerNumber >= 0 && entry.is_some_and(|entry| CStr::from_ptr(entry.eref().aliasname) == NAME) {
-            sys::emit_log_hook = Some(exit_quietly);
-        }
     }
 }

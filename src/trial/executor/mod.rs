@@ -7,12 +7,13 @@ mod attempt;
 mod gather;
 mod hold;
 mod meter;
+pub mod quiet;
 mod race;
 mod role;
 mod shelter;
 mod winner;
 
-pub use attempt::{Pause, before_run, lock_indexes, quieten_worker, replace_plan};
+pub use attempt::{Pause, before_run, lock_indexes, replace_plan};
 pub use meter::{STEPS_PER_PAGE, Terms, Verdict, run_in_worker, run_on_trial};
 pub use shelter::Loss;
 pub use winner::{Taken, Winner};

@@ -2,6 +2,7 @@
 //!
 //! The work has a subtransaction, which takes no transaction ID, and is cancelled when its time is up.
 
+use super::quiet;
 use crate::pg::error::{Report, catch, without_notices};
 use crate::pg::running::alarm::Alarm;
 use crate::pg::running::parallel::outside_parallel_mode;
@@ -78,7 +79,7 @@ fn in_subtransaction<T>(
             resources.move_to(owner);
             sys::ReleaseCurrentSubTransaction();
         } else {
-            sys::RollbackAndReleaseCurrentSubTransaction();
+            quiet::roll_back(|| sys::RollbackAndReleaseCurrentSubTransaction());
         }
         sys::ReleaseCurrentSubTransaction();
         (sys::CurrentMemoryContext, sys::CurrentResourceOwner) = (context, owner);
