@@ -74,16 +74,26 @@ fn reports(bench: &mut Bench, set: &str, limit: f64, long: &[&str]) {
     let (mut session, queries) = (bench.open(set), queries(&format!("{set}/queries")));
     let (mut ids, mut times) = (Vec::new(), Vec::new());
     for query in queries.iter().filter(|query| !long.contains(&&query.id[..])) {
-        let native = format!("SET LOCAL lpbound.mode = off; SET LOCAL statement_timeout = '{limit}s'; {}", query.sql);
-        let Ok(count) = session.try_rows(&native).map(|rows| rows.len()) else {
+        let mut counts = Vec::new();
+        let found = medians(WITH_TRIAL, 3, 0.7, |variant| {
+            // PostgreSQL's own plan comes first.
+            if variant > 0 && counts.is_empty() {
+                return f64::INFINITY;
+            }
+            let timeout = if counts.is_empty() { limit } else { 0.0 };
+            session.run(&format!("{}; SET statement_timeout = '{timeout}s'", VARIANTS[variant].1));
+            seconds(|| match session.try_rows(&query.sql) {
+                Ok(rows) => counts.push(rows.len()),
+                Err(error) => assert!(counts.is_empty(), "{set} {}: {error:?}", query.id),
+            })
+        });
+        assert!(counts.windows(2).all(|pair| pair[0] == pair[1]), "{set} {}", query.id);
+        if counts.is_empty() {
             println!("Left out: {set} {} takes over {limit} s natively.", query.id);
-            continue;
-        };
-        ids.push(&query.id[..]);
-        times.push(medians(WITH_TRIAL, 3, 1.5, |variant| {
-            session.run(VARIANTS[variant].1);
-            seconds(|| assert_eq!(session.rows(&query.sql).len(), count, "{set} {}", query.id))
-        }));
+        } else {
+            ids.push(&query.id[..]);
+            times.push(found);
+        }
     }
     report(set, &ids, &times);
 }
@@ -101,7 +111,7 @@ pub fn cases(bench: &mut Bench) {
     for folder in ["quick", "slow"] {
         let measure = |case: cases::Case| {
             let mut session = case.open(&bench.server);
-            let times = medians(WITH_TRIAL, 15, 3.0, |variant| {
+            let times = medians(WITH_TRIAL, 15, 1.5, |variant| {
                 session.run(VARIANTS[variant].1);
                 seconds(|| session.run(&case.query))
             });
