@@ -57,6 +57,7 @@ pub fn of_first(recipe: &Recipe, first: Statement, is_whole: bool) -> First {
         expected: work(first),
         unavoidable: unavoidable(first, is_whole),
         reading: reading(recipe),
+        pages: recipe.tally.pages,
         planning: STEPS_PER_SCAN * f64::from(recipe.tally.scans) + STEPS_PER_PAIR * f64::from(recipe.tally.pairs),
         is_parallel: first.parallelModeNeeded && is_whole,
     }

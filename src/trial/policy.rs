@@ -4,8 +4,8 @@
 //! Work is in *steps*: rows that a node gives or rejects, and pages. Times are in seconds.
 
 /// All attempts and plannings together take this share of the first plan's time, and this much more. What is left of twice
-/// the time and 2 ms is for counting steps, and for ending an attempt.
-const SHARE: f64 = 2.0 / 3.0;
+/// the time and 2 ms is for counting steps, which may add a fifth, and for ending an attempt.
+const SHARE: f64 = 0.6;
 const SLACK: f64 = 1e-3;
 /// The usual time of a step. Ten times as much counts as a step too, since sorts and functions take none.
 const STEP: f64 = 40e-9;
@@ -21,8 +21,11 @@ const FEW_READINGS: f64 = 4.0;
 const MOST_READINGS: f64 = 32.0;
 /// The steps that any plan takes for a row of the last join.
 const STEPS_PER_RESULT: f64 = 3.0;
-/// Each attempt gets at least this many times as long as the last.
+/// Each attempt gets at least this many times as long as the last, and up to this many if that was far from its end.
 const GROWTH: f64 = 2.0;
+const MOST_GROWTH: f64 = 8.0;
+/// A good plan takes about this many times as long as its scans alone.
+const WORK_PER_SCAN: f64 = 1.5;
 /// The time in which parallel workers start.
 const WORKER_START: f64 = 5e-3;
 
@@ -33,8 +36,9 @@ pub struct First {
     pub expected: f64,
     /// Its scans that run to their end, whatever its joins find.
     pub unavoidable: f64,
-    /// Reading each of the query's tables once.
+    /// Reading each of the query's tables once, and the pages that they have.
     pub reading: f64,
+    pub pages: f64,
     pub planning: f64,
     pub is_parallel: bool,
 }
@@ -60,6 +64,8 @@ pub struct Progress {
     pub lost: f64,
     /// The limit within which the next of those was last tried in vain, or zero.
     pub last_limit: f64,
+    /// The pages that this process read then.
+    pub last_pages: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -114,7 +120,11 @@ pub fn decide(first: &First, second: Option<&Second>, now: &Progress) -> Action 
         false => overrun.max(second.worst.min(FEW_READINGS * first.reading)) + STEPS_PER_RESULT * now.results,
     };
     // Bounds are often far too high, so the scans say more. An attempt that just fails costs more than one that comes late.
-    let likely = second.worst.min(MARGIN * second.unavoidable);
+    let likely = second.worst.min(WORK_PER_SCAN * second.unavoidable);
     let start = if second.processes > 1.0 { WORKER_START } else { 0.0 };
-    when(due, start + MARGIN * likely * STEP / second.processes, Action::Attempt(limit))
+    let by_cost = start + MARGIN * likely * STEP / second.processes;
+    // Costs know little of functions and disks. How far the last attempt came does.
+    let pages = first.pages * (second.unavoidable / first.reading).min(1.0) / second.processes;
+    let by_progress = now.last_limit * (WORK_PER_SCAN * pages / now.last_pages.max(1.0)).min(MOST_GROWTH);
+    when(due, by_cost.max(by_progress), Action::Attempt(limit))
 }

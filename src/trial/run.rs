@@ -34,6 +34,7 @@ struct Trial {
     second: RefCell<Option<(SecondPlan, Context)>>,
     losses: Cell<u32>,
     last_limit: Cell<f64>,
+    last_pages: Cell<u64>,
     /// Once the statement has switched: its entry among those that have, and when its last attempt began.
     switch: Cell<Option<(Switch, Instant)>>,
 }
@@ -76,6 +77,7 @@ impl Trial {
             second: RefCell::new(None),
             losses: Cell::new(0),
             last_limit: Cell::new(0.0),
+            last_pages: Cell::new(0),
             switch: Cell::new(None),
         })
     }
@@ -108,6 +110,7 @@ impl Trial {
             spent: self.start.elapsed().saturating_sub(lost).as_secs_f64(),
             lost: lost.as_secs_f64(),
             last_limit: self.last_limit.get(),
+            last_pages: self.last_pages.get() as f64,
         };
         let first =
             self.estimate.get_or_init(|| estimates::of_first(&self.recipe, self.first, self.run.rows().is_none()));
@@ -133,6 +136,7 @@ impl Trial {
     fn judge(&self, pause: &Pause) -> Verdict {
         loop {
             let (action, start) = (self.decide(pause), Instant::now());
+            let pages = executor::pages_read();
             let (limit, outcome) = match action {
                 Action::Wait(steps) => return Verdict::Wait(steps as u64),
                 Action::Plan(limit) => (limit, self.plan(pause, limit).map(|()| None)),
@@ -150,6 +154,7 @@ impl Trial {
                 Err(Loss::Time | Loss::Error(_)) => {
                     self.losses.set(self.losses.get() + 1);
                     self.last_limit.set(limit);
+                    self.last_pages.set(executor::pages_read() - pages);
                 }
             }
         }

@@ -6,7 +6,8 @@ mod rules;
 use fastrand::Rng;
 use rules::{Action, First, Progress, Second, decide, in_place_of};
 
-const LOOKUP: First = First { expected: 2e3, unavoidable: 0.0, reading: 1e6, planning: 2500.0, is_parallel: false };
+const LOOKUP: First =
+    First { expected: 2e3, unavoidable: 0.0, reading: 1e6, pages: 1e4, planning: 2500.0, is_parallel: false };
 const REPORT: First = First { expected: 4e6, unavoidable: 1e6, ..LOOKUP };
 const PARALLEL_REPORT: First = First { is_parallel: true, ..REPORT };
 const HASHING: Second = Second { worst: 5e6, unavoidable: 1e6, processes: 1.0, is_proved: false };
@@ -19,7 +20,8 @@ fn after(steps: f64) -> Progress {
 
 #[test]
 fn each_situation_has_its_action() {
-    let lost_once = Progress { lost: 0.2, last_limit: 0.2, ..after(12e6) };
+    let lost_once = Progress { lost: 0.2, last_limit: 0.2, last_pages: 1e4, ..after(12e6) };
+    let later = Progress { steps: 30e6, spent: 1.2, ..lost_once };
     let table = [
         ("a short query", LOOKUP, None, after(5e4), "Wait"),
         ("far more work than expected", LOOKUP, None, after(6e4), "Plan"),
@@ -28,6 +30,8 @@ fn each_situation_has_its_action() {
         ("time for them", LOOKUP, Some(HASHING), after(7e6), "Attempt"),
         ("rows that any plan has to give", LOOKUP, Some(HASHING), Progress { results: 2e6, ..after(7e6) }, "Wait"),
         ("an attempt that would be no longer than the last", LOOKUP, Some(HASHING), lost_once, "Wait"),
+        ("one that is twice as long", LOOKUP, Some(HASHING), later, "Attempt"),
+        ("unless the last was far from its end", LOOKUP, Some(HASHING), Progress { last_pages: 1e3, ..later }, "Wait"),
         ("a long query looks early", REPORT, None, after(6e4), "Plan"),
         ("but runs on while it is as expected", REPORT, Some(HASHING), after(7e6), "Wait"),
         ("until it is not", REPORT, Some(HASHING), after(9e6), "Attempt"),
@@ -46,7 +50,7 @@ fn each_situation_has_its_action() {
 
 /// The time of a statement whose first plan, second planning and second plan take these times.
 fn simulate(first: &First, second: &Second, step: f64, [own, planning, other]: [f64; 3]) -> f64 {
-    let (mut now, mut known) = (Progress::default(), None);
+    let (mut now, mut known) = (Progress { last_pages: first.pages, ..Progress::default() }, None);
     while now.spent < own {
         match decide(first, known, &now) {
             Action::Wait(_) => now.spent = own.min(now.spent * 1.02 + 1e-5),
@@ -71,7 +75,8 @@ fn whatever_the_estimates_a_statement_takes_at_most_twice_the_first_plans_time_a
         // Only what is proved is true: the first plan does its unavoidable scans, and a count keeps to its bound.
         let unavoidable = own / 40e-9 * between(1e-6, 1.0);
         let (expected, reading, planning) = (between(1.0, 1e12), between(1.0, 1e9), between(1e3, 1e7));
-        let first = First { expected, unavoidable, reading, planning, is_parallel: round % 2 == 0 };
+        let first =
+            First { expected, unavoidable, reading, pages: between(1.0, 1e7), planning, is_parallel: round % 2 == 0 };
         let (worst, is_proved) = (between(1.0, 1e12), round % 3 == 0);
         let second = Second { worst, unavoidable: between(1.0, 1e9), processes: between(1.0, 4.0), is_proved };
         let other = if is_proved { worst * 40e-9 * between(0.01, 0.8) } else { between(1e-5, 1e9) };
@@ -81,9 +86,9 @@ fn whatever_the_estimates_a_statement_takes_at_most_twice_the_first_plans_time_a
 }
 
 #[test]
-fn a_quick_second_plan_wins_within_ten_times_its_own_time() {
+fn a_quick_second_plan_wins_within_twelve_times_its_own_time() {
     for other in [0.08, 0.1, 0.15, 0.3, 1.0, 5.0, 100.0] {
         let time = simulate(&LOOKUP, &HASHING, 40e-9, [1e9, 1e-3, other]);
-        assert!(time <= 10.0 * other, "{time} for {other}");
+        assert!(time <= 12.0 * other, "{time} for {other}");
     }
 }

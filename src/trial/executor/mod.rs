@@ -14,7 +14,7 @@ mod shelter;
 mod winner;
 
 pub use attempt::{Pause, before_run, lock_indexes, replace_plan};
-pub use meter::{STEPS_PER_PAGE, Terms, Verdict, run_in_worker, run_on_trial};
+pub use meter::{STEPS_PER_PAGE, Terms, Verdict, pages_read, run_in_worker, run_on_trial};
 pub use shelter::Loss;
 pub use winner::{Taken, Winner};
 

@@ -74,12 +74,11 @@ fn command() -> sys::CommandId {
     unsafe { sys::GetCurrentCommandId(false) }
 }
 
-/// The pages that this process has ever read, in steps.
-fn page_steps() -> u64 {
+/// The pages that this process has ever read.
+pub fn pages_read() -> u64 {
     // SAFETY: reads a variable of this process.
     let pages = unsafe { sys::pgBufferUsage };
-    STEPS_PER_PAGE
-        * (pages.shared_blks_hit + pages.shared_blks_read + pages.local_blks_hit + pages.local_blks_read) as u64
+    (pages.shared_blks_hit + pages.shared_blks_read + pages.local_blks_hit + pages.local_blks_read) as u64
 }
 
 impl Meter<'_> {
@@ -115,7 +114,7 @@ impl Meter<'_> {
     fn unseen_steps(&self) -> u64 {
         // SAFETY: each of these nodes has its probe.
         let counts = self.counted().map(|role| unsafe { &*(*role.node).instrument });
-        counts.map(|counts| counts.nfiltered1 + counts.nfiltered2).sum::<f64>() as u64 + page_steps()
+        counts.map(|counts| counts.nfiltered1 + counts.nfiltered2).sum::<f64>() as u64 + STEPS_PER_PAGE * pages_read()
     }
 
     /// Adds the work since this was last done to that of all processes, and returns it.
@@ -219,10 +218,10 @@ impl Meter<'_> {
                 race: self.race,
                 contexts: &|| self.parallel_contexts(),
             };
-            let pages = page_steps();
+            let pages = pages_read();
             let verdict = (self.terms.judge)(&pause);
             // The pause's pages are not the plan's, and the end of a subtransaction may begin a new command.
-            self.unseen.set(self.unseen.get() + page_steps() - pages);
+            self.unseen.set(self.unseen.get() + STEPS_PER_PAGE * (pages_read() - pages));
             self.command.set(Some(command()));
             match verdict {
                 Verdict::Keep => self.keep(),
