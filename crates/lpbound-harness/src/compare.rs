@@ -18,7 +18,9 @@ const GRACE: Duration = Duration::from_millis(60);
 /// The cost of testing some hundred million combinations of rows.
 const LOOP_COST: f64 = 1e7;
 
-const ALLOW_JOINS: &str = "SET enable_hashjoin = on; SET enable_mergejoin = on; SET enable_nestloop = on";
+/// Only these settings promise that a statement is not much slower than with mode `off`.
+const UNFORCED: &str = "SET enable_hashjoin = on; SET enable_mergejoin = on; SET enable_nestloop = on; \
+     SET lpbound.trial = on; SET lpbound.debug_switch_after = -1";
 
 pub struct Statement {
     pub sql: String,
@@ -95,11 +97,12 @@ impl Attempt {
             .map_err(|error| format!("{error:?} with {}", self.settings))
     }
 
-    /// Whether time may go into nested loops that only the settings have made PostgreSQL choose. With its hash and merge joins
-    /// forbidden, it joins all that the multiway join cannot take by comparing every pair of rows.
+    /// Whether time may go into loops over all pairs of rows that only the settings have let run. With its hash and merge joins
+    /// forbidden, PostgreSQL uses one for all that the multiway join cannot take. A plan from the bounds may have one too, which
+    /// the trial would stop.
     fn may_force_loops(&self, session: &mut Session, statement: &Statement) -> Result<bool, String> {
         let forbids = ["hashjoin", "nestloop"].iter().any(|join| self.settings.contains(&format!("{join} = off")));
-        if self.is_tiny || !forbids {
+        if self.is_tiny {
             return Ok(false);
         }
         let explained = self.finish(session, &statement.explained("FORMAT JSON"))?.into_iter().flatten().flatten();
@@ -112,11 +115,12 @@ impl Attempt {
                 || (is_multiway(node) && node["Filter"].is_string() && node["Total Cost"].as_f64() > Some(LOOP_COST))
         };
         // EXPLAIN does not show a first plan that may run to the end.
-        let has_first = explained[0]["Trial"].as_str().is_some_and(|trial| trial.starts_with("runs"));
-        Ok(has_first || nodes.iter().any(is_loop) || !nodes.iter().any(is_multiway))
+        let has_first = explained[0]["Trial"].as_str().is_some_and(|trial| trial.starts_with("runs"))
+            || self.settings.contains("debug_switch_after");
+        Ok(nodes.iter().any(is_loop) || (forbids && (has_first || !nodes.iter().any(is_multiway))))
     }
 
-    /// The rows with lpbound. A slow plan with such loops is given up, and the settings then allow every join. Any other plan
+    /// The rows with lpbound. A slow plan with such loops is given up, and the settings then force nothing. Any other plan
     /// has to finish, so a multiway join that hangs is a fault.
     pub fn rows(&mut self, session: &mut Session, statement: &Statement, native: &Native) -> Result<Rows, String> {
         match statement.run(session, &self.settings, 2 * native.time + GRACE) {
@@ -124,14 +128,14 @@ impl Attempt {
             result => return result.map_err(|error| format!("{error:?} with {}", self.settings)),
         }
         if self.may_force_loops(session, statement)? {
-            self.settings = format!("{}; {ALLOW_JOINS}", self.settings);
+            self.settings = format!("{}; {UNFORCED}", self.settings);
         }
         self.finish(session, statement)
     }
 
     /// Whether forced nested loops were given up.
     pub fn was_eased(&self) -> bool {
-        self.settings.ends_with(ALLOW_JOINS)
+        self.settings.ends_with(UNFORCED)
     }
 
     pub fn compare(&mut self, session: &mut Session, statement: &Statement, native: &Native) -> Result<(), String> {
