@@ -12,7 +12,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 /// The time that building a further order takes, as a share of that for the first, which finds the caches cold.
-const LATER_ORDERS: f64 = 0.3;
+const LATER_ORDERS: f64 = 0.4;
 /// A sample of a search has at most this many orders, and begins none after this time.
 const SAMPLED_ORDERS: u32 = 16;
 const SAMPLING: Duration = Duration::from_millis(30);

@@ -88,7 +88,8 @@ fn allowance(first_time: f64, now: &Progress) -> f64 {
 /// The limit for a plan that runs in the place of PostgreSQL's search for its own, and of that one's scans. `None` if it would
 /// not be worth another attempt.
 pub fn in_place_of(search_time: f64, scans: f64, now: &Progress) -> Option<f64> {
-    Some(allowance(search_time + scans * STEP, now)).filter(|&limit| limit >= GROWTH * now.last_limit)
+    // No steps are counted, so it may have all of that time.
+    Some(search_time + scans * STEP + SLACK - now.lost).filter(|&limit| limit >= GROWTH * now.last_limit)
 }
 
 pub fn decide(first: &First, second: Option<&Second>, now: &Progress) -> Action {

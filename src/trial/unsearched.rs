@@ -15,6 +15,15 @@ use crate::planner::{self, Goal, Hazard, Recipe};
 use crate::settings;
 use std::time::Instant;
 
+const MOST_ATTEMPTS: u32 = 4;
+
+/// The seconds since `start`, less all that this process has ever waited for a processor.
+fn own_time(start: Instant) -> f64 {
+    let counts = std::fs::read_to_string("/proc/self/schedstat").unwrap_or_default();
+    let waited = counts.split(' ').nth(1).and_then(|nanoseconds| nanoseconds.parse::<f64>().ok());
+    start.elapsed().as_secs_f64() - 1e-9 * waited.unwrap_or(0.0)
+}
+
 /// PostgreSQL's own plan, with its recipe.
 fn search(recipe: &Recipe, given: Statement, arguments: Arguments) -> Option<Statement> {
     let plan = || xact::with_settings(&[(c"lpbound.enable_join", c"off")], || arguments.plan(recipe.query.copy()));
@@ -38,14 +47,19 @@ pub fn prepare(run: Run) -> Option<()> {
         let (record, context) = (Record::ensure(execution, given, recipe), execution.context());
         let statement = context.run(|| given.with_same_nodes());
         statement.limit_jit(0);
-        let (start, scans, mut last_limit) = (Instant::now(), estimates::spared_scans(&recipe), 0.0);
+        let (clock, scans) = (Instant::now(), estimates::spared_scans(&recipe));
+        let start = own_time(clock);
+        let (mut search_time, mut last_limit) = (recipe.tally.spared_time, 0.0);
         let arguments = show::arguments(execution, &recipe, Goal::NativePlan);
         let sample =
             || lock_indexes(given).then(|| Context::new().run(|| planner::time_of_search(recipe.query, arguments)));
-        for is_sampled in [false, true] {
-            let search_time =
-                if is_sampled { pause.plan(f64::INFINITY, sample).ok()?? } else { recipe.tally.spared_time };
-            let now = Progress { lost: start.elapsed().as_secs_f64(), last_limit, ..Progress::default() };
+        for attempt in 0..MOST_ATTEMPTS {
+            if attempt == 1 {
+                search_time = search_time.max(pause.plan(f64::INFINITY, sample).ok()??);
+            }
+            // On a busy server the search would have waited for a processor too, so that time is not counted.
+            let before = own_time(clock);
+            let now = Progress { lost: before - start, last_limit, ..Progress::default() };
             let Some(limit) = policy::in_place_of(search_time, scans, &now) else { break };
             match pause.attempt(statement, 0, limit, settings::forced_losses() > 0) {
                 Ok(winner) => {
@@ -53,7 +67,7 @@ pub fn prepare(run: Run) -> Option<()> {
                     execution.adopt(context);
                     return Some(());
                 }
-                Err(Loss::Time) => last_limit = limit,
+                Err(Loss::Time) => last_limit = own_time(clock) - before,
                 Err(Loss::Error(_) | Loss::Effect) => return None,
             }
         }

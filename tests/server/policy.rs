@@ -44,7 +44,7 @@ fn each_situation_has_its_action() {
         let action = decide(&first, second.as_ref(), &now);
         assert!(format!("{action:?}").starts_with(expected), "{situation}: {action:?}");
     }
-    assert!(in_place_of(1.0, 1e6, &lost_once).is_some_and(|limit| limit + lost_once.lost < 1.04));
+    assert!(in_place_of(1.0, 1e6, &lost_once).is_some_and(|limit| limit + lost_once.lost < 1.042));
     assert_eq!(in_place_of(0.5, 1e6, &lost_once), None);
 }
 
