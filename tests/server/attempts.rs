@@ -109,13 +109,14 @@ fn a_cancel_or_a_termination_within_an_attempt_takes_effect() {
             let process =
                 db.text(&format!("{parallel}; SET lpbound.debug_switch_after = 100000; SELECT pg_backend_pid()"));
             std::thread::scope(|scope| {
-                let error = scope.spawn(|| db.error(endless));
+                let (logged, outcome) = (server.log().len(), scope.spawn(|| db.try_rows(endless)));
                 let is_running = format!(
                     "SELECT FROM pg_stat_activity WHERE pid = {process} AND now() > query_start + '0.3s' AND query ~ 'users'"
                 );
                 eventually("it has run for a while", || admin.count(&is_running) == 1.0);
                 admin.run(&format!("SELECT pg_{function}_backend({process})"));
-                assert!(error.join().unwrap().message().contains(message));
+                // The client may see its connection close before it has read why.
+                assert!(outcome.join().unwrap().is_err() && server.log()[logged..].contains(message));
             });
             eventually("its workers have ended", || {
                 admin.count("SELECT FROM pg_stat_activity WHERE leader_pid > 0") == 0.0
