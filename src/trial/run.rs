@@ -41,12 +41,16 @@ struct Trial {
 
 /// Called for the first run of an execution whose plan carries something of ours.
 pub fn run(run: Run) {
-    if unsearched::prepare(run).is_some()
-        && let Some(resources) = record::resources(run.execution)
+    let mut recipe = Recipe::of(run.execution.statement());
+    if let Some(unsearched) = recipe.filter(|recipe| recipe.hazard == Hazard::Unsearched)
+        && unsearched::prepare(run, unsearched).is_some()
     {
-        return resources.run(|| run.go());
+        if let Some(resources) = record::resources(run.execution) {
+            return resources.run(|| run.go());
+        }
+        recipe = Recipe::of(run.execution.statement());
     }
-    let tried = match Trial::new(run) {
+    let tried = match recipe.and_then(|recipe| Trial::new(run, recipe)) {
         Some(trial) => trial.hold(),
         None => executor::run_in_worker(run),
     };
@@ -63,9 +67,8 @@ fn is_updatable(plan: Plan) -> bool {
 }
 
 impl Trial {
-    fn new(run: Run) -> Option<Trial> {
-        let first = run.execution.statement();
-        let (goal, recipe) = (Goal::second().filter(|_| run.is_first())?, Recipe::of(first)?);
+    fn new(run: Run, recipe: Recipe) -> Option<Trial> {
+        let (first, goal) = (run.execution.statement(), Goal::second().filter(|_| run.is_first())?);
         (recipe.goal == Goal::NativePlan && show::obstacle(&recipe).is_none()).then(|| Trial {
             run,
             first,

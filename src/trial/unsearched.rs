@@ -1,12 +1,13 @@
 //! A plan that the multiway join has spared PostgreSQL the search for.
 //!
 //! No bound proves that it is quick. So it is an attempt itself, which has the time that the search would have taken. If it loses, that
-//! time is estimated more carefully. If it loses again, PostgreSQL plans the query after all, and that plan has a trial like any other.
+//! time is estimated more carefully. If it loses again, or fails, PostgreSQL plans the query after all, and that plan has a trial like any other.
 
 use super::executor::{self, Loss, lock_indexes};
 use super::policy::{self, Progress};
 use super::record::Record;
 use super::{estimates, show};
+use crate::error::Error;
 use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Arguments, Statement};
 use crate::pg::running::execution::Run;
@@ -32,9 +33,9 @@ fn search(recipe: &Recipe, given: Statement, arguments: Arguments) -> Option<Sta
 }
 
 /// Called before an execution's first run. Leaves it with a plan that has finished, or with PostgreSQL's, or else as it was.
-pub fn prepare(run: Run) -> Option<()> {
+pub fn prepare(run: Run, recipe: Recipe) -> Option<()> {
     let (execution, given) = (run.execution, run.execution.statement());
-    let recipe = Recipe::of(given).filter(|recipe| recipe.hazard == Hazard::Unsearched && Goal::second().is_some())?;
+    Goal::second()?;
     let only_reads = given.commandType == sys::CmdType::CMD_SELECT && given.rowMarks.is_null();
     if !only_reads
         || execution.may_scroll()
@@ -68,7 +69,9 @@ pub fn prepare(run: Run) -> Option<()> {
                     return Some(());
                 }
                 Err(Loss::Time) => last_limit = own_time(clock) - before,
-                Err(Loss::Error(_) | Loss::Effect) => return None,
+                // PostgreSQL's plan would come to that count too, though perhaps after years.
+                Err(Loss::Error(report)) if report.is_like(&Error::TooManyRows.report()) => return None,
+                Err(Loss::Error(_) | Loss::Effect) => break,
             }
         }
         let native = pause.plan(f64::INFINITY, || context.run(|| search(&recipe, given, arguments))).ok()??;

@@ -253,6 +253,14 @@ fn a_join_that_has_spared_the_search_gives_way_to_postgresqls_plan() {
         format!("SELECT count(*) FROM a {}", (0..13).map(|at| format!("JOIN a a{at} USING (id) ")).collect::<String>());
     let has_node = |db: &mut Session| db.analyzed(&query).to_string().contains("LpBoundJoin");
     assert!(has_node(&mut db));
+    // Its error is not the statement's.
+    db.run(
+        "CREATE UNLOGGED SEQUENCE calls; SELECT nextval('calls');
+         CREATE FUNCTION fails_once(id int) RETURNS int STABLE COST 1 LANGUAGE plpgsql AS $$BEGIN RETURN id / (nextval('calls') - 2); END$$",
+    );
+    let failing = format!("{query} WHERE a.id > 1 OR fails_once(a.id) >= 0");
+    assert!(db.text(&format!("EXPLAIN {failing}")).contains("finding it would take longer"));
+    assert!(!db.analyzed(&failing).to_string().contains("LpBoundJoin"));
     db.run(ENDLESS);
     assert!(!has_node(&mut db));
     db.run(&format!("PREPARE q AS {query}"));
@@ -261,6 +269,17 @@ fn a_join_that_has_spared_the_search_gives_way_to_postgresqls_plan() {
         ["1500"; 2]
     );
     assert_eq!((db.switches(), db.messages()), (1, String::new()));
+}
+
+#[test]
+fn only_a_forbidden_node_skips_the_first_plan_and_no_cost_does() {
+    let (_server, mut db) = start(PAIRS);
+    let query = "EXPLAIN SELECT count(*) FROM a JOIN a b USING (k) JOIN a c USING (k)";
+    let is_skipped = |db: &mut Session| db.text(query).contains("what a setting forbids");
+    db.run("SET cpu_tuple_cost = 1e6; SET enable_tidscan = off");
+    assert!(!is_skipped(&mut db));
+    db.run("SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_nestloop = off");
+    assert!(is_skipped(&mut db));
 }
 
 #[test]

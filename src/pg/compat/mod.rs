@@ -275,15 +275,6 @@ pub(super) fn inherit_disabling(path: &mut sys::Path, child: &sys::Path) {
     }
 }
 
-/// The nodes of a plan that an `enable_` setting would rather not have.
-pub fn disabled_nodes(plan: &sys::Plan) -> f64 {
-    cfg_select! {
-        feature = "pg18" => { plan.disabled_nodes.into() }
-        // SAFETY: reads a variable of this process.
-        _ => { (plan.total_cost / unsafe { sys::disable_cost }).floor() }
-    }
-}
-
 /// Gives a query its identifier.
 ///
 /// # Safety

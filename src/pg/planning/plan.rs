@@ -272,10 +272,22 @@ impl Statement {
         }
     }
 
-    /// How many of its nodes, at most, do what an `enable_` setting forbids.
-    pub fn disabled(self) -> f64 {
-        let of_subqueries = (!self.subplans.is_null()).then(|| self.plans()).into_iter().flatten();
-        of_subqueries.chain([self.planTree()]).map(|plan| compat::disabled_nodes(&plan)).fold(0.0, f64::max)
+    /// How many of its nodes do what an `enable_` setting forbids. Before PostgreSQL 18, a cost cannot tell them from expensive ones.
+    pub fn disabled(self) -> usize {
+        // SAFETY: reads settings of this process.
+        let is_allowed = |plan: &Plan| unsafe {
+            match plan.type_ {
+                sys::NodeTag::T_SeqScan => sys::enable_seqscan,
+                sys::NodeTag::T_IndexScan | sys::NodeTag::T_IndexOnlyScan => sys::enable_indexscan,
+                sys::NodeTag::T_BitmapHeapScan => sys::enable_bitmapscan,
+                sys::NodeTag::T_Sort => sys::enable_sort,
+                sys::NodeTag::T_NestLoop => sys::enable_nestloop,
+                sys::NodeTag::T_MergeJoin => sys::enable_mergejoin,
+                sys::NodeTag::T_HashJoin => sys::enable_hashjoin,
+                _ => true,
+            }
+        };
+        self.nodes().filter(|plan| !is_allowed(plan)).count()
     }
 
     /// Does no more of the compiler's work than these flags allow.
