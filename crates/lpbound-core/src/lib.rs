@@ -11,6 +11,8 @@ mod norms;
 mod solver;
 
 #[doc(hidden)]
+pub mod eager;
+#[doc(hidden)]
 pub mod evaluate;
 #[doc(hidden)]
 pub mod model;

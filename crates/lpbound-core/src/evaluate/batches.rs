@@ -1,5 +1,4 @@
-//! The rows of a join's inputs: in memory while they fit, and else in a temporary file, from which
-//! they come back in batches that do.
+//! The records of a join's inputs, and their cutting into batches that fit in memory.
 
 use super::listing::Input;
 use super::shares::{Shares, Size};
@@ -118,81 +117,6 @@ impl Packer {
     }
 }
 
-/// Takes the inputs' records, one input after another.
-pub struct Store<File: SpillFile> {
-    layouts: Vec<Layout>,
-    memory: usize,
-    packer: Packer,
-    /// The memory that joining each input would take.
-    bytes: Vec<usize>,
-    held: Vec<Vec<Block>>,
-    stored: Vec<Blocks<File>>,
-    file: File,
-}
-
-impl<File: SpillFile> Store<File> {
-    pub fn new(layouts: Vec<Layout>, memory: usize) -> Store<File> {
-        let count = layouts.len();
-        let packer = Packer { block: Block::default(), most_bytes: block_bytes(memory, count), cost: Layout::bytes };
-        let held = layouts.iter().map(|_| Vec::new()).collect();
-        Store {
-            layouts,
-            memory,
-            packer,
-            bytes: vec![0; count],
-            held,
-            stored: vec![Vec::new(); count],
-            file: File::default(),
-        }
-    }
-
-    #[inline]
-    pub fn add(&mut self, input: usize, record: &[u64]) {
-        if let Some(block) = self.packer.add(&self.layouts[input], record) {
-            self.keep(input, block);
-        }
-    }
-
-    /// Ends an input, and says whether it had any record.
-    pub fn end(&mut self, input: usize) -> bool {
-        if let Some(block) = self.packer.take() {
-            self.keep(input, block);
-        }
-        self.bytes[input] > 0
-    }
-
-    fn fits(&self) -> bool {
-        self.bytes.iter().sum::<usize>() <= self.memory
-    }
-
-    fn keep(&mut self, input: usize, block: Block) {
-        self.bytes[input] += (self.packer.cost)(&self.layouts[input], block.rows, block.words.len());
-        self.held[input].push(block);
-        if !self.fits() {
-            for (held, stored) in self.held.iter_mut().zip(&mut self.stored) {
-                stored.extend(held.drain(..).map(|block| Stored::write(&block, &mut self.file)));
-            }
-        }
-    }
-
-    /// The batches of the inputs that were ended. If one was empty there are none.
-    pub fn finish(self) -> Batches<File> {
-        let batches = Batches { layouts: self.layouts.clone(), whole: None, spilled: None };
-        if self.bytes.contains(&0) {
-            self.file.close();
-            return batches;
-        } else if self.fits() {
-            return Batches { whole: Some(self.held), ..batches };
-        }
-        let Store { layouts, memory, packer, bytes, stored, mut file, .. } = self;
-        let batches = Batches::cut(layouts, &bytes, memory, packer.cost, File::default(), |input, visit| {
-            stored[input].iter().for_each(|stored| visit(&stored.read(&mut file)))
-        });
-        file.close();
-        batches
-    }
-}
-
 struct Spilled<File: SpillFile> {
     file: File,
     shares: Shares,
@@ -260,8 +184,7 @@ impl<File: SpillFile> Spilled<File> {
 /// Subsets of the inputs, whose joins together are the whole join.
 pub struct Batches<File: SpillFile> {
     pub layouts: Vec<Layout>,
-    whole: Option<Vec<Vec<Block>>>,
-    spilled: Option<Spilled<File>>,
+    spilled: Spilled<File>,
 }
 
 impl<File: SpillFile> Batches<File> {
@@ -297,12 +220,12 @@ impl<File: SpillFile> Batches<File> {
         };
         let cells = layouts.iter().enumerate().map(&mut cut).collect();
         let spilled = Spilled { file, shares, cells, memory, cost, next: 0, chunks: Vec::new(), position: Vec::new() };
-        Batches { layouts, whole: None, spilled: Some(spilled) }
+        Batches { layouts, spilled }
     }
 
     /// Ends a round in which each process has cut some of the blocks.
     pub(super) fn pool(&mut self, team: &mut dyn Team<File>) {
-        let Some(Spilled { file, cells, .. }) = &mut self.spilled else { return };
+        let Spilled { file, cells, .. } = &mut self.spilled;
         let mut cells: Vec<&mut Blocks<File>> = cells.iter_mut().flatten().collect();
         let own = (0..cells.len()).map(|list| Parcel { list, ranges: Vec::new(), blocks: std::mem::take(cells[list]) });
         for parcel in team.pool(file, own.filter(|parcel| !parcel.blocks.is_empty()).collect()) {
@@ -310,14 +233,9 @@ impl<File: SpillFile> Batches<File> {
         }
     }
 
-    /// The blocks of each input in the next batch.
-    pub fn next_batch(&mut self) -> Option<Vec<Vec<Block>>> {
-        self.next_claimed(&mut || true)
-    }
-
-    /// The same for the next batch that is this process's. `claim` is asked about each.
+    /// The blocks of each input in the next batch that is this process's. `claim` is asked about each.
     pub(super) fn next_claimed(&mut self, claim: &mut dyn FnMut() -> bool) -> Option<Vec<Vec<Block>>> {
-        let Some(spilled) = &mut self.spilled else { return self.whole.take().filter(|_| claim()) };
+        let spilled = &mut self.spilled;
         spilled.advance(&self.layouts)?;
         while !claim() {
             spilled.advance(&self.layouts)?;
@@ -330,7 +248,7 @@ impl<File: SpillFile> Batches<File> {
 
     /// The most rows that all batches together load.
     pub(super) fn most_loads(&self) -> f64 {
-        let Some(Spilled { shares, cells, memory, cost, .. }) = &self.spilled else { return 0.0 };
+        let Spilled { shares, cells, memory, cost, .. } = &self.spilled;
         let largest = |(layout, cells): (&Layout, &Vec<Blocks<File>>)| {
             let size = |cell: &Blocks<File>| {
                 cell.iter()
@@ -351,6 +269,6 @@ impl<File: SpillFile> Batches<File> {
     }
 
     pub fn close(self) {
-        self.spilled.into_iter().for_each(|spilled| spilled.file.close());
+        self.spilled.file.close();
     }
 }

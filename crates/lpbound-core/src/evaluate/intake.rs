@@ -6,8 +6,9 @@ use super::reduce::{Kept, Matches, absorb, distinct, padded};
 use super::sets::Set;
 use super::tally::hash;
 use super::team::Team;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum OuterKind {
     Semi,
     Anti,
@@ -16,7 +17,7 @@ pub enum OuterKind {
 
 /// A join whose right side is one input. A semi join shares the variables of the inner joins. The others have variables of
 /// their own, which only one input on the `left` has too, with [`super::NULL_KEY`] for NULL.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Outer {
     pub kind: OuterKind,
     pub right: usize,

@@ -1,15 +1,15 @@
 //! Sorting and merge joins of records, in bounded memory.
 
-use super::batches::SpillFile;
+use super::batches::{Layout, SpillFile};
 use super::records::{Held, Records, Space, Writer};
 use super::sets::{Set, members};
+use crate::sort::runs::{self, Runs};
 use std::cell::RefCell;
 use std::cmp::Ordering;
 use std::ops::Range;
 use std::rc::Rc;
 
-/// The runs that are merged at once, and the most words of one, whose sorting cannot be cancelled.
-const WAYS: usize = 16;
+/// The most words of a run, whose sorting cannot be cancelled.
 const LONGEST_RUN: usize = 1 << 20;
 
 type Numbered = (usize, Rc<Held>);
@@ -66,40 +66,57 @@ fn compare(a: &[u64], own: &[usize], b: &[u64], theirs: &[usize]) -> Ordering {
     own.iter().map(|&place| a[place]).cmp(theirs.iter().map(|&place| b[place]))
 }
 
-/// By some variables, and then by falling weight.
+/// By the keys at some places, and then by falling weight.
+struct Order<'a> {
+    layout: &'a Layout,
+    places: Vec<usize>,
+}
+
+impl Order<'_> {
+    fn compare(&self, a: &[u64], b: &[u64]) -> Ordering {
+        compare(a, &self.places, b, &self.places).then_with(|| self.layout.weight(b).cmp(&self.layout.weight(a)))
+    }
+}
+
+impl runs::Records for Order<'_> {
+    fn length(&self, words: &[u64]) -> usize {
+        self.layout.length(words)
+    }
+
+    fn is_before(&mut self, a: &[u64], b: &[u64]) -> bool {
+        self.compare(a, b).is_lt()
+    }
+}
+
 fn sorted<File: SpillFile>(records: &Records<File>, by: Set, space: &mut Space<File>) -> Rc<Records<File>> {
-    let (layout, places) = (&records.layout, records.places(by));
-    let order =
-        |a: &[u64], b: &[u64]| compare(a, &places, b, &places).then_with(|| layout.weight(b).cmp(&layout.weight(a)));
-    let writer = |space: &Space<File>| Writer::new(layout.clone(), space.block_words(4));
-    let (mut runs, mut held, mut words) = (Vec::new(), Vec::<Rc<Held>>::new(), 0);
+    let mut order = Order { layout: &records.layout, places: records.places(by) };
+    let mut sorted = Writer::new(records.layout.clone(), space.block_words(4));
+    let mut runs = Runs::<File>::new(0, space.memory / 2, &File::interrupt);
+    let (mut held, mut words) = (Vec::<Rc<Held>>::new(), 0);
     for at in 0..records.blocks() {
         held.push(records.block(at, space));
         words += held.last().map_or(0, |held| held.block.words.len() + 2 * held.block.rows);
-        if words >= (space.memory / 8 / 4 * 3).min(LONGEST_RUN) || at + 1 == records.blocks() {
+        let is_last = at + 1 == records.blocks();
+        if words >= (space.memory / 8 / 4 * 3).min(LONGEST_RUN) || is_last {
             let mut all: Vec<&[u64]> =
-                held.iter().flat_map(|held| layout.records(&held.block)).map(|record| record.1).collect();
-            all.sort_unstable_by(|a, b| order(a, b));
+                held.iter().flat_map(|held| records.layout.records(&held.block)).map(|record| record.1).collect();
+            all.sort_unstable_by(|a, b| order.compare(a, b));
             space.meter.add(all.len());
-            let mut run = writer(space);
-            all.into_iter().for_each(|record| run.copy(record, space));
-            runs.push(run.finish(space));
+            // Records of no words are all alike.
+            if (is_last && runs.is_empty()) || records.words == 0 {
+                all.into_iter().for_each(|record| sorted.copy(record, space));
+            } else {
+                all.into_iter().for_each(|record| runs.push(record));
+                runs.end_run();
+            }
             (held, words) = Default::default();
         }
     }
-    while runs.len() != 1 {
-        let mut cursors: Vec<Cursor<File>> =
-            runs.drain(..runs.len().min(WAYS)).map(|run| Cursor::new(run, space)).collect();
-        let mut run = writer(space);
-        while let Some((at, record)) =
-            cursors.iter().enumerate().filter_map(|(at, own)| Some((at, own.get()?))).min_by(|a, b| order(a.1, b.1))
-        {
-            run.copy(record, space);
-            cursors[at].advance(space);
-        }
-        runs.push(run.finish(space));
-    }
-    runs.swap_remove(0)
+    runs.merge(&mut order, |record| {
+        space.meter.add(1);
+        sorted.copy(record, space);
+    });
+    sorted.finish(space)
 }
 
 /// Visits the values of some variables, each with what `add` makes of its records' weights.

@@ -45,7 +45,7 @@ pub enum JoinKind {
     Anti,
 }
 
-/// An equality in the ON clause of a left or full join. `None` is a value that depends on its
+/// An equality in the ON clause of a left, full or anti join. `None` is a value that depends on its
 /// side of the join in some other way than through one relation's row.
 #[derive(Clone, Copy, Debug)]
 pub struct Condition {

@@ -1,11 +1,11 @@
-//! Sorting within a limit on memory, for counting degrees.
+//! Sorting within a limit on memory, for counting degrees and for joins.
 //!
 //! Records are sorted a cache-sized buffer at a time, into *runs*, which are then merged. Runs stay in
 //! memory while they fit, and else go to a temporary file. No step is long, so a caller can give way
 //! at any time: `pause` is called between them, and may unwind.
 
 mod images;
-mod runs;
+pub(crate) mod runs;
 mod words;
 
 pub use images::{Bytewise, ImageCounter, Order};

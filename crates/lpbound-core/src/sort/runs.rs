@@ -14,13 +14,13 @@ enum Block<Place> {
 type Run<File> = VecDeque<Block<<File as SpillFile>::Place>>;
 
 /// How records, each some words, are told apart and ordered.
-pub(super) trait Records {
+pub(crate) trait Records {
     /// The length of the record that these words begin with.
     fn length(&self, words: &[u64]) -> usize;
     fn is_before(&mut self, a: &[u64], b: &[u64]) -> bool;
 }
 
-pub(super) struct Runs<'a, File: SpillFile> {
+pub(crate) struct Runs<'a, File: SpillFile> {
     runs: VecDeque<Run<File>>,
     /// The run being written, and its last block.
     open: Run<File>,
@@ -59,6 +59,15 @@ impl<'a, File: SpillFile> Runs<'a, File> {
         self.runs.is_empty()
     }
 
+    pub fn count(&self) -> usize {
+        self.runs.len()
+    }
+
+    /// The bytes for runs that are still free.
+    pub fn room(&self) -> usize {
+        8 * self.room
+    }
+
     /// Adds a record, which is not before the last, to the open run.
     #[inline]
     pub fn push(&mut self, record: &[u64]) {
@@ -88,7 +97,7 @@ impl<'a, File: SpillFile> Runs<'a, File> {
         self.runs.extend(Some(std::mem::take(&mut self.open)).filter(|run| !run.is_empty()));
     }
 
-    fn next_block(&mut self, cursor: &mut Cursor<File>) -> bool {
+    fn next_block(&mut self, cursor: &mut Cursor<File>) {
         (self.pause)();
         cursor.at = 0;
         cursor.block = match cursor.run.pop_front() {
@@ -96,52 +105,110 @@ impl<'a, File: SpillFile> Runs<'a, File> {
             Some(Block::Stored(place, words)) => self.file.read(place, words),
             None => Vec::new(),
         };
-        !cursor.block.is_empty()
     }
 
-    /// Merges the first runs through a tournament tree: each inner node has the loser of its match.
-    fn merge_some(&mut self, count: usize, records: &mut impl Records, mut visit: impl FnMut(&mut Self, &[u64])) {
-        let mut cursors: Vec<Cursor<File>> =
-            self.runs.drain(..count).map(|run| Cursor { run, block: Vec::new(), at: 0 }).collect();
-        cursors.iter_mut().for_each(|cursor| _ = self.next_block(cursor));
-        fn wins<File: SpillFile>(records: &mut impl Records, a: &Cursor<File>, b: &Cursor<File>) -> bool {
-            b.block.is_empty() || (!a.block.is_empty() && records.is_before(&a.block[a.at..], &b.block[b.at..]))
+    /// Readies all records to be read in order.
+    pub fn into_merge(mut self, records: &mut impl Records) -> Merge<'a, File> {
+        let most = (self.memory / self.longest).max(2);
+        while self.runs.len() > most {
+            let count = most.min(self.runs.len() + 1 - most);
+            let mut tournament = Tournament::new(&mut self, count, records);
+            while let Some(record) = tournament.first(records) {
+                let length = record.len();
+                self.push(record);
+                tournament.skip(length, &mut self, records);
+            }
+            self.end_run();
         }
-        let (mut losers, mut winners): (Vec<usize>, Vec<usize>) =
-            (vec![0; count], (0..count).chain(0..count).collect());
+        let count = self.runs.len();
+        Merge { tournament: Tournament::new(&mut self, count, records), runs: self }
+    }
+
+    /// Visits all records in order.
+    pub fn merge(self, records: &mut impl Records, mut visit: impl FnMut(&[u64])) {
+        let mut merge = self.into_merge(records);
+        while let Some(record) = merge.first(records) {
+            let length = record.len();
+            visit(record);
+            merge.skip(length, records);
+        }
+    }
+}
+
+/// Merges some runs through a tree in which each inner node has the loser of its match.
+struct Tournament<File: SpillFile> {
+    cursors: Vec<Cursor<File>>,
+    losers: Vec<usize>,
+    winner: usize,
+}
+
+#[inline]
+fn wins<File: SpillFile>(records: &mut impl Records, a: &Cursor<File>, b: &Cursor<File>) -> bool {
+    b.block.is_empty() || (!a.block.is_empty() && records.is_before(&a.block[a.at..], &b.block[b.at..]))
+}
+
+impl<File: SpillFile> Tournament<File> {
+    /// Of the first `count` runs.
+    fn new(runs: &mut Runs<File>, count: usize, records: &mut impl Records) -> Self {
+        let mut cursors: Vec<Cursor<File>> =
+            runs.runs.drain(..count).map(|run| Cursor { run, block: Vec::new(), at: 0 }).collect();
+        cursors.iter_mut().for_each(|cursor| runs.next_block(cursor));
+        let mut losers = vec![0; count];
+        let mut winners: Vec<usize> = (0..count).chain(0..count).collect();
         for node in (1..count).rev() {
             let (a, b) = (winners[2 * node], winners[2 * node + 1]);
             (winners[node], losers[node]) = if wins(records, &cursors[a], &cursors[b]) { (a, b) } else { (b, a) };
         }
-        let mut winner = winners[1];
-        while !cursors[winner].block.is_empty() {
-            let cursor = &mut cursors[winner];
-            let end = cursor.at + records.length(&cursor.block[cursor.at..]);
-            visit(self, &cursor.block[cursor.at..end]);
-            cursor.at = end;
-            if end == cursor.block.len() {
-                self.next_block(cursor);
-            }
-            let mut node = (winner + count) / 2;
-            while node > 0 {
-                let other = losers[node];
-                let is_beaten = wins(records, &cursors[other], &cursors[winner]);
-                (winner, losers[node]) = std::hint::select_unpredictable(is_beaten, (other, winner), (winner, other));
-                node /= 2;
-            }
-        }
+        Tournament { cursors, losers, winner: winners.get(1).copied().unwrap_or(0) }
     }
 
-    /// Visits all records in order.
-    pub fn merge(mut self, records: &mut impl Records, mut visit: impl FnMut(&[u64])) {
-        let most = (self.memory / self.longest).max(2);
-        while self.runs.len() > most {
-            self.merge_some(most.min(self.runs.len() + 1 - most), records, Runs::push);
-            self.end_run();
+    #[inline]
+    fn first(&self, records: &impl Records) -> Option<&[u64]> {
+        let cursor = self.cursors.get(self.winner).filter(|cursor| !cursor.block.is_empty())?;
+        let words = &cursor.block[cursor.at..];
+        Some(&words[..records.length(words)])
+    }
+
+    #[inline]
+    fn skip(&mut self, length: usize, runs: &mut Runs<File>, records: &mut impl Records) {
+        let mut winner = self.winner;
+        let cursor = &mut self.cursors[winner];
+        cursor.at += length;
+        if cursor.at == cursor.block.len() {
+            runs.next_block(cursor);
         }
-        if !self.is_empty() {
-            self.merge_some(self.runs.len(), records, |_, record| visit(record));
+        let mut node = (winner + self.cursors.len()) / 2;
+        while node > 0 {
+            let other = self.losers[node];
+            let is_beaten = wins(records, &self.cursors[other], &self.cursors[winner]);
+            (winner, self.losers[node]) = std::hint::select_unpredictable(is_beaten, (other, winner), (winner, other));
+            node /= 2;
         }
+        self.winner = winner;
+    }
+}
+
+/// The records of all runs, in order.
+pub(crate) struct Merge<'a, File: SpillFile> {
+    runs: Runs<'a, File>,
+    tournament: Tournament<File>,
+}
+
+impl<File: SpillFile> Merge<'_, File> {
+    #[inline]
+    pub fn first(&self, records: &impl Records) -> Option<&[u64]> {
+        self.tournament.first(records)
+    }
+
+    /// Moves past the first record, which has this length.
+    #[inline]
+    pub fn skip(&mut self, length: usize, records: &mut impl Records) {
+        self.tournament.skip(length, &mut self.runs, records);
+    }
+
+    /// Leaves its file unclosed, as unwinding does.
+    pub fn abandon(&mut self) {
+        self.runs.file = File::default();
     }
 }
 
