@@ -1,12 +1,12 @@
 //! The executor's hooks, and that for the log. A plan that carries nothing of ours passes straight through.
 
 use crate::catalog::transaction;
+use crate::join::exec::start_with_weights;
 use crate::pg::compat::{RunCall, run_hook};
 use crate::pg::error::{forward, guard};
 use crate::pg::running::execution::{
     Execution, Run, standard_ExecutorEnd, standard_ExecutorFinish, standard_ExecutorStart,
 };
-use crate::pg::running::weights::start_with_weights;
 use crate::pg::sys;
 use crate::trial;
 use once_cell::sync::OnceCell;

@@ -3,11 +3,11 @@
 //! Other code's errors pass by untouched: a hook forwards from a frame that holds nothing to drop,
 //! or else through [`forward`].
 
+use crate::join::plan::{listed_rels, own_search};
 use crate::pg::error::{forward, guard};
 use crate::pg::node::{Ptr, Rel, Root};
 use crate::pg::planning::paths::JoinCall;
 use crate::pg::planning::plan::Arguments;
-use crate::pg::planning::search::{listed_rels, own_search};
 use crate::pg::planning::statistic::StatisticCall;
 use crate::pg::sys;
 use crate::planner::{self, Paths};
@@ -162,11 +162,11 @@ unsafe extern "C-unwind" fn upper_paths(
         if let Some(hook) = previous().upper {
             hook(root, stage, input, output, extra);
         }
-        if let (UPPERREL_GROUP_AGG | UPPERREL_DISTINCT, Some(root), Some(output)) =
-            (stage, Root::new(root), Rel::new(output))
+        if let (UPPERREL_GROUP_AGG | UPPERREL_DISTINCT, Some(root), Some(input), Some(output)) =
+            (stage, Root::new(root), Rel::new(input), Rel::new(output))
         {
             let stage = if stage == UPPERREL_DISTINCT { Stage::Distinct } else { Stage::Grouping };
-            guard(|| planner::estimate_groups(root, output, stage));
+            guard(|| planner::estimate_groups(root, input, output, stage));
         } else if let (UPPERREL_FINAL, true, Some(root)) = (stage, planner::Planning::is_under_way(), Root::new(root)) {
             guard(|| planner::end_level(root));
         }

@@ -1,119 +1,168 @@
-//! The planner's and the executor's callbacks for the multiway join.
+//! The planner's and the executor's callbacks for the multiway join and for eager aggregation.
 //!
 //! SAFETY, for all of them: PostgreSQL passes the state that `create` made, and their frames hold
 //! nothing to drop.
 
-use crate::join::{Blueprint, Execution};
+use crate::join::exec::{Eager, Exchange, Execution, JoinState, Shared, inputs, rewind_inputs};
+use crate::join::plan::eager::eager_plan;
+use crate::join::plan::{Methods, Provider, multiway_plan};
 use crate::pg::error::guard;
-use crate::pg::node::Ptr;
-use crate::pg::planning::custom::{self, Methods};
-use crate::pg::running::exchange::{Exchange, Shared};
-use crate::pg::running::records::Scan;
-use crate::pg::running::weights::JoinState;
 use crate::pg::{memory, sys};
 use std::ffi::{CStr, c_int, c_void};
-use std::ptr::{null, null_mut};
+use std::ptr::null;
 
-const NAME: &CStr = c"LpBoundJoin";
+type List = *mut sys::List;
 
-pub(super) fn register() {
-    static PATH: Methods<sys::CustomPathMethods> = Methods(sys::CustomPathMethods {
-        CustomName: NAME.as_ptr(),
-        PlanCustomPath: Some(plan),
-        ReparameterizeCustomPathByChild: None,
-    });
-    static SCAN: Methods<sys::CustomScanMethods> =
-        Methods(sys::CustomScanMethods { CustomName: NAME.as_ptr(), CreateCustomScanState: Some(create) });
-    // SAFETY: see `plan`.
-    unsafe { custom::register(&PATH, &SCAN) }
+/// What differs between the nodes. The functions have the contracts of those that they are.
+trait Node: Sized + 'static {
+    const NAME: &CStr;
+    const PLAN: unsafe fn(*mut sys::CustomPath, List, List) -> *mut sys::Plan;
+    const BEGIN: unsafe fn(*mut sys::CustomScanState, c_int) -> Self;
+    const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot;
+    const RESET: fn(&mut Self);
+    fn methods() -> &'static Methods;
 }
 
-unsafe extern "C-unwind" fn plan(
+const fn methods<Own: Node>() -> Methods {
+    let name = Own::NAME.as_ptr();
+    Methods {
+        path: sys::CustomPathMethods {
+            CustomName: name,
+            PlanCustomPath: Some(plan::<Own>),
+            ReparameterizeCustomPathByChild: None,
+        },
+        scan: sys::CustomScanMethods { CustomName: name, CreateCustomScanState: Some(create::<Own>) },
+        exec: sys::CustomExecMethods {
+            CustomName: name,
+            BeginCustomScan: Some(begin::<Own>),
+            ExecCustomScan: Some(next_row::<Own>),
+            EndCustomScan: Some(end::<Own>),
+            ReScanCustomScan: Some(rescan::<Own>),
+            MarkPosCustomScan: None,
+            RestrPosCustomScan: None,
+            EstimateDSMCustomScan: None,
+            InitializeDSMCustomScan: None,
+            ReInitializeDSMCustomScan: None,
+            InitializeWorkerCustomScan: None,
+            ShutdownCustomScan: None,
+            ExplainCustomScan: None,
+        },
+    }
+}
+
+impl Node for Execution {
+    const NAME: &CStr = c"LpBoundJoin";
+    const PLAN: unsafe fn(*mut sys::CustomPath, List, List) -> *mut sys::Plan = multiway_plan;
+    const BEGIN: unsafe fn(*mut sys::CustomScanState, c_int) -> Self = Execution::begin;
+    const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot = Execution::next_row;
+    const RESET: fn(&mut Self) = Execution::reset;
+
+    fn methods() -> &'static Methods {
+        static METHODS: Methods = {
+            let mut own = methods::<Execution>();
+            own.exec.EstimateDSMCustomScan = Some(shared_size);
+            own.exec.InitializeDSMCustomScan = Some(share);
+            own.exec.ReInitializeDSMCustomScan = Some(share_again);
+            own.exec.InitializeWorkerCustomScan = Some(attach);
+            own.exec.ShutdownCustomScan = Some(detach);
+            own.exec.ExplainCustomScan = Some(explain_multiway);
+            own
+        };
+        &METHODS
+    }
+}
+
+impl Node for Eager {
+    const NAME: &CStr = c"LpBoundAggregate";
+    const PLAN: unsafe fn(*mut sys::CustomPath, List, List) -> *mut sys::Plan = eager_plan;
+    const BEGIN: unsafe fn(*mut sys::CustomScanState, c_int) -> Self = Eager::begin;
+    const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot = Eager::next_row;
+    const RESET: fn(&mut Self) = Eager::reset;
+
+    fn methods() -> &'static Methods {
+        static METHODS: Methods = {
+            let mut own = methods::<Eager>();
+            own.exec.ExplainCustomScan = Some(explain_eager);
+            own
+        };
+        &METHODS
+    }
+}
+
+pub(super) fn register() {
+    // SAFETY: each provider with its own callbacks.
+    unsafe {
+        Provider::Multiway.register(Execution::methods());
+        Provider::Eager.register(Eager::methods());
+    }
+}
+
+unsafe extern "C-unwind" fn plan<Own: Node>(
     _: *mut sys::PlannerInfo,
     _: *mut sys::RelOptInfo,
     path: *mut sys::CustomPath,
-    targets: *mut sys::List,
-    _: *mut sys::List,
-    children: *mut sys::List,
+    targets: List,
+    _: List,
+    children: List,
 ) -> *mut sys::Plan {
-    // SAFETY: the path is one of ours, and `children` are the plans of its inputs.
-    unsafe { guard(|| custom::plan(path, targets, children)) }
+    // SAFETY: the path is one of this node's, and `children` are the plans of its inputs.
+    unsafe { guard(|| Own::PLAN(path, targets, children)) }
 }
 
 #[repr(C)]
-struct State {
+struct State<Own> {
     join: JoinState,
     /// Freed with the query's memory, so after an error too.
-    own: *mut Execution,
+    own: *mut Own,
 }
 
-static METHODS: Methods<sys::CustomExecMethods> = Methods(sys::CustomExecMethods {
-    CustomName: NAME.as_ptr(),
-    BeginCustomScan: Some(begin),
-    ExecCustomScan: Some(next_row),
-    EndCustomScan: Some(end),
-    ReScanCustomScan: Some(rescan),
-    MarkPosCustomScan: None,
-    RestrPosCustomScan: None,
-    EstimateDSMCustomScan: Some(shared_size),
-    InitializeDSMCustomScan: Some(share),
-    ReInitializeDSMCustomScan: Some(share_again),
-    InitializeWorkerCustomScan: Some(attach),
-    ShutdownCustomScan: Some(detach),
-    ExplainCustomScan: Some(explain),
-});
-
-unsafe extern "C-unwind" fn create(_: *mut sys::CustomScan) -> *mut sys::Node {
+unsafe extern "C-unwind" fn create<Own: Node>(_: *mut sys::CustomScan) -> *mut sys::Node {
     // SAFETY: the executor fills in the rest of a zeroed state.
     unsafe {
         guard(|| {
-            let state = sys::palloc0(size_of::<State>()).cast::<State>();
+            let state = sys::palloc0(size_of::<State<Own>>()).cast::<State<Own>>();
             (*state).join.node.ss.ps.type_ = sys::NodeTag::T_CustomScanState;
-            (*state).join.node.methods = &METHODS.0;
+            (*state).join.node.methods = &Own::methods().exec;
             state.cast()
         })
     }
 }
 
 /// # Safety
-/// `node` has been begun, and no other reference to its part is in use.
-unsafe fn own<'a>(node: *mut sys::CustomScanState) -> &'a mut Execution {
+/// `node` has been begun as one of this kind, and no other reference to its part is in use.
+unsafe fn part<'a, Own>(node: *mut sys::CustomScanState) -> &'a mut Own {
     // SAFETY: the caller's promise.
-    unsafe { &mut *(*node.cast::<State>()).own }
+    unsafe { &mut *(*node.cast::<State<Own>>()).own }
 }
 
-unsafe extern "C-unwind" fn begin(node: *mut sys::CustomScanState, query: *mut sys::EState, flags: c_int) {
+unsafe extern "C-unwind" fn begin<Own: Node>(node: *mut sys::CustomScanState, query: *mut sys::EState, flags: c_int) {
+    // SAFETY: see the module's comment.
+    unsafe {
+        guard(|| (*node.cast::<State<Own>>()).own = memory::keep_in((*query).es_query_cxt, Own::BEGIN(node, flags)))
+    }
+}
+
+unsafe extern "C-unwind" fn next_row<Own: Node>(node: *mut sys::CustomScanState) -> *mut sys::TupleTableSlot {
+    // SAFETY: see the module's comment.
+    unsafe { guard(|| Own::NEXT_ROW(part(node))) }
+}
+
+unsafe extern "C-unwind" fn rescan<Own: Node>(node: *mut sys::CustomScanState) {
     // SAFETY: see the module's comment.
     unsafe {
         guard(|| {
-            let blueprint = Ptr::new((*node).ss.ps.plan).and_then(Blueprint::of).expect("our plan");
-            let own = Execution::new(Scan::begin(node, flags, &blueprint.keys, blueprint.hidden()), blueprint);
-            (*node.cast::<State>()).own = memory::keep_in((*query).es_query_cxt, own);
+            Own::RESET(part(node));
+            rewind_inputs(node);
         })
     }
 }
 
-unsafe extern "C-unwind" fn next_row(node: *mut sys::CustomScanState) -> *mut sys::TupleTableSlot {
-    // SAFETY: see the module's comment.
-    unsafe { guard(|| own(node).advance().map_or(null_mut(), |()| own(node).scan.output())) }
-}
-
-unsafe extern "C-unwind" fn rescan(node: *mut sys::CustomScanState) {
+unsafe extern "C-unwind" fn end<Own: Node>(node: *mut sys::CustomScanState) {
     // SAFETY: see the module's comment.
     unsafe {
         guard(|| {
-            own(node).reset();
-            own(node).scan.rewind();
-        })
-    }
-}
-
-unsafe extern "C-unwind" fn end(node: *mut sys::CustomScanState) {
-    // SAFETY: see the module's comment.
-    unsafe {
-        guard(|| {
-            own(node).reset();
-            own(node).scan.end();
+            Own::RESET(part(node));
+            inputs(node).for_each(|input| sys::ExecEndNode(input));
         })
     }
 }
@@ -130,42 +179,70 @@ unsafe extern "C-unwind" fn share(
     // SAFETY: see the module's comment. The place has the size above, and `detach` is called before it is gone.
     unsafe {
         guard(|| {
-            assert!(!own(node).scan.has_unheeded_weights(), "the workers' weights would not be heeded");
-            own(node).exchange = Exchange::create(place, context);
+            assert!(!part::<Execution>(node).scan.has_unheeded_weights(), "the workers' weights would not be heeded");
+            part::<Execution>(node).exchange = Exchange::create(place, context);
         })
     }
 }
 
 unsafe extern "C-unwind" fn share_again(node: *mut sys::CustomScanState, _: *mut sys::ParallelContext, _: *mut c_void) {
     // SAFETY: see the module's comment. The workers of the last run have ended.
-    unsafe { guard(|| own(node).exchange.iter_mut().for_each(|exchange| exchange.renew())) }
+    unsafe { guard(|| part::<Execution>(node).exchange.iter_mut().for_each(|exchange| exchange.renew())) }
 }
 
 unsafe extern "C-unwind" fn attach(node: *mut sys::CustomScanState, _: *mut sys::shm_toc, place: *mut c_void) {
     // SAFETY: see the module's comment. The place is that of `share`.
-    unsafe { guard(|| own(node).exchange = Some(Exchange::attach(place))) }
+    unsafe { guard(|| part::<Execution>(node).exchange = Some(Exchange::attach(place))) }
 }
 
 unsafe extern "C-unwind" fn detach(node: *mut sys::CustomScanState) {
     // SAFETY: see the module's comment.
-    unsafe { own(node).exchange = None }
+    unsafe { part::<Execution>(node).exchange = None }
 }
 
-unsafe extern "C-unwind" fn explain(
+/// # Safety
+/// The arguments are those of EXPLAIN's callback, and an expression of the node's plan.
+unsafe fn print(
+    name: &CStr,
+    expression: *mut sys::Node,
     node: *mut sys::CustomScanState,
-    ancestors: *mut sys::List,
+    ancestors: List,
+    output: *mut sys::ExplainState,
+) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let context = sys::set_deparse_context_plan((*output).deparse_cxt, (*node).ss.ps.plan, ancestors);
+        sys::ExplainPropertyText(name.as_ptr(), sys::deparse_expression(expression, context, true, false), output);
+    }
+}
+
+unsafe extern "C-unwind" fn explain_eager(
+    node: *mut sys::CustomScanState,
+    ancestors: List,
     output: *mut sys::ExplainState,
 ) {
     // SAFETY: see the module's comment.
     unsafe {
         guard(|| {
-            let plan = (*node).ss.ps.plan;
-            let context = sys::set_deparse_context_plan((*output).deparse_cxt, plan, ancestors);
-            let keys =
-                sys::deparse_expression((*plan.cast::<sys::CustomScan>()).custom_exprs.cast(), context, true, false);
-            sys::ExplainPropertyText(c"Join Keys".as_ptr(), keys, output);
+            for (name, conditions) in [c"Join Keys", c"Join Filter"].into_iter().zip(part::<Eager>(node).conditions()) {
+                conditions.into_iter().for_each(|all| print(name, all.raw(), node, ancestors, output));
+            }
+        })
+    }
+}
+
+unsafe extern "C-unwind" fn explain_multiway(
+    node: *mut sys::CustomScanState,
+    ancestors: List,
+    output: *mut sys::ExplainState,
+) {
+    // SAFETY: see the module's comment.
+    unsafe {
+        guard(|| {
+            let keys = (*(*node).ss.ps.plan.cast::<sys::CustomScan>()).custom_exprs;
+            print(c"Join Keys", keys.cast(), node, ancestors, output);
             if (*output).analyze {
-                let (work, batches) = own(node).work();
+                let (work, batches) = part::<Execution>(node).work();
                 for (name, value) in [
                     (c"Bound", work.bound.min(f64::MAX)),
                     (c"Parts", work.parts as f64),

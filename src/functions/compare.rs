@@ -29,8 +29,12 @@ fn wrapped(names: &[String]) -> String {
 pub fn compare(call: &Call) -> Returned {
     let (Some(source), Some(run)) = (call.text(0), call.boolean(1)) else { return call.rows([]) };
     let rows = || {
-        let Description { planned, joins } =
-            planner::describe(request::query(source.clone()), Arguments::SERIAL, Goal::without_trial(), Detail::Bounds);
+        let Description { planned, joins } = planner::describe(
+            request::query(source.clone()),
+            Arguments::SERIAL,
+            Goal::without_trial(),
+            Detail::EachJoin,
+        );
         if let Some(error) = joins.iter().find_map(|join| join.bound.clone().err()?) {
             error.raise();
         }

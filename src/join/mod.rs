@@ -1,22 +1,9 @@
-//! A plan node that joins several relations at once, and counts the rows that the query has no need to see.
+//! Two plan nodes that join several relations at once, and do not form the rows that the query has no need to see.
 //!
-//! It reads PostgreSQL's own scans, reduces each join key to a word, and hands the words to the evaluator of `lpbound_core`.
-//! It reads no statistics, so stale ones can only mislead the planner.
+//! The *multiway join* reduces each join key to a word, and counts or lists rows in time near their bound, also where the join is
+//! cyclic. The node for *eager aggregation* also groups and aggregates, below its joins. Both read PostgreSQL's own scans and hand
+//! the values to `lpbound_core`. They read no statistics, so stale ones can only mislead the planner.
 
-mod blueprint;
-mod cost;
-mod demand;
-mod execute;
-mod finish;
-mod path;
-mod read;
-mod reading;
-mod shape;
-mod shortcut;
-
-pub use blueprint::Blueprint;
-pub use demand::is_whole;
-pub use execute::Execution;
-pub use finish::{finish, is_sure};
-pub use path::{Estimate, Place, offer};
-pub use shortcut::{MANY, orders, spared_search};
+#[allow(unsafe_code)]
+pub mod exec;
+pub mod plan;

@@ -12,6 +12,9 @@ plain_functions! {
     /// Zero if the operator is not in the family.
     fn strategy(operator: Oid, family: Oid) -> i32 = get_op_opfamily_strategy;
     fn family_function(family: Oid, left: Oid, right: Oid, number: i16) -> Oid = get_opfamily_proc;
+    fn family_operator(family: Oid, left: Oid, right: Oid, strategy: i16) -> Oid = get_opfamily_member;
+    fn is_passed_by_value(type_id: Oid) -> bool = get_typbyval;
+    fn usual_width(type_id: Oid, modifier: i32) -> i32 = get_typavgwidth;
     fn base_type(type_id: Oid) -> Oid = getBaseType;
 }
 

@@ -99,6 +99,12 @@ pub fn work_bytes() -> usize {
     unsafe { sys::work_mem as usize * 1024 }
 }
 
+/// Whether `temp_file_limit` is set.
+pub fn limits_temporary_files() -> bool {
+    // SAFETY: reads a setting of this process.
+    unsafe { sys::temp_file_limit >= 0 }
+}
+
 /// `maintenance_work_mem`, in bytes.
 pub fn maintenance_bytes() -> usize {
     // SAFETY: reads a setting of this process.

@@ -106,6 +106,7 @@ tagged! {
     IndexOptInfo = T_IndexOptInfo, List = T_List, NullTest = T_NullTest, OpExpr = T_OpExpr, Param = T_Param,
     PlaceHolderVar = T_PlaceHolderVar, PlannerInfo = T_PlannerInfo, Query = T_Query, RangeTblEntry = T_RangeTblEntry,
     RangeTblFunction = T_RangeTblFunction, RangeTblRef = T_RangeTblRef, RawStmt = T_RawStmt,
+    CaseExpr = T_CaseExpr, CaseWhen = T_CaseWhen, CoalesceExpr = T_CoalesceExpr, FromExpr = T_FromExpr, JoinExpr = T_JoinExpr,
     CoerceViaIO = T_CoerceViaIO, RelabelType = T_RelabelType, RestrictInfo = T_RestrictInfo, ScalarArrayOpExpr = T_ScalarArrayOpExpr,
     SelectStmt = T_SelectStmt, SetOperationStmt = T_SetOperationStmt, SortGroupClause = T_SortGroupClause,
     SpecialJoinInfo = T_SpecialJoinInfo, TargetEntry = T_TargetEntry, VacuumRelation = T_VacuumRelation,
@@ -121,7 +122,7 @@ pub unsafe fn cells<'a>(list: *const sys::List) -> &'a [sys::ListCell] {
 
 /// # Safety
 /// As for [`cells`], with a list of nodes.
-pub(super) unsafe fn nodes<T: Tagged>(list: *const sys::List) -> impl Iterator<Item = Ptr<T>> + Clone + use<T> {
+pub unsafe fn nodes<T: Tagged>(list: *const sys::List) -> impl Iterator<Item = Ptr<T>> + Clone + use<T> {
     // SAFETY: the caller's promise.
     unsafe { cells(list).iter().filter_map(|cell| Ptr::new(cell.ptr_value.cast::<sys::Node>())?.cast()) }
 }
@@ -137,7 +138,7 @@ pub unsafe fn oids(list: *const sys::List) -> impl Iterator<Item = sys::Oid> + C
 ///
 /// # Safety
 /// `set` is null or valid, and is not changed while the result is used.
-pub(super) unsafe fn members(set: *const sys::Bitmapset) -> impl Iterator<Item = usize> + Clone {
+pub unsafe fn members(set: *const sys::Bitmapset) -> impl Iterator<Item = usize> + Clone {
     // SAFETY: the caller's promise.
     let words = unsafe { set.as_ref().map_or(&[][..], |set| set.words.as_slice(set.nwords as usize)) };
     let (mut at, mut bits) = (0, words.first().copied().unwrap_or(0));
@@ -200,21 +201,29 @@ macro_rules! fields {
 }
 
 fields! {
+    Aggref { args: list TargetEntry, aggdistinct: list SortGroupClause, aggfilter: one Node }
     Alias { aliasname: text, colnames: list String }
     ArrayExpr { elements: list Node }
     BoolExpr { args: list Node }
     BooleanTest { arg: always Node }
+    CaseExpr { args: list CaseWhen, defresult: one Node }
+    CaseWhen { result: always Node }
+    CoalesceExpr { args: list Node }
     CommonTableExpr { ctename: text }
     DefElem { defname: text }
     EquivalenceClass { ec_members: list EquivalenceMember, ec_opfamilies: oids, ec_relids: set }
     EquivalenceMember { em_expr: always Node, em_relids: set }
     FieldSelect { arg: always Node }
+    FromExpr { fromlist: list Node, quals: list Node }
     FuncExpr { args: list Node }
     IndexOptInfo { indexprs: list Node, rel: always RelOptInfo }
+    JoinExpr { larg: always Node, rarg: always Node, quals: list Node }
     JoinPathExtraData { restrictlist: list RestrictInfo, sjinfo: always SpecialJoinInfo }
     NullTest { arg: always Node }
     OpExpr { args: list Node }
     ParamPathInfo { ppi_req_outer: set, ppi_clauses: list RestrictInfo }
+    Path { param_info: one ParamPathInfo, pathtarget: always PathTarget }
+    PathTarget { exprs: list Node }
     Plan { targetlist: one Node }
     PlannedStmt { rtable: list RangeTblEntry, planTree: always Plan }
     PlannerGlobal { subroots: list PlannerInfo }
@@ -226,7 +235,7 @@ fields! {
     Query {
         rtable: list RangeTblEntry, targetList: list TargetEntry, groupClause: list SortGroupClause,
         distinctClause: list SortGroupClause, cteList: list CommonTableExpr, setOperations: one Node,
-        limitCount: one Node, limitOffset: one Node, havingQual: list Node
+        limitCount: one Node, limitOffset: one Node, havingQual: list Node, jointree: always FromExpr, returningList: list Node
     }
     RangeTblEntry { eref: always Alias, subquery: one Query, functions: list RangeTblFunction, values_lists: list Node, ctename: text }
     RangeTblFunction { funcexpr: always Node }

@@ -61,7 +61,7 @@ unsafe fn with_detoasted<T>(datum: Datum, read: impl FnOnce(Datum) -> T) -> T {
 /// # Safety
 /// `datum` is a varlena.
 #[inline]
-pub(super) unsafe fn with_payload<T>(datum: Datum, read: impl FnOnce(&[u8]) -> T) -> T {
+pub unsafe fn with_payload<T>(datum: Datum, read: impl FnOnce(&[u8]) -> T) -> T {
     // SAFETY: the caller's promise.
     unsafe { with_detoasted(datum, |plain| read(pgrx::varlena_to_byte_slice(plain.cast_mut_ptr()))) }
 }
@@ -69,7 +69,7 @@ pub(super) unsafe fn with_payload<T>(datum: Datum, read: impl FnOnce(&[u8]) -> T
 /// A datum that is passed by value, with the sign extended from its own length as it is in a row
 /// that has been read. A function may leave anything in the bits above its type's.
 #[inline]
-pub(super) fn extended(datum: Datum, length: i16) -> Datum {
+pub fn extended(datum: Datum, length: i16) -> Datum {
     let unused = 64 - 8 * u32::from(length.clamp(1, 8) as u16);
     Datum::from((datum.value() as i64) << unused >> unused)
 }
@@ -90,7 +90,7 @@ pub struct Scalar {
     pub family: Oid,
     /// The type that the family's operators take.
     pub operand: Oid,
-    pub(super) length: i16,
+    pub length: i16,
     pub by_value: bool,
 }
 
@@ -184,7 +184,7 @@ impl Scalar {
     /// # Safety
     /// `datum` is of this type.
     #[inline]
-    pub(super) unsafe fn with_image<T>(&self, datum: Datum, read: impl FnOnce(&[u8]) -> T) -> T {
+    pub unsafe fn with_image<T>(&self, datum: Datum, read: impl FnOnce(&[u8]) -> T) -> T {
         // SAFETY: the caller's promise.
         unsafe {
             match (self.by_value, self.length) {
@@ -224,7 +224,7 @@ pub fn word(image: &[u8]) -> i64 {
 
 /// The image of a padded string, without the spaces that mean nothing.
 #[inline]
-pub(super) fn unpadded(mut image: &[u8]) -> &[u8] {
+pub fn unpadded(mut image: &[u8]) -> &[u8] {
     while let [rest @ .., b' '] = image {
         image = rest;
     }

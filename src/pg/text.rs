@@ -36,7 +36,7 @@ pub fn encode(text: &str) -> CString {
 
 /// # Safety
 /// `text` is null, or points to a C string.
-pub(super) unsafe fn from_c(text: *const c_char) -> Option<String> {
+pub unsafe fn from_c(text: *const c_char) -> Option<String> {
     // SAFETY: the caller's promise.
     (!text.is_null()).then(|| decode(unsafe { CStr::from_ptr(text) }.to_bytes()))
 }

@@ -51,7 +51,7 @@ impl Node {
         found
     }
 
-    pub(super) fn add_children(self, found: &mut Vec<Node>) {
+    pub fn add_children(self, found: &mut Vec<Node>) {
         extern "C-unwind" fn note(node: *mut sys::Node, found: *mut c_void) -> bool {
             // SAFETY: `found` is the caller's list, and the walker passes valid nodes.
             unsafe { Node::new(node).into_iter().for_each(|node| push_from_callback(found, node)) };
@@ -73,7 +73,7 @@ impl Node {
     }
 
     /// The functions that this node itself calls.
-    pub(super) fn functions(self) -> Vec<Oid> {
+    pub fn functions(self) -> Vec<Oid> {
         extern "C-unwind" fn note(function: Oid, functions: *mut c_void) -> bool {
             // SAFETY: `functions` is the list below.
             unsafe { push_from_callback(functions, function) };

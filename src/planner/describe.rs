@@ -2,6 +2,7 @@
 
 use super::planning::{Goal, Planned, Planning};
 use super::trace::{JoinFacts, Trace};
+use crate::join::plan::gives_groups;
 use crate::pg::planning::paths::{as_estimate, rows_of_one_process};
 use crate::pg::planning::plan::{Arguments, Plan, Statement};
 use crate::pg::planning::query::Query;
@@ -19,6 +20,8 @@ pub enum Detail {
     Native,
     /// Also the bounds on the rows there are now.
     Bounds,
+    /// The same, of a plan whose joins are not merged with the grouping above them.
+    EachJoin,
 }
 
 pub struct Description {
@@ -31,14 +34,14 @@ pub fn describe(query: Query, arguments: Arguments, goal: Goal, detail: Detail) 
     let watch = |goal: Goal, trace: Trace| {
         let is_blind = arguments.has_hints && !matches!(goal, Goal::SecondPlan(_));
         let arguments = if is_blind { arguments.without_parameters() } else { arguments };
-        let planning = Rc::new(Planning::watched(goal, trace));
+        let planning = Rc::new(Planning::watched(goal, trace, detail == Detail::EachJoin));
         let planned = planning.plan(query, arguments);
         let trace = planning.trace.as_ref().expect("a trace").take();
         (planned, trace, planning)
     };
     let native =
         (detail >= Detail::Native && goal != Goal::NativePlan).then(|| watch(Goal::NativePlan, Trace::default()).1);
-    let (planned, trace, planning) = watch(goal, Trace::new(native, detail == Detail::Bounds));
+    let (planned, trace, planning) = watch(goal, Trace::new(native, detail >= Detail::Bounds));
     let mut joins = trace.joins(planned.statement);
     if !joins.is_empty() && (arguments.has_hints || !planning.follows_the_mode()) {
         let (_, trace, planning) = watch(Goal::without_trial(), Trace::default());
@@ -73,7 +76,10 @@ impl Description {
         use sys::NodeTag::*;
         let nodes: Vec<Plan> = statement.nodes().collect();
         let workers: Vec<i32> = std::iter::once(0).chain(nodes.iter().filter_map(|node| node.workers())).collect();
-        let joins = self.matches(statement).into_iter().filter(|(_, join)| join.estimate != join.planned);
+        let joins = self
+            .matches(statement)
+            .into_iter()
+            .filter(|(node, join)| join.estimate != join.planned && !gives_groups(*node));
         let mut sources: FxHashMap<usize, &JoinFacts> = joins.map(|(node, join)| (node.address(), join)).collect();
         let mut labels = Vec::new();
         for node in nodes.into_iter().rev() {

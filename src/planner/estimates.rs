@@ -1,8 +1,9 @@
 //! What the hooks do with the estimate of each scan, join and grouping.
 
 use super::batches::most_hashed_rows;
+use super::charges;
 use super::low;
-use super::multiway::offer_within;
+use super::multiway::{offer_for_groups, offer_within};
 use super::planning::{Goal, Planning};
 use super::safety::safely;
 use super::scans;
@@ -98,17 +99,28 @@ pub fn estimate_join(call: JoinCall) -> Paths {
     if redone {
         estimator.redoing(|| call.redo(rows));
     }
+    let is_charged = estimate.is_ours && safely(|| charges::charge(&estimator, call)).is_some();
     // The offer does not depend on the pair of inputs, so once is enough. A join gets its
     // estimate with its first pair, unless PostgreSQL's was the same.
     if (rows != before || !estimate.repeated) && planning.unsearched.get() != Some(call.root) {
         offer_within(&planning, call.root, call.rel);
+    }
+    if is_charged {
+        call.rel.set_paths_aside();
     }
     if redone { Paths::BuiltAgain } else { Paths::Kept }
 }
 
 /// Called when the paths for a GROUP BY or a DISTINCT are built. It is too late to change how
 /// they group, but the steps above them, and an outer query, see the new count.
-pub fn estimate_groups(root: Root, rel: Rel, stage: Stage) {
+pub fn estimate_groups(root: Root, input: Rel, rel: Rel, stage: Stage) {
+    bound_groups(root, rel, stage);
+    if let Some(planning) = Planning::of(root).filter(|planning| planning.policy(root).is_some()) {
+        offer_for_groups(&planning, root, input, rel, stage == Stage::Distinct);
+    }
+}
+
+fn bound_groups(root: Root, rel: Rel, stage: Stage) {
     let query = root.parse();
     // The hook is also called for each partition that is grouped by itself.
     let whole = rel.reloptkind == sys::RelOptKind::RELOPT_UPPER_REL;

@@ -1,6 +1,7 @@
 //! Puts bounds in the place of the planner's row estimates.
 
 mod batches;
+mod charges;
 mod describe;
 mod estimates;
 mod estimator;

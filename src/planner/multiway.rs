@@ -1,13 +1,16 @@
-//! When the planner is offered the multiway join.
+//! When the planner is offered the multiway join, and eager aggregation.
 
+use super::estimator::Estimator;
 use super::planning::{Goal, Planning};
 use super::safety::safely;
 use crate::catalog;
-use crate::join::{self, Estimate, Place, is_whole};
+use crate::join::plan::eager::{self, Level};
+use crate::join::plan::{self as join, Estimate, Place, is_whole};
 use crate::pg::node::{Rel, Root};
 use crate::pg::planning::plan::Arguments;
 use crate::pg::planning::query::Query;
 use crate::settings;
+use lpbound_core::model::RelationSet;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -17,18 +20,64 @@ const LATER_ORDERS: f64 = 0.4;
 const SAMPLED_ORDERS: u32 = 16;
 const SAMPLING: Duration = Duration::from_millis(30);
 
+struct Statistics {
+    estimator: Option<Rc<Estimator>>,
+    fears_the_worst: bool,
+}
+
+impl Statistics {
+    fn new(planning: &Planning, root: Root) -> Statistics {
+        let fears_the_worst = matches!(planning.goal, Goal::SecondPlan(_)) && !root.runs_repeatedly();
+        Statistics { estimator: planning.known_estimator(root).flatten(), fears_the_worst }
+    }
+
+    /// `None` unless all these relations have statistics.
+    fn of(&self, rels: &[Rel]) -> Option<(&Estimator, RelationSet)> {
+        let estimator = self.estimator.as_deref()?;
+        Some((estimator, estimator.model.level.set(rels.iter().flat_map(|rel| rel.relids()))?))
+    }
+}
+
+impl Estimate for Statistics {
+    fn bound(&self, rels: &[Rel]) -> Option<f64> {
+        self.of(rels).and_then(|(estimator, set)| estimator.bound(set, &[]))
+    }
+
+    fn bound_by(&self, rels: &[Rel], classes: &[usize]) -> Option<f64> {
+        self.of(rels).map(|(estimator, set)| estimator.model.level.bound_by(set, classes))
+    }
+
+    fn pairs(&self, left: &[Rel], right: &[Rel]) -> Option<f64> {
+        let ((estimator, left), (_, right)) = self.of(left).zip(self.of(right))?;
+        Some(estimator.model.level.pairs([left, right], None))
+    }
+
+    fn is_blind(&self, rel: Rel) -> bool {
+        self.fears_the_worst && self.of(&[rel]).is_none()
+    }
+}
+
 fn offer(planning: &Planning, root: Root, rel: Rel, place: Place) -> Option<()> {
-    let estimator = planning.known_estimator(root).flatten();
-    let known = estimator.as_ref().map(|estimator| (estimator, estimator.model.level.places(rel.relids())));
-    let known = known.filter(|(estimator, set)| estimator.model.level.has_statistics(*set));
-    let bound = |classes: Option<&[usize]>| {
-        let (estimator, set) = known?;
-        classes.map_or_else(|| estimator.bound(set, &[]), |classes| Some(estimator.model.level.bound_by(set, classes)))
-    };
-    let is_blind = known.is_none() && matches!(planning.goal, Goal::SecondPlan(_)) && !root.runs_repeatedly();
-    safely(|| join::offer(root, rel, place, Estimate { bound: &bound, is_blind }))?;
+    safely(|| join::offer(root, rel, place, &Statistics::new(planning, root)))?;
     planning.has_multiway.set(true);
     Some(())
+}
+
+/// `join` has all relations of the level.
+fn offer_eager(planning: &Planning, root: Root, join: Rel, offer: impl FnOnce(&Level) -> Option<()>) -> Option<()> {
+    if !settings::ENABLE_JOIN.get() || planning.keeps_joins || planning.unsearched.get() == Some(root) {
+        return None;
+    }
+    safely(|| {
+        offer(&Level { root, join, estimate: &Statistics::new(planning, root), may_fail: planning.may_fail.get() })
+    })?;
+    planning.has_multiway.set(true);
+    Some(())
+}
+
+/// Called when the paths for a GROUP BY or a DISTINCT are built, on those of `input`.
+pub(super) fn offer_for_groups(planning: &Planning, root: Root, input: Rel, rel: Rel, is_distinct: bool) {
+    offer_eager(planning, root, input, |level| eager::offer_for_groups(level, rel, is_distinct));
 }
 
 /// Called when a join has got its estimate, and its first paths.
@@ -43,6 +92,9 @@ pub fn end_search(root: Root, rel: Rel) {
     let planning = Planning::of(root).filter(|planning| planning.policy(root).is_some());
     if let Some(planning) = planning.filter(|_| settings::ENABLE_JOIN.get() && is_whole(root, rel)) {
         offer(&planning, root, rel, Place::Top);
+        if offer_eager(&planning, root, rel, eager::offer_for_rows).is_some() {
+            rel.choose_paths();
+        }
     }
 }
 

@@ -9,6 +9,7 @@ use crate::pg::memory::Context;
 use crate::pg::node::Root;
 use crate::pg::planning::plan::{Arguments, Statement};
 use crate::pg::planning::query::Query;
+use crate::pg::sys;
 use crate::settings::{MODE, Mode, TRIAL};
 use crate::translate::{Outlook, Shared};
 use crate::{catalog, join};
@@ -95,6 +96,10 @@ pub struct Planning {
     pub unsearched: Cell<Option<Root>>,
     /// How many orders of that search are built all the same, to time it.
     pub sampled_orders: u32,
+    /// Whether each join has to be a node that counts its rows.
+    pub keeps_joins: bool,
+    /// Whether all of the plan's joins run within an attempt, where an error is not the statement's.
+    pub may_fail: Cell<bool>,
 }
 
 // A function that the planner calls may plan in turn. This is the innermost.
@@ -119,13 +124,15 @@ impl Planning {
             has_multiway: Cell::new(false),
             unsearched: Cell::new(None),
             sampled_orders: 0,
+            keeps_joins: false,
+            may_fail: Cell::new(false),
             trace: None,
             overfills_hashes: Cell::new(false),
         }
     }
 
-    pub fn watched(goal: Goal, trace: Trace) -> Planning {
-        Planning { trace: Some(RefCell::new(trace)), ..Planning::new(goal) }
+    pub fn watched(goal: Goal, trace: Trace, keeps_joins: bool) -> Planning {
+        Planning { trace: Some(RefCell::new(trace)), keeps_joins, ..Planning::new(goal) }
     }
 
     /// The planning to which a level belongs, unless its caller went around the planner's hook.
@@ -208,6 +215,7 @@ impl Planning {
 
     /// Plans a copy of a query, through every extension's hook.
     pub fn plan(self: &Rc<Self>, query: Query, arguments: Arguments) -> Planned {
+        self.may_fail.set(matches!(self.goal, Goal::SecondPlan(_)) && joins_run_before_effects(query));
         let copy = query.copy();
         self.awaited.set(Some(copy.address()));
         let statement = self.run(|| arguments.plan(copy));
@@ -221,7 +229,7 @@ impl Planning {
             statement.guard_memoized_rows();
         }
         if self.has_multiway.get() {
-            join::finish(statement);
+            join::plan::finish(statement);
         }
         if self.overfills_hashes.get() {
             limit_hash_batches(statement);
@@ -233,6 +241,13 @@ impl Planning {
             statement.limit_jit(Context::new().run(native));
         }
     }
+}
+
+/// What writes, locks or calls a volatile function runs after an attempt has won. So may a subquery there, and a recheck.
+fn joins_run_before_effects(query: Query) -> bool {
+    let only_inserts = [sys::CmdType::CMD_SELECT, sys::CmdType::CMD_INSERT].contains(&query.commandType);
+    let has_effects = query.commandType != sys::CmdType::CMD_SELECT || query.node().is_volatile();
+    only_inserts && query.levels().all(|level| level.rowMarks.is_null() && !(has_effects && level.hasSubLinks))
 }
 
 /// Plans a copy of a query up to the choice of paths.

@@ -58,6 +58,32 @@ impl Level {
         self.join.like(self.join.relations().to_vec(), shape).bound(set).rows
     }
 
+    /// A bound on the pairs of rows of two joins whose keys are equal: all keys, or those of the equivalence classes with some
+    /// addresses. A semi or anti join between the two tests such pairs, though it gives none.
+    pub fn pairs(&self, sides: [RelationSet; 2], classes: Option<&[usize]>) -> f64 {
+        let (set, shape) = (sides[0] | sides[1], self.join.shape());
+        let is_between = |join: &OuterJoin| {
+            matches!(join.kind, JoinKind::Semi | JoinKind::Anti)
+                && join.needs.is_within(set)
+                && sides.iter().all(|&side| !join.needs.is_within(side))
+        };
+        if classes.is_none() && !shape.outer_joins.iter().any(is_between) {
+            return self.join.bound(set).rows;
+        }
+        let mut shape = shape.clone();
+        shape.outer_joins.retain(|join| join.kind != JoinKind::Semi || !is_between(join));
+        shape.outer_joins.iter_mut().filter(|join| is_between(join)).for_each(|join| join.kind = JoinKind::Left);
+        // Each side has still applied the other classes within itself.
+        let parts = |(members, address): (&Vec<ColumnRef>, &usize)| {
+            let is_key = classes.is_none_or(|classes| classes.contains(address));
+            let (left, right) = members.iter().partition(|member| is_key || sides[0].contains(member.relation));
+            [left, right]
+        };
+        let parts = shape.classes.iter().zip(&self.classes).flat_map(parts);
+        shape.classes = parts.filter(|members: &Vec<ColumnRef>| members.len() > 1).collect();
+        self.join.like(self.join.relations().to_vec(), shape).bound(set).rows
+    }
+
     pub fn has_disjunction(&self, clause: Clause) -> bool {
         self.disjunctions.contains(&clause.address())
     }
@@ -231,6 +257,12 @@ impl Translator {
                         && clause.equated().is_some_and(|sides| sides.into_iter().all(is_column));
                     let sides = is_sole.then(|| condition(inputs, clause, join)).flatten();
                     found.absences.extend(sides.and_then(|sides| Some([sides.left?, sides.right?])));
+                    // They say nothing of its rows, but do of the pairs that it tests.
+                    if self.purpose == Purpose::Planning && !is_sole {
+                        let key = condition(inputs, clause, join);
+                        join.conditions.extend(key);
+                    }
+                    join.conditions.extend(sides);
                     Err("an anti join is bounded by its left side")
                 }
                 Some(_) if self.varies(root, clause.clause()) => Err(VOLATILE),

@@ -2,8 +2,8 @@
 
 use super::executor::STEPS_PER_PAGE;
 use super::policy::{First, Second};
-use crate::join;
-use crate::pg::planning::custom::unit_costs;
+use crate::join::plan as join;
+use crate::pg::planning::paths::unit_costs;
 use crate::pg::planning::plan::{Plan, Statement};
 use crate::pg::sys::NodeTag;
 use crate::planner::Recipe;
@@ -48,13 +48,9 @@ fn reading(recipe: &Recipe) -> f64 {
     recipe.tally.rows + STEPS_PER_PAGE as f64 * recipe.tally.pages
 }
 
-fn work(statement: Statement) -> f64 {
-    statement.planTree().total_cost / cost_per_step() * processes(statement)
-}
-
 pub fn of_first(recipe: &Recipe, first: Statement, is_whole: bool) -> First {
     First {
-        expected: work(first),
+        expected: first.planTree().total_cost / cost_per_step() * processes(first),
         unavoidable: unavoidable(first, is_whole),
         reading: reading(recipe),
         pages: recipe.tally.pages,
@@ -67,10 +63,14 @@ pub fn of_second(second: Statement) -> Second {
     // No bound limits the time of a subquery, or of a function that is not a plain comparison.
     let has_plain_filters = |plan: Plan| !plan.outputs_and_filters().1.into_iter().any(|filter| filter.may_fail());
     let is_plain = second.subplans.is_null() && second.nodes().all(has_plain_filters);
+    let spared = join::spared_rows(second);
+    // Workers may read for eager aggregation, but do none of it.
+    let processes = if spared.is_some() { 1.0 } else { processes(second) };
     Second {
-        worst: work(second),
+        worst: second.planTree().total_cost / cost_per_step() * processes,
         unavoidable: unavoidable(second, true),
-        processes: processes(second),
+        processes,
+        spared,
         is_proved: is_plain && join::is_sure(second),
     }
 }

@@ -26,6 +26,9 @@ const GROWTH: f64 = 2.0;
 const MOST_GROWTH: f64 = 8.0;
 /// A good plan takes about this many times as long as its scans alone.
 const WORK_PER_SCAN: f64 = 1.5;
+/// Eager aggregation sorts what it reads. It takes up to this many readings, in steps that are this much slower than most.
+const EAGER_READINGS: f64 = 3.0;
+const EAGER_STEP: f64 = 1.75;
 /// The time in which parallel workers start.
 const WORKER_START: f64 = 5e-3;
 
@@ -50,6 +53,8 @@ pub struct Second {
     pub worst: f64,
     pub unavoidable: f64,
     pub processes: f64,
+    /// If it aggregates eagerly, a bound on the rows that other plans form instead.
+    pub spared: Option<f64>,
     /// Whether it only counts the rows of its joins, so that `worst` is proved.
     pub is_proved: bool,
 }
@@ -92,6 +97,11 @@ pub fn in_place_of(search_time: f64, scans: f64, now: &Progress) -> Option<f64> 
     Some(search_time + scans * STEP + SLACK - now.lost).filter(|&limit| limit >= GROWTH * now.last_limit)
 }
 
+/// For a first plan that is about to be kept, though the query has not been planned again.
+pub fn last_chance(now: &Progress) -> Action {
+    if now.last_limit == 0.0 { Action::Plan(allowance(now.spent, now)) } else { Action::Wait(0.0) }
+}
+
 pub fn decide(first: &First, second: Option<&Second>, now: &Progress) -> Action {
     let earliest = LEAST_STEPS + PLANNINGS * first.planning;
     let overrun = earliest.max((MARGIN * first.expected).min(MOST_READINGS * first.reading));
@@ -117,11 +127,15 @@ pub fn decide(first: &First, second: Option<&Second>, now: &Progress) -> Action 
     }
     let due = match second.is_proved {
         _ if MARGIN * second.worst < first.expected => earliest,
+        _ if second.spared > Some(MARGIN * FEW_READINGS * first.reading) => earliest,
         true => overrun.min(earliest + MARGIN * second.worst),
         false => overrun.max(second.worst.min(FEW_READINGS * first.reading)) + STEPS_PER_RESULT * now.results,
     };
     // Bounds are often far too high, so the scans say more. An attempt that just fails costs more than one that comes late.
-    let likely = second.worst.min(WORK_PER_SCAN * second.unavoidable);
+    let likely = match second.spared {
+        Some(_) => EAGER_STEP * second.worst.min(EAGER_READINGS * first.reading),
+        None => second.worst.min(WORK_PER_SCAN * second.unavoidable),
+    };
     let start = if second.processes > 1.0 { WORKER_START } else { 0.0 };
     let by_cost = start + MARGIN * likely * STEP / second.processes;
     // Costs know little of functions and disks. How far the last attempt came does.

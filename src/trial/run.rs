@@ -9,15 +9,18 @@ use super::switches::Switch;
 use super::{estimates, record, unsearched};
 use crate::error::Error;
 use crate::explain::TrialNote;
-use crate::pg::memory::Context;
+use crate::pg::memory::{self, Context};
 use crate::pg::planning::plan::{Plan, Statement};
 use crate::pg::running::execution::Run;
-use crate::pg::sys::NodeTag;
+use crate::pg::sys::{BLCKSZ, CmdType, NodeTag};
 use crate::planner::{Goal, Hazard, Recipe};
 use crate::settings;
 use once_cell::unsync::OnceCell;
 use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};
+
+/// The held rows in a file may be this many times as large as the statement's tables.
+const HELD_READINGS: f64 = 16.0;
 
 // The time of all plannings and attempts of this process. A statement's allowance also pays for those of its functions' statements.
 thread_local!(static PAUSED: Cell<Duration> = const { Cell::new(Duration::ZERO) });
@@ -93,7 +96,10 @@ impl Trial {
         }
         let budget = settings::forced_budget().unwrap_or(if self.run.is_parallel() { 0 } else { u64::MAX });
         let volatile = self.recipe.hazard == Hazard::VolatileOutput;
-        let winner = executor::run_on_trial(self.run, Terms { budget, volatile, judge: &|pause| self.judge(pause) })?;
+        let winner = executor::run_on_trial(
+            self.run,
+            Terms { budget, volatile, spills: self.spills(), judge: &|pause| self.judge(pause) },
+        )?;
         if let Some((winner, (switch, start))) = winner.zip(self.switch.get()) {
             Record::ensure(execution, self.first, self.recipe).taken.set(Some(winner.take_over(execution)));
             switch.add_second_run(start.elapsed());
@@ -101,15 +107,23 @@ impl Trial {
         Some(())
     }
 
+    /// An UPDATE or a DELETE may find the same few rows again and again. So its rows may go to a file, of a few times the size
+    /// of its tables. That has to count against no limit.
+    fn spills(&self) -> f64 {
+        let writes = [CmdType::CMD_UPDATE, CmdType::CMD_DELETE].contains(&self.first.commandType);
+        let bytes = HELD_READINGS * self.recipe.tally.pages * f64::from(BLCKSZ);
+        if writes && !memory::limits_temporary_files() { bytes / memory::work_bytes() as f64 } else { 0.0 }
+    }
+
     fn decide(&self, pause: &Pause) -> Action {
         let second = self.second.borrow().as_ref().map(|(second, _)| second.estimate);
         if let Some(forced) = settings::forced_budget() {
-            return self.force(forced, pause.steps, second.is_some());
+            return self.force(forced, pause, second.is_some());
         }
         let lost = PAUSED.get() - self.paused_before;
         let now = Progress {
             steps: pause.steps as f64,
-            results: pause.results as f64,
+            results: if self.merges_matches() { 0.0 } else { pause.results as f64 },
             spent: self.start.elapsed().saturating_sub(lost).as_secs_f64(),
             lost: lost.as_secs_f64(),
             last_limit: self.last_limit.get(),
@@ -118,16 +132,26 @@ impl Trial {
         let first =
             self.estimate.get_or_init(|| estimates::of_first(&self.recipe, self.first, self.run.rows().is_none()));
         let second = second.map(|second| Second { is_proved: second.is_proved && !self.must_lose(), ..second });
-        policy::decide(first, second.as_ref(), &now)
+        if pause.is_full && second.is_none() {
+            policy::last_chance(&now)
+        } else {
+            policy::decide(first, second.as_ref(), &now)
+        }
+    }
+
+    /// Whether the second plan writes a row once for all its matches.
+    fn merges_matches(&self) -> bool {
+        self.second.borrow().as_ref().is_some_and(|(second, _)| second.merges_matches)
     }
 
     /// For tests. An attempt that must be lost has a microsecond for each step so far, and so ends at a point of its own.
-    fn force(&self, first_at: u64, steps: u64, is_planned: bool) -> Action {
+    fn force(&self, first_at: u64, pause: &Pause, is_planned: bool) -> Action {
         let due = (first_at + 1).saturating_mul(1 << self.losses.get().min(40)) - 1;
         match is_planned {
-            _ if steps < due => Action::Wait(due as f64),
+            false if pause.is_full => Action::Plan(f64::INFINITY),
+            _ if pause.steps < due => Action::Wait(due as f64),
             false => Action::Plan(f64::INFINITY),
-            true if self.must_lose() => Action::Attempt(steps as f64 * 1e-6),
+            true if self.must_lose() => Action::Attempt(pause.steps as f64 * 1e-6),
             true => Action::Replace,
         }
     }
@@ -141,6 +165,7 @@ impl Trial {
             let (action, start) = (self.decide(pause), Instant::now());
             let pages = executor::pages_read();
             let (limit, outcome) = match action {
+                Action::Wait(_) if pause.is_full && !self.merges_matches() => return Verdict::Keep,
                 Action::Wait(steps) => return Verdict::Wait(steps as u64),
                 Action::Plan(limit) => (limit, self.plan(pause, limit).map(|()| None)),
                 Action::Attempt(limit) => (limit, self.attempt(pause, limit).map(Some)),

@@ -5,6 +5,7 @@ use super::executor::lock_indexes;
 use super::policy;
 use super::show;
 use crate::error::Error;
+use crate::join::plan::Provider;
 use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Plan, Statement};
 use crate::pg::running::execution::Execution;
@@ -17,6 +18,8 @@ pub struct SecondPlan {
     /// How many nodes lie above the one whose rows an attempt stores. Those run only once it has won.
     pub depth: usize,
     pub estimate: policy::Second,
+    /// Whether it updates or deletes, and gives each row to be written once, however many matches that has.
+    pub merges_matches: bool,
 }
 
 /// The nodes from the top down to the last that writes, locks rows or calls a volatile function. `None` unless each has one input.
@@ -61,6 +64,9 @@ impl SecondPlan {
         if scrolls {
             statement.materialize();
         }
-        Some(SecondPlan { statement, depth: depth + usize::from(scrolls), estimate })
+        let top = statement.planTree();
+        let merges_matches =
+            top.type_ == NodeTag::T_ModifyTable && top.children().iter().any(|input| input.is_of(Provider::Eager));
+        Some(SecondPlan { statement, depth: depth + usize::from(scrolls), estimate, merges_matches })
     }
 }

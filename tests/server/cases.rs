@@ -2,6 +2,7 @@
 
 use crate::*;
 use lpbound_harness::cases::{self, Case};
+use lpbound_harness::compare::{Attempt, PATIENCE, Statement};
 
 /// A LIMIT without an ORDER BY may give any of the rows, so those are looked for among all that mode `off` has.
 #[track_caller]
@@ -25,10 +26,15 @@ fn where_postgresqls_plan_is_good_it_delivers_the_rows() {
         let explained = db.analyzed(&case.query);
         // A count that costs no more than the first plan's scans has no need of a trial.
         let is_counted = explained["Trial"] == "skipped" && explained.to_string().contains("LpBoundJoin");
-        assert!(is_counted || (explained["Trial"] == "kept" && db.switches() == 0), "{}: {explained}", case.name);
-        // This one's second plan takes minutes.
-        let losses = if case.name == "band_join_second_plan_far_worse" { 1000 } else { 0 };
-        db.run(&format!("SET lpbound.debug_switch_after = 5; SET lpbound.debug_lost_attempts = {losses}"));
+        // These have a fair first plan, which eager aggregation may yet beat.
+        let is_fair = ["admin_search_left", "band_join_second_plan_far_worse"].contains(&&case.name[..]);
+        let is_beaten = is_fair && explained.to_string().contains("LpBoundAggregate");
+        assert!(
+            is_counted || is_beaten || (explained["Trial"] == "kept" && db.switches() == 0),
+            "{}: {explained}",
+            case.name
+        );
+        db.run("SET lpbound.debug_switch_after = 5");
         assert_same_rows(&mut db, &case, &native);
         db.run("SELECT lpbound_switches_reset()");
     }
@@ -49,5 +55,24 @@ fn where_it_is_bad_the_statement_switches_or_is_not_compiled() {
         assert!(explained["JIT"].is_null() && rejected < 1e5, "{}: {explained}", case.name);
         db.set_mode("off");
         assert!(db.sorted_rows(&case.query) == rows, "{}", case.name);
+    }
+}
+
+#[test]
+fn where_a_join_multiplies_rows_they_are_not_formed() {
+    let server = Server::start(&[]);
+    for case in cases::all("fanout") {
+        let mut db = case.open(&server);
+        let effect = case.query.starts_with("UPDATE").then(|| String::from("TABLE outbox"));
+        let statement = Statement { sql: case.query.clone(), effect };
+        let native = statement.native(&mut db, PATIENCE).expect("the rows");
+        for settings in
+            ["SET lpbound.trial = off", "SET lpbound.debug_switch_after = 99", "SET lpbound.debug_lost_attempts = 1"]
+        {
+            let mut attempt = Attempt { settings: settings.into(), is_tiny: true, patience: PATIENCE };
+            attempt.compare(&mut db, &statement, &native).unwrap_or_else(|fault| panic!("{}: {fault}", case.name));
+        }
+        let plan = db.text(&format!("SET LOCAL lpbound.trial = off; EXPLAIN {}", case.query));
+        assert!(plan.contains("LpBoundAggregate"), "{}: {plan}", case.name);
     }
 }

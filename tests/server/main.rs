@@ -10,6 +10,7 @@ mod collection;
 mod comparison;
 mod counting;
 mod durability;
+mod eager;
 mod estimates;
 mod events;
 mod expressions;

@@ -4,18 +4,24 @@
 mod rules;
 
 use fastrand::Rng;
-use rules::{Action, First, Progress, Second, decide, in_place_of};
+use rules::{Action, First, Progress, Second, decide, in_place_of, last_chance};
 
 const LOOKUP: First =
     First { expected: 2e3, unavoidable: 0.0, reading: 1e6, pages: 1e4, planning: 2500.0, is_parallel: false };
 const REPORT: First = First { expected: 4e6, unavoidable: 1e6, ..LOOKUP };
 const PARALLEL_REPORT: First = First { is_parallel: true, ..REPORT };
-const HASHING: Second = Second { worst: 5e6, unavoidable: 1e6, processes: 1.0, is_proved: false };
+const HASHING: Second = Second { worst: 5e6, unavoidable: 1e6, processes: 1.0, spared: None, is_proved: false };
 const COUNTING: Second = Second { worst: 1.4e6, is_proved: true, ..HASHING };
 
 /// After this many steps of the usual length.
 fn after(steps: f64) -> Progress {
     Progress { steps, spent: steps * 40e-9, ..Progress::default() }
+}
+
+#[test]
+fn a_plan_that_is_about_to_be_kept_has_one_chance_of_a_second() {
+    assert!(matches!(last_chance(&after(1e5)), Action::Plan(limit) if limit < 1e5 * 40e-9 + 1e-3));
+    assert!(matches!(last_chance(&Progress { last_limit: 0.003, ..after(1e5) }), Action::Wait(_)));
 }
 
 #[test]
@@ -28,6 +34,20 @@ fn each_situation_has_its_action() {
         ("few steps, but slow ones", LOOKUP, None, Progress { spent: 0.1, ..after(100.0) }, "Plan"),
         ("no time yet for the second plan's scans", LOOKUP, Some(HASHING), after(1e6), "Wait"),
         ("time for them", LOOKUP, Some(HASHING), after(7e6), "Attempt"),
+        (
+            "a join that may multiply rows",
+            REPORT,
+            Some(Second { worst: 1e12, spared: Some(1e10), ..HASHING }),
+            Progress { spent: 0.8, ..after(2e6) },
+            "Attempt",
+        ),
+        (
+            "one that cannot",
+            REPORT,
+            Some(Second { worst: 1e12, spared: Some(1e6), ..HASHING }),
+            Progress { spent: 0.8, ..after(2e6) },
+            "Wait",
+        ),
         ("rows that any plan has to give", LOOKUP, Some(HASHING), Progress { results: 2e6, ..after(7e6) }, "Wait"),
         ("an attempt that would be no longer than the last", LOOKUP, Some(HASHING), lost_once, "Wait"),
         ("one that is twice as long", LOOKUP, Some(HASHING), later, "Attempt"),
@@ -78,7 +98,8 @@ fn whatever_the_estimates_a_statement_takes_at_most_twice_the_first_plans_time_a
         let first =
             First { expected, unavoidable, reading, pages: between(1.0, 1e7), planning, is_parallel: round % 2 == 0 };
         let (worst, is_proved) = (between(1.0, 1e12), round % 3 == 0);
-        let second = Second { worst, unavoidable: between(1.0, 1e9), processes: between(1.0, 4.0), is_proved };
+        let spared = Some(between(1.0, 1e12)).filter(|&rows| rows > 1e6);
+        let second = Second { worst, unavoidable: between(1.0, 1e9), processes: between(1.0, 4.0), spared, is_proved };
         let other = if is_proved { worst * 40e-9 * between(0.01, 0.8) } else { between(1e-5, 1e9) };
         let time = simulate(&first, &second, if is_proved { 40e-9 } else { step }, [own, between(1e-5, 10.0), other]);
         assert!(time <= 2.0 * own + 2e-3, "{time} for {own}: {first:?} {second:?}");

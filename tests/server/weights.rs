@@ -28,6 +28,7 @@ fn every_form_gives_the_native_result_in_memory_spilled_and_in_parallel() {
     (0..12).for_each(|seed| outcome.round(&mut db, seed));
     assert!(outcome.faults.is_empty(), "{} faults:\n{}", outcome.faults.len(), outcome.faults.join("\n"));
     assert!(outcome.used > 250 && outcome.weighted > 90 && outcome.spilled > 10 && outcome.parallel > 5, "{outcome:?}");
+    assert!(outcome.eager[0] > 200 && outcome.eager[1] > 10, "{outcome:?}");
     assert!(outcome.writing > 50 && outcome.skipped < 20, "{outcome:?}");
 }
 

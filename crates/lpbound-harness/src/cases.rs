@@ -1,6 +1,6 @@
 //! The small generated cases in `tests/cases`: a set-up, and after a line `-- query`, one statement.
 //!
-//! PostgreSQL's plan is good for those in `quick`, and bad for those in `slow`.
+//! PostgreSQL's plan is good for those in `quick`, and bad for those in `slow`. In `fanout` it forms rows that are then aggregated away.
 
 use crate::{Server, Session};
 use std::path::Path;

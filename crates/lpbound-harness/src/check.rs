@@ -17,6 +17,10 @@ const MOST_FETCHED: f64 = 5000.0;
 pub const FORCE_MULTIWAY: &str =
     "SET lpbound.enable_join = on; SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_nestloop = off";
 
+/// Makes a plan aggregate eagerly wherever it can, since all that costs is operators.
+pub const FORCE_EAGER: &str =
+    "SET enable_hashjoin = off; SET enable_nestloop = off; SET cpu_operator_cost = 0; SET cpu_tuple_cost = 1";
+
 /// Makes a plan parallel wherever it can be.
 pub const FORCE_PARALLEL: &str = "SET max_parallel_workers_per_gather = 2; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; \
      SET min_parallel_table_scan_size = 0; SET min_parallel_index_scan_size = 0";
@@ -111,11 +115,15 @@ fn count_in(rows: &Rows) -> f64 {
     rows[0][0].as_ref().and_then(|count| count.parse().ok()).expect("a count")
 }
 
-/// One of the modes, or the multiway join wherever it can be used.
+/// One of the modes, or one of our nodes wherever it can be used.
 fn any_mode(rng: &mut Rng) -> String {
-    let mode = match rng.usize(..5) {
+    let mode = match rng.usize(..6) {
         mode @ 0..3 => format!("SET lpbound.mode = {}", ["bound", "scaled", "clamp"][mode]),
-        _ => format!("{FORCE_MULTIWAY}; SET work_mem = {}", [64, 4096][rng.usize(..2)]),
+        node => format!(
+            "{}; SET work_mem = {}",
+            if node == 5 { FORCE_EAGER } else { FORCE_MULTIWAY },
+            [64, 4096][rng.usize(..2)]
+        ),
     };
     format!("{mode}; SET lpbound.trial = {}; SET enable_partitionwise_join = on", rng.usize(..4) == 0)
 }

@@ -18,8 +18,10 @@ const GRACE: Duration = Duration::from_millis(60);
 /// The cost of testing some hundred million combinations of rows.
 const LOOP_COST: f64 = 1e7;
 
-/// Only these settings promise that a statement is not much slower than with mode `off`.
+/// Only these settings promise that a statement is not much slower than with mode `off`. Where workers cost nothing, PostgreSQL
+/// may start them again for each row of a loop.
 const UNFORCED: &str = "SET enable_hashjoin = on; SET enable_mergejoin = on; SET enable_nestloop = on; \
+     SET parallel_setup_cost = 1000; SET cpu_operator_cost = 0.0025; SET cpu_tuple_cost = 0.01; \
      SET lpbound.trial = on; SET lpbound.debug_switch_after = -1";
 
 pub struct Statement {
@@ -108,11 +110,12 @@ impl Attempt {
         let explained = self.finish(session, &statement.explained("FORMAT JSON"))?.into_iter().flatten().flatten();
         let explained: Value = explained.filter_map(|text| text.parse().ok()).find(Value::is_array).expect("a plan");
         let nodes = nodes(&explained[0]["Plan"]);
-        let is_multiway = |node: &&Value| node["Custom Plan Provider"] == "LpBoundJoin";
-        // The multiway join does the same for a condition that it has no key for.
+        let is_multiway = |node: &&Value| node["Custom Plan Provider"].is_string();
+        // Our nodes do the same for a condition that they have no key for.
         let is_loop = |node: &&Value| {
+            let may_test_pairs = node["Filter"].is_string() || node["Custom Plan Provider"] == "LpBoundAggregate";
             node["Node Type"] == "Nested Loop"
-                || (is_multiway(node) && node["Filter"].is_string() && node["Total Cost"].as_f64() > Some(LOOP_COST))
+                || (is_multiway(node) && may_test_pairs && node["Total Cost"].as_f64() > Some(LOOP_COST))
         };
         // EXPLAIN does not show a first plan that may run to the end.
         let has_first = explained[0]["Trial"].as_str().is_some_and(|trial| trial.starts_with("runs"))

@@ -1,8 +1,8 @@
-//! Compares the multiway join with mode `off`, on random joins of every kind under every form of aggregation, and in
+//! Compares the multiway join and eager aggregation with mode `off`, on random joins of every kind under every form of aggregation, and in
 //! statements that write. The tables change between the statements, and are not analyzed again.
 
 use crate::Session;
-use crate::check::{FORCE_MULTIWAY, FORCE_PARALLEL, force_switch};
+use crate::check::{FORCE_EAGER, FORCE_MULTIWAY, FORCE_PARALLEL, force_switch};
 use crate::compare::{self, Attempt, PATIENCE, Statement};
 use fastrand::Rng;
 use std::time::Duration;
@@ -11,11 +11,13 @@ use std::time::Duration;
 pub const ROUND: usize = 40;
 /// A statement that takes longer with mode `off` is skipped.
 const NATIVE_LIMIT: Duration = Duration::from_secs(2);
+/// The tables that are written. Two more have a primary key and indexes.
 const TABLES: usize = 4;
+const ALL_TABLES: usize = TABLES + 2;
 /// Each group's columns can be compared with each other. The first are the most likely.
 const KEYS: [&[&str]; 7] =
-    [&["a", "b", "big"], &["a", "b"], &["a", "b", "small"], &["word"], &["padded"], &["amount"], &["id"]];
-const AGGREGATES: [&str; 20] = [
+    [&["a", "b", "big"], &["a", "b", "pk"], &["a", "b", "small"], &["word"], &["padded"], &["amount"], &["id"]];
+const AGGREGATES: [&str; 33] = [
     "count(*)",
     "count(@.a)",
     "count(@.*)",
@@ -33,6 +35,19 @@ const AGGREGATES: [&str; 20] = [
     "bool_or(@.b = #.b)",
     "count(DISTINCT @.word)",
     "sum(DISTINCT @.a)",
+    "count(DISTINCT @.pk)",
+    "count(DISTINCT @.pk)",
+    "count(DISTINCT @.amount)",
+    "count(DISTINCT (@.a, #.b))",
+    "sum(CASE WHEN @.a > 3 THEN 1 ELSE 0 END)",
+    "sum(coalesce(@.b, 5))",
+    "avg(CASE @.a WHEN 2 THEN 1.0 ELSE #.amount END)",
+    "max(@.amount + 0.000)",
+    "max(coalesce(@.word, 'x'))",
+    "bit_or(@.a)",
+    "string_agg(DISTINCT @.word, ',')",
+    "avg(DISTINCT @.b::float8)",
+    "json_agg(DISTINCT @.b ORDER BY @.b DESC)",
     "count(100 / @.a) FILTER (WHERE @.a <> 0)",
     "sum(@.b::float8)",
     "array_length(array_agg(@.a), 1)",
@@ -44,7 +59,7 @@ fn create(session: &mut Session, rng: &mut Rng, rows: usize) {
         "DROP SCHEMA IF EXISTS joins CASCADE; CREATE SCHEMA joins; SET search_path = joins, public; SELECT setseed({})",
         rng.f64()
     ));
-    for table in 0..TABLES {
+    for table in 0..ALL_TABLES {
         let values = rows / rng.usize(1..4) + 2;
         let value = format!("nullif(floor(random() * {values})::int, 1)");
         let step = [1i64, 1, 1 << 40][rng.usize(..3)];
@@ -52,10 +67,15 @@ fn create(session: &mut Session, rng: &mut Rng, rows: usize) {
             "CREATE TABLE j{table} AS SELECT {value} AS a, {value} AS b, {value}::int2 AS small,
                  CASE WHEN random() * {rows} < 3 THEN '-9223372036854775808'::int8 ELSE {value} * {step} END AS big,
                  repeat('w', 6 + g % 2) || {value} AS word, ({value} || repeat(' ', g % 3))::bpchar AS padded,
-                 round({value}, g % 3) AS amount, md5({value}::text)::uuid AS id
+                 round({value}, g % 3) AS amount, md5({value}::text)::uuid AS id, g AS pk
              FROM generate_series(1, {}) g",
             rng.usize(rows / 3..=rows)
         ));
+        if table >= TABLES {
+            session.run(&format!(
+                "ALTER TABLE j{table} ADD PRIMARY KEY (pk); CREATE INDEX ON j{table} (a); CREATE INDEX ON j{table} (b)"
+            ));
+        }
         if rng.usize(..5) > 0 {
             session.run(&format!("ANALYZE j{table}"));
         }
@@ -69,9 +89,19 @@ fn equality(rng: &mut Rng, left: &str, right: &str) -> String {
     format!("{left}.{own}{shift} = {right}.{other}")
 }
 
+/// A comparison of two tables that is not an equality.
+fn inequality(rng: &mut Rng, left: &str, right: &str) -> String {
+    let column = ["b", "b", "small", "big", "amount", "word", "padded"][rng.usize(..7)];
+    match rng.usize(..8) {
+        0 => format!("{right}.b BETWEEN {left}.small AND {left}.b + 9"),
+        1 => format!("{right}.b <> {left}.b AND {right}.b <> {left}.small AND {left}.pk > {right}.b"),
+        _ => format!("{left}.{column} {} {right}.{column}", ["<", "<=", ">", ">=", "<>"][rng.usize(..5)]),
+    }
+}
+
 /// A FROM and a WHERE clause, and the aliases that they make visible.
 fn join(rng: &mut Rng) -> (String, Vec<String>) {
-    let table = |rng: &mut Rng| format!("j{}", rng.usize(..TABLES));
+    let table = |rng: &mut Rng| format!("j{}", rng.usize(..ALL_TABLES));
     let (mut from, mut filters, mut aliases) =
         (format!("{} r0", table(rng)), vec!["true".to_string()], vec!["r0".to_string()]);
     for at in 1..rng.usize(2..6) {
@@ -79,19 +109,24 @@ fn join(rng: &mut Rng) -> (String, Vec<String>) {
         let other = |rng: &mut Rng| aliases[rng.usize(..aliases.len())].clone();
         let first = other(rng);
         let mut conditions = vec![equality(rng, &first, &own)];
-        match rng.usize(..12) {
+        match rng.usize(..16) {
             0 => conditions.push(equality(rng, &first, &own)),
             1..=3 => {
                 let second = other(rng);
                 conditions.push(format!("{second}.b = {own}.a"));
             }
-            4 => conditions.push(format!("{first}.b <= {own}.b")),
+            4 | 7 | 8 => conditions.push(inequality(rng, &first, &own)),
+            9 => conditions.push(format!("({first}.b > 3 OR {}.small IS NULL)", other(rng))),
             5 | 6 => conditions.push(format!("{own}.b % 3 <> {}", rng.usize(..3))),
             _ => {}
         }
         let condition = conditions.join(" AND ");
         let inner = if rng.usize(..4) == 0 {
-            format!("{source} {own} JOIN {} x ON x.a = {own}.b", table(rng))
+            format!(
+                "{source} {own} {} JOIN {} x ON x.a = {own}.b",
+                ["", "", "LEFT", "RIGHT"][rng.usize(..4)],
+                table(rng)
+            )
         } else {
             format!("{source} {own}")
         };
@@ -104,7 +139,10 @@ fn join(rng: &mut Rng) -> (String, Vec<String>) {
                 } else {
                     inner
                 };
-                from += &format!(" {} JOIN {inner} ON {condition}", if kind < 4 { "LEFT" } else { "" });
+                from += &format!(
+                    " {} JOIN {inner} ON {condition}",
+                    ["LEFT", "LEFT", "LEFT", "", "", "", "", ["", "RIGHT"][at % 2]][kind - 2]
+                );
                 aliases.push(own);
             }
         }
@@ -115,8 +153,12 @@ fn join(rng: &mut Rng) -> (String, Vec<String>) {
         format!("{first}.a = 2"),
         format!("coalesce({first}.a, 0) <> {second}.b"),
         format!("coalesce({first}.a, 0) = {second}.b"),
+        format!("({first}.word LIKE '%3%' OR {second}.b > 5)"),
+        format!("({first}.a = 2 OR {second}.b IS NULL) AND (r0.small < 9 OR {first}.b < 4)"),
+        String::from("r0.pk IN (2, 3)"),
+        format!("{first}.a + 1 < 0"),
     ];
-    filters.extend(more.get(rng.usize(..16)).cloned());
+    filters.extend(more.get(rng.usize(..22)).cloned());
     (format!("FROM {from} WHERE {}", filters.join(" AND ")), aliases)
 }
 
@@ -135,11 +177,22 @@ fn query(rng: &mut Rng) -> String {
         fill(rng, own) + &fill(rng, filter)
     };
     let aggregates = (0..rng.usize(1..4)).map(|_| aggregate(rng)).collect::<Vec<String>>().join(", ");
-    let key = ["@.a", "@.word", "@.b % 3", "@.a, #.b", "coalesce(@.small, 7)"][rng.usize(..5)];
+    let keys = [
+        "@.a",
+        "@.word",
+        "@.b % 3",
+        "@.a, #.b",
+        "coalesce(@.small, 7)",
+        "@.pk, @.word",
+        "@.a + #.b",
+        "@.amount + 0.000",
+    ];
+    let key = keys[rng.usize(..keys.len())];
     let (key, having) = (fill(rng, key), aggregate(rng));
-    match rng.usize(..10) {
-        0..=3 => format!("SELECT {aggregates} {join}"),
-        4 | 5 => format!("SELECT {key}, {aggregates} {join} GROUP BY {key}"),
+    match rng.usize(..11) {
+        10 => format!("WITH w AS (SELECT rank() OVER (ORDER BY count(*)), {aggregates} {join} GROUP BY {key}) TABLE w"),
+        0..=2 => format!("SELECT {aggregates} {join}"),
+        3..=5 => format!("SELECT {key}, {aggregates} {join} GROUP BY {key}"),
         6 => format!("SELECT {aggregates} {join} GROUP BY {key} HAVING {having} IS NOT NULL AND count(*) > 1"),
         7 => format!("SELECT DISTINCT {key} {join}"),
         8 => format!(
@@ -196,26 +249,37 @@ pub struct Outcome {
     pub weighted: usize,
     pub spilled: usize,
     pub parallel: usize,
+    /// The statements that were aggregated eagerly; and of those, spilled, or read a table by probes.
+    pub eager: [usize; 3],
     pub faults: Vec<String>,
 }
 
 impl Outcome {
-    fn check(&mut self, session: &mut Session, statement: &Statement, mut attempt: Attempt) -> Result<(), String> {
+    fn check(&mut self, session: &mut Session, statement: &Statement, attempts: [Attempt; 2]) -> Result<(), String> {
         let Some(native) = statement.native(session, NATIVE_LIMIT) else {
             self.skipped += 1;
             return Ok(());
         };
         self.checked += 1;
         self.writing += usize::from(statement.effect.is_some());
-        attempt.compare(session, statement, &native)?;
-        self.eased += usize::from(attempt.was_eased());
-        let plan =
-            format!("{:?}", attempt.finish(session, &statement.explained("ANALYZE, VERBOSE, BUFFERS, TIMING OFF"))?);
-        if plan.contains("LpBoundJoin") {
+        let mut plans = Vec::new();
+        for mut attempt in attempts {
+            attempt.compare(session, statement, &native)?;
+            self.eased += usize::from(attempt.was_eased());
+            plans.push(format!(
+                "{:?}",
+                attempt.finish(session, &statement.explained("ANALYZE, VERBOSE, BUFFERS, TIMING OFF"))?
+            ));
+        }
+        if let Some(plan) = plans.iter().find(|plan| plan.contains("LpBoundJoin")) {
             self.used += 1;
             self.weighted += usize::from(plan.contains("(count(*))"));
             self.spilled += usize::from(plan.contains("temp read"));
             self.parallel += usize::from(plan.contains("Parallel Custom"));
+        }
+        if let Some(plan) = plans.iter().rfind(|plan| plan.contains("LpBoundAggregate")) {
+            let signs = ["", "temp read", "->  Unique"];
+            self.eager.iter_mut().zip(signs).for_each(|(count, sign)| *count += usize::from(plan.contains(sign)));
         }
         Ok(())
     }
@@ -240,9 +304,12 @@ impl Outcome {
                 1 | 2 => force_switch(&mut rng),
                 _ => String::from("SET lpbound.trial = off"),
             };
-            let settings = format!("{FORCE_MULTIWAY}; {trial}; {first}; {second}");
-            let attempt = Attempt { settings, is_tiny: rows <= 30, patience: PATIENCE };
-            let fault = self.check(session, &statement, attempt).err();
+            let attempts = [FORCE_MULTIWAY, FORCE_EAGER].map(|node| Attempt {
+                settings: format!("{node}; {trial}; {first}; {second}"),
+                is_tiny: rows <= 30,
+                patience: PATIENCE,
+            });
+            let fault = self.check(session, &statement, attempts).err();
             let messages = session.messages();
             for fault in fault.as_deref().into_iter().chain(messages.lines()) {
                 compare::report(&mut self.faults, seed, fault, &statement.sql);
@@ -260,6 +327,7 @@ impl Outcome {
         self.weighted += other.weighted;
         self.spilled += other.spilled;
         self.parallel += other.parallel;
+        self.eager.iter_mut().zip(other.eager).for_each(|(count, more)| *count += more);
         self.faults.extend(other.faults);
     }
 }

@@ -34,7 +34,7 @@ unsafe extern "C-unwind" {
     /// A copy of a node, whose children are what `mutator` makes of the node's own.
     #[cfg_attr(feature = "pg15", link_name = "expression_tree_mutator")]
     #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_mutator_impl")]
-    pub(super) fn mutate_children(
+    pub fn mutate_children(
         node: *mut sys::Node,
         mutator: unsafe extern "C-unwind" fn(*mut sys::Node, *mut c_void) -> *mut sys::Node,
         context: *mut c_void,
@@ -52,7 +52,7 @@ unsafe extern "C-unwind" {
 
 /// # Safety
 /// The description is valid, and has more than `at` attributes.
-pub(super) unsafe fn attribute(description: sys::TupleDesc, at: i32) -> sys::FormData_pg_attribute {
+pub unsafe fn attribute(description: sys::TupleDesc, at: i32) -> sys::FormData_pg_attribute {
     // SAFETY: the caller's promise.
     unsafe {
         cfg_select! {
@@ -252,12 +252,7 @@ pub(super) unsafe fn on_signal(signal: u32, handler: unsafe extern "C-unwind" fn
 ///
 /// # Safety
 /// `all` is the valid set of those relations together.
-pub(super) unsafe fn implied_equalities(
-    root: Root,
-    all: sys::Relids,
-    outer: sys::Relids,
-    inner: Rel,
-) -> *mut sys::List {
+pub unsafe fn implied_equalities(root: Root, all: sys::Relids, outer: sys::Relids, inner: Rel) -> *mut sys::List {
     // SAFETY: the caller's promise.
     unsafe {
         cfg_select! {
@@ -268,7 +263,7 @@ pub(super) unsafe fn implied_equalities(
 }
 
 /// From 18 on, a path counts its disabled nodes apart from its cost.
-pub(super) fn inherit_disabling(path: &mut sys::Path, child: &sys::Path) {
+pub fn inherit_disabling(path: &mut sys::Path, child: &sys::Path) {
     cfg_select! {
         feature = "pg18" => { path.disabled_nodes += child.disabled_nodes; }
         _ => { let _ = (path, child); }
@@ -306,8 +301,24 @@ pub(super) fn may_execute(function: Oid, user: Oid) -> bool {
     result == sys::AclResult::ACLCHECK_OK
 }
 
+/// Does what an Agg node does for each of its aggregates when it starts.
+pub fn check_aggregate(function: Oid) {
+    // SAFETY: plain values, and a variable of this process.
+    unsafe {
+        if !may_execute(function, sys::GetUserId()) {
+            sys::aclcheck_error(
+                sys::AclResult::ACLCHECK_NO_PRIV,
+                sys::ObjectType::OBJECT_AGGREGATE,
+                sys::get_func_name(function),
+            );
+        } else if (&raw const sys::object_access_hook).read().is_some() {
+            sys::RunFunctionExecuteHook(function);
+        }
+    }
+}
+
 /// Whether a path does what an `enable_` setting would rather not have.
-pub(super) fn is_disabled(path: &sys::Path) -> bool {
+pub fn is_disabled(path: &sys::Path) -> bool {
     cfg_select! {
         feature = "pg18" => { path.disabled_nodes > 0 }
         // SAFETY: reads a variable of this process.
@@ -319,7 +330,7 @@ pub(super) fn is_disabled(path: &sys::Path) -> bool {
 ///
 /// # Safety
 /// `expression` may be changed.
-pub(super) unsafe fn mark_as_nulled(expression: Node, outputs: impl Iterator<Item = Node>) {
+pub unsafe fn mark_as_nulled(expression: Node, outputs: impl Iterator<Item = Node>) {
     cfg_select! {
         feature = "pg15" => { let _ = (expression, outputs); }
         _ => {

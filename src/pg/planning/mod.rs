@@ -1,7 +1,7 @@
 //! Reading and changing the planner's state, and its finished plans.
 
 pub mod attachment;
-pub mod custom;
+pub mod charges;
 pub mod deparse;
 mod expr;
 mod level;
@@ -11,7 +11,5 @@ pub mod paths;
 pub mod plan;
 pub mod query;
 mod scan;
-pub mod search;
 pub mod statistic;
 pub mod volatility;
-pub mod weights;

@@ -1,7 +1,7 @@
-//! Changing row estimates while the planner builds paths.
+//! A relation's paths, and changing their row estimates while the planner builds them.
 
-use crate::pg::node::{Clause, Ptr, Rel, Root, cells};
-use crate::pg::sys;
+use crate::pg::node::{Clause, Node, Ptr, Rel, Root, cells, nodes};
+use crate::pg::{compat, sys};
 use std::ptr::null_mut;
 
 /// One way to form a join, as the planner's hook is told of it.
@@ -13,6 +13,26 @@ pub struct JoinCall {
     pub inner: Rel,
     pub kind: sys::JoinType::Type,
     pub extra: Ptr<sys::JoinPathExtraData>,
+}
+
+pub type Path = Ptr<sys::Path>;
+
+/// `cpu_tuple_cost` and `cpu_operator_cost`.
+pub fn unit_costs() -> (f64, f64) {
+    // SAFETY: reads settings of this process.
+    unsafe { (sys::cpu_tuple_cost, sys::cpu_operator_cost) }
+}
+
+/// `seq_page_cost` and `parallel_setup_cost`.
+pub fn page_and_setup_costs() -> (f64, f64) {
+    // SAFETY: reads settings of this process.
+    unsafe { (sys::seq_page_cost, sys::parallel_setup_cost) }
+}
+
+/// `enable_mergejoin`.
+pub fn allows_merging() -> bool {
+    // SAFETY: reads a setting of this process.
+    unsafe { sys::enable_mergejoin }
 }
 
 /// Rounds an estimate as the planner does, to a whole number of at least one.
@@ -34,7 +54,7 @@ pub fn rows_of_one_process(rows: f64, workers: i32) -> f64 {
 
 /// # Safety
 /// `list` is null or a list of paths.
-pub(super) unsafe fn paths(list: *mut sys::List) -> impl Iterator<Item = *mut sys::Path> {
+pub unsafe fn paths(list: *mut sys::List) -> impl Iterator<Item = *mut sys::Path> {
     // SAFETY: the caller's promise.
     unsafe { cells(list).iter().map(|cell| cell.ptr_value.cast()) }
 }
@@ -134,6 +154,38 @@ impl JoinCall {
 }
 
 impl Rel {
+    /// The average bytes of the columns that the query needs of it.
+    pub fn width(self) -> usize {
+        // SAFETY: every relation has a target.
+        unsafe { (*self.reltarget).width.max(0) as usize }
+    }
+
+    /// Those columns.
+    pub fn outputs(self) -> impl Iterator<Item = Node> + Clone {
+        // SAFETY: every relation has a target.
+        unsafe { nodes((*self.reltarget).exprs) }
+    }
+
+    /// The best path of a finished relation, unless it needs another relation's values.
+    pub fn best_path(self) -> Option<Path> {
+        // SAFETY: null or a valid path.
+        unsafe { Path::new(self.cheapest_total_path) }.filter(|path| path.param_info.is_null())
+    }
+
+    /// The best path that several processes share.
+    pub fn best_partial_path(self) -> Option<Path> {
+        // SAFETY: a list of paths, the cheapest first.
+        unsafe { Path::new(paths(self.partial_pathlist).next()?) }
+    }
+
+    /// The cost of the best path so far. It is infinite if that does what an `enable_` setting forbids.
+    pub fn least_cost(self) -> f64 {
+        // SAFETY: a list of paths.
+        let all = unsafe { paths(self.pathlist).filter_map(|path| Path::new(path)) };
+        let allowed = all.filter(|path| path.param_info.is_null() && !compat::is_disabled(path));
+        allowed.map(|path| path.total_cost).fold(f64::INFINITY, f64::min)
+    }
+
     /// Changes the rows of every finished path of a grouping step.
     pub fn set_path_rows(self, rows: impl Fn(f64) -> f64) {
         // SAFETY: the paths are valid, and each is cast only to what its tag says.
@@ -150,10 +202,14 @@ impl Rel {
         }
     }
 
-    /// The rows of a grouping step's first path.
-    pub fn path_rows(self) -> Option<f64> {
+    /// The path with the least total cost so far.
+    pub fn first_path(self) -> Option<Path> {
         // SAFETY: a list of paths.
-        unsafe { paths(self.pathlist).next().map(|path| (*path).rows) }
+        unsafe { Path::new(paths(self.pathlist).next()?) }
+    }
+
+    pub fn path_rows(self) -> Option<f64> {
+        self.first_path().map(|path| path.rows)
     }
 
     /// The rows of the best path of a finished relation.

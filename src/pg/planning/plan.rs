@@ -1,7 +1,7 @@
 //! Finished plans: their joins, and running them for their row counts.
 
 use super::query::Query;
-use crate::pg::node::{Ptr, cells, members};
+use crate::pg::node::{Node, Ptr, cells, members, nodes};
 use crate::pg::{Oid, compat, sys};
 use std::ffi::c_char;
 use std::ptr::null_mut;
@@ -110,6 +110,14 @@ impl Plan {
         }
     }
 
+    /// The expressions of its output and of its filter.
+    pub fn outputs_and_filters(self) -> (Vec<Node>, Vec<Node>) {
+        // SAFETY: a target list, and a list of expressions.
+        unsafe {
+            (nodes::<sys::TargetEntry>(self.targetlist).map(|entry| entry.expr()).collect(), nodes(self.qual).collect())
+        }
+    }
+
     pub fn is_join(self) -> bool {
         use sys::NodeTag::{T_CustomScan, T_HashJoin, T_MergeJoin, T_NestLoop};
         matches!(self.type_, T_NestLoop | T_MergeJoin | T_HashJoin)
@@ -154,7 +162,7 @@ impl Plan {
     pub fn reads_all_at_once(self) -> bool {
         match self.type_ {
             sys::NodeTag::T_Agg => self.method() != sys::AggStrategy::AGG_SORTED,
-            kind => matches!(kind, sys::NodeTag::T_Sort | sys::NodeTag::T_Hash),
+            kind => matches!(kind, sys::NodeTag::T_Sort | sys::NodeTag::T_Hash | sys::NodeTag::T_CustomScan),
         }
     }
 

@@ -4,11 +4,11 @@ use super::race::{Race, State};
 use super::shelter::{self, Loss};
 use super::winner::{Winner, change_over};
 use super::{Node, Slot, is_row};
+use crate::join::exec::start_with_weights;
 use crate::pg::error::forward;
 use crate::pg::node::{Ptr, oids};
 use crate::pg::planning::plan::Statement;
 use crate::pg::running::execution::{Execution, standard_ExecutorStart};
-use crate::pg::running::weights::start_with_weights;
 use crate::pg::running::worker;
 use crate::pg::{check_interrupts, memory, sys};
 use std::ptr::null_mut;
@@ -28,6 +28,8 @@ pub struct Pause<'a> {
     /// Its work so far, and the rows of its last join.
     pub steps: u64,
     pub results: u64,
+    /// Whether its held rows have filled `work_mem`, so that further ones would go to a file.
+    pub is_full: bool,
     pub(super) execution: Execution,
     pub(super) race: &'a Race,
     pub(super) contexts: &'a dyn Fn() -> Vec<*mut sys::ParallelContext>,
@@ -73,7 +75,7 @@ fn wait_until_cancelled() -> ! {
 /// Calls `work` with a pause before an execution's first run, if there can be one.
 pub fn before_run<T>(execution: Execution, work: impl FnOnce(&Pause) -> T) -> Option<T> {
     let (race, contexts) = (&Race::default(), &Vec::new);
-    shelter::is_available().then(|| work(&Pause { steps: 0, results: 0, execution, race, contexts }))
+    shelter::is_available().then(|| work(&Pause { steps: 0, results: 0, is_full: false, execution, race, contexts }))
 }
 
 /// Gives an execution that has not run another plan of its query.

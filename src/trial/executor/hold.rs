@@ -18,6 +18,14 @@ unsafe extern "C-unwind" {
     fn palloc(size: usize) -> *mut std::ffi::c_void;
     fn ExecFetchSlotMinimalTuple(slot: *mut sys::TupleTableSlot, is_copy: *mut bool) -> sys::MinimalTuple;
     fn ExecForceStoreMinimalTuple(tuple: sys::MinimalTuple, slot: *mut sys::TupleTableSlot, frees: bool);
+    fn tuplestore_begin_heap(is_random: bool, outlasts_transaction: bool, kilobytes: i32) -> *mut sys::Tuplestorestate;
+    fn tuplestore_puttupleslot(store: *mut sys::Tuplestorestate, row: *mut sys::TupleTableSlot);
+    fn tuplestore_gettupleslot(
+        store: *mut sys::Tuplestorestate,
+        forward: bool,
+        copies: bool,
+        row: *mut sys::TupleTableSlot,
+    ) -> bool;
     fn ExecInitExtraTupleSlot(
         state: *mut sys::EState,
         description: sys::TupleDesc,
@@ -30,12 +38,15 @@ pub(super) struct Hold {
     context: sys::MemoryContext,
     /// Of the same kind as the node's own, since its parent's expressions are made for that.
     slot: *mut sys::TupleTableSlot,
+    /// The rows after those, if any are in a file, and a slot that it can fill.
+    file: Option<(*mut sys::Tuplestorestate, *mut sys::TupleTableSlot)>,
     /// What the node gave last, still in its own slot: a row, or the end.
     pub last: *mut sys::TupleTableSlot,
 }
 
 impl Hold {
-    pub const EMPTY: Hold = Hold { rows: VecDeque::new(), context: null_mut(), slot: null_mut(), last: null_mut() };
+    pub const EMPTY: Hold =
+        Hold { rows: VecDeque::new(), context: null_mut(), slot: null_mut(), file: None, last: null_mut() };
 
     pub fn rows(&self) -> u64 {
         self.rows.len() as u64
@@ -79,22 +90,51 @@ impl Hold {
         }
     }
 
+    /// Adds a row to those in a temporary file.
+    ///
+    /// # Safety
+    /// As for [`Self::add`], which has been called before and is not called again.
+    pub unsafe fn spill(&mut self, row: *mut sys::TupleTableSlot, state: *mut sys::EState) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let (store, _) = *self.file.get_or_insert_with(|| {
+                let caller = std::ptr::replace(&raw mut sys::CurrentMemoryContext, (*state).es_query_cxt);
+                let slot =
+                    ExecInitExtraTupleSlot(state, (*row).tts_tupleDescriptor, &raw const sys::TTSOpsMinimalTuple);
+                let store = tuplestore_begin_heap(false, false, 64);
+                sys::CurrentMemoryContext = caller;
+                (store, slot)
+            });
+            tuplestore_puttupleslot(store, row);
+        }
+    }
+
     /// The next held row, which is valid until [`Self::clear`].
     ///
     /// # Safety
     /// An error may jump over the caller.
     pub unsafe fn next(&mut self) -> Option<*mut sys::TupleTableSlot> {
         // SAFETY: a row of the slot's description.
-        unsafe { ExecForceStoreMinimalTuple(self.rows.pop_front()?, self.slot, false) };
+        unsafe {
+            let from_file = || {
+                let (store, slot) = self.file?;
+                tuplestore_gettupleslot(store, true, false, slot).then(|| ExecFetchSlotMinimalTuple(slot, &mut false))
+            };
+            ExecForceStoreMinimalTuple(self.rows.pop_front().or_else(from_file)?, self.slot, false);
+        }
         Some(self.slot)
     }
 
     /// Frees the rows.
     pub fn clear(&mut self) {
         if !self.context.is_null() {
-            // SAFETY: our own slot and context. Neither call can fail.
+            // SAFETY: our own slot and context. No call can fail.
             unsafe {
                 sys::ExecClearTuple(self.slot);
+                if let Some((store, slot)) = self.file {
+                    sys::ExecClearTuple(slot);
+                    sys::tuplestore_end(store);
+                }
                 sys::MemoryContextDelete(self.context);
             }
         }

@@ -40,6 +40,8 @@ pub struct Terms<'a> {
     pub budget: u64,
     /// Whether the plan's target lists may call volatile functions.
     pub volatile: bool,
+    /// How many times the rows that fit in `work_mem` may be held in a file beside them, once `judge` has let a full plan go on.
+    pub spills: f64,
     /// Is asked every few hundred rows, in the leader.
     pub judge: &'a dyn Fn(&Pause) -> Verdict,
 }
@@ -67,6 +69,8 @@ struct Meter<'a> {
     command: Cell<Option<sys::CommandId>>,
     hold: RefCell<Hold>,
     most_rows: u64,
+    /// Whether the held rows have filled their memory.
+    is_full: Cell<bool>,
 }
 
 fn command() -> sys::CommandId {
@@ -214,6 +218,7 @@ impl Meter<'_> {
             let pause = Pause {
                 steps,
                 results,
+                is_full: self.is_full.get(),
                 execution: self.execution,
                 race: self.race,
                 contexts: &|| self.parallel_contexts(),
@@ -272,6 +277,15 @@ impl Meter<'_> {
                 (*hold).add(slot, (*node).state);
                 slot = next();
             }
+            if is_row(slot) && (*hold).rows() > 0 && self.terms.spills > 0.0 {
+                self.is_full.set(true);
+                self.check(Stop::Jump, null_mut());
+                let mut room = (self.terms.spills * (*hold).rows() as f64) as u64;
+                while is_row(slot) && self.race.is(State::Open) && room > 0 {
+                    (*hold).spill(slot, (*node).state);
+                    (slot, room) = (next(), room - 1);
+                }
+            }
             self.keep();
             (*hold).last = self.check(Stop::Jump, slot);
             (*node).ExecProcNode = Some(replay);
@@ -307,7 +321,8 @@ pub fn run_in_worker(run: Run) -> Option<()> {
         segment.race().decide(State::Kept);
         return None;
     };
-    let terms = Terms { budget: segment.race().budget.load(Relaxed), volatile: false, judge: &|_| Verdict::Keep };
+    let terms =
+        Terms { budget: segment.race().budget.load(Relaxed), volatile: false, spills: 0.0, judge: &|_| Verdict::Keep };
     metered(run, segment.race(), roles, terms, Process::Worker);
     Some(())
 }
@@ -337,6 +352,7 @@ fn metered(run: Run, race: &Race, roles: Vec<Role>, terms: Terms, process: Proce
         landing: Cell::new(null()),
         command: Cell::new((process == Process::Worker).then(command)),
         hold: RefCell::new(Hold::EMPTY),
+        is_full: Cell::new(false),
     };
     // SAFETY: the execution has started. After an error its plan is never run again.
     unsafe { meter.install((*run.execution.estate).es_query_cxt) };

@@ -3,8 +3,9 @@
 //! A record is a word for each key. If the node uses columns of the input, their length and a weight follow, and then the
 //! *payload*: a bit for each that is NULL, a word for each, and the bytes of those passed by reference, whose words are offsets.
 
-use super::source::{Gathered, Pause, Source, scanned_table};
+use super::source::{Gathered, Pause, Source, begin_inputs, rewind_inputs, scanned_table};
 use super::weights::{JoinState, note_join};
+use crate::join::plan::blueprint::{Form, KeySource, Nulls};
 use crate::pg::node::{Node, Ptr, cells, nodes};
 use crate::pg::scalar::{self, Hasher, Scalar};
 use crate::pg::storage::file::TempFile;
@@ -12,35 +13,6 @@ use crate::pg::{Datum, Oid, compat, sys};
 use lpbound_core::evaluate::batches::Layout;
 use lpbound_core::evaluate::{Fingerprints, Intake, Member, NULL_KEY, Set};
 use std::ops::Range;
-
-/// How a key becomes a word.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Form {
-    Word,
-    /// By [`Fingerprints`].
-    Bytes,
-    /// Other keys may get the same word.
-    Hash,
-}
-
-/// What becomes of a row whose key is NULL.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Nulls {
-    Dropped,
-    Marked,
-    /// The word says only whether it is. Beside a marked key, this tells NULL from the value that has the same word.
-    Flagged,
-}
-
-/// The value that an input gives a variable. The plan has one expression for each.
-#[derive(Clone, Copy)]
-pub struct KeySource {
-    pub input: usize,
-    pub variable: usize,
-    pub collation: Oid,
-    pub form: Form,
-    pub nulls: Nulls,
-}
 
 struct Key {
     source: KeySource,
@@ -101,7 +73,7 @@ impl Scan {
     /// # Safety
     /// `node` is the state of one of our plans, being started with these flags, and outlives the result.
     pub unsafe fn begin(node: *mut sys::CustomScanState, flags: i32, keys: &[KeySource], hidden: Set) -> Scan {
-        // SAFETY: the caller's promise. The plan is as `custom.rs` made it, with its columns turned
+        // SAFETY: the caller's promise. The plan is as `plan/node.rs` made it, with its columns turned
         // into references to the scan tuple.
         unsafe {
             let (parent, slot) = (&raw mut (*node).ss.ps, (*node).ss.ss_ScanTupleSlot);
@@ -112,15 +84,9 @@ impl Scan {
                 .filter_map(|list| Ptr::new(list.cast::<sys::Node>()));
             let used: Vec<usize> = outputs.flat_map(Node::descendants).filter_map(place).collect();
             let mut inputs: Vec<Input> = Vec::new();
-            for child in cells(plan.custom_plans).iter().map(|cell| cell.ptr_value.cast::<sys::Plan>()) {
-                let state = sys::ExecInitNode(
-                    child,
-                    (*parent).state,
-                    flags & !(sys::EXEC_FLAG_BACKWARD | sys::EXEC_FLAG_MARK) as i32,
-                );
-                (*node).custom_ps = sys::lappend((*node).custom_ps, state.cast());
+            for state in begin_inputs(node, flags) {
                 let first = inputs.last().map_or(0, |last| last.places.end);
-                let places = first..first + cells((*child).targetlist).len();
+                let places = first..first + cells((*(*state).plan).targetlist).len();
                 let column = |place: usize| {
                     let form = compat::attribute((*slot).tts_tupleDescriptor, place as i32);
                     Column { place, length: form.attlen, by_value: form.attbyval }
@@ -172,26 +138,9 @@ impl Scan {
         unsafe { !(*self.state).instrument.is_null() }
     }
 
-    /// Readies the inputs to be read again.
     pub fn rewind(&self) {
-        // SAFETY: valid states.
-        unsafe {
-            let changed = (*self.state).chgParam;
-            for child in self.inputs.iter().map(|input| input.state) {
-                if !changed.is_null() {
-                    sys::UpdateChangedParamSet(child, changed);
-                }
-                // A child whose parameters changed starts again when it is next read.
-                if (*child).chgParam.is_null() {
-                    sys::ExecReScan(child);
-                }
-            }
-        }
-    }
-
-    pub fn end(&self) {
-        // SAFETY: valid states, which are not used again.
-        self.inputs.iter().for_each(|input| unsafe { sys::ExecEndNode(input.state) });
+        // SAFETY: a started node.
+        unsafe { rewind_inputs(self.state.cast()) }
     }
 
     /// Readies the scan tuple to be filled in place, and frees what the last row's expressions made.
@@ -396,7 +345,7 @@ unsafe fn add_payload(record: &mut Vec<u64>, columns: &[Column], value: impl Fn(
 ///
 /// # Safety
 /// `datum` is of a type with this length.
-unsafe fn append(record: &mut Vec<u64>, mut datum: Datum, length: i16) -> usize {
+pub(super) unsafe fn append(record: &mut Vec<u64>, mut datum: Datum, length: i16) -> usize {
     // SAFETY: the caller's promise, and the record is made long enough. A pointer to a value on
     // disk stays good for the query, but one into another node's memory does not.
     unsafe {

@@ -1,7 +1,7 @@
 //! A join of the planner's as inputs and keys, where the node would give the same rows.
 
+use super::blueprint::{Form, KeySource, Nulls};
 use crate::pg::node::{Clause, Node, Ptr, Rel, Root};
-use crate::pg::running::records::{Form, KeySource, Nulls};
 use crate::pg::scalar::{Hasher, Scalar};
 use crate::pg::{Oid, sys};
 use lpbound_core::evaluate::{Outer, OuterKind, Set};

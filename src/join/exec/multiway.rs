@@ -1,11 +1,13 @@
 //! The state of a running multiway join.
 
-use super::blueprint::{Blueprint, Repeats};
+use super::exchange::Exchange;
 use super::read::read;
+use super::records::Scan;
 use crate::error::Error;
-use crate::pg::running::exchange::Exchange;
-use crate::pg::running::records::Scan;
+use crate::join::plan::blueprint::{Blueprint, Repeats};
+use crate::pg::node::Ptr;
 use crate::pg::storage::file::TempFile;
+use crate::pg::sys;
 use lpbound_core::evaluate::{Multiway, Set, Team, Work, members};
 
 pub struct Execution {
@@ -29,7 +31,13 @@ fn claim(exchange: &mut Option<Exchange>, blueprint: &Blueprint) -> bool {
 }
 
 impl Execution {
-    pub fn new(scan: Scan, blueprint: Blueprint) -> Execution {
+    /// # Safety
+    /// As for [`Scan::begin`].
+    pub unsafe fn begin(node: *mut sys::CustomScanState, flags: i32) -> Execution {
+        // SAFETY: the caller's promise.
+        let blueprint = unsafe { Ptr::new((*node).ss.ps.plan) }.and_then(Blueprint::of).expect("our plan");
+        // SAFETY: the caller's promise.
+        let scan = unsafe { Scan::begin(node, flags, &blueprint.keys, blueprint.hidden()) };
         Execution {
             scan,
             blueprint,
@@ -85,7 +93,7 @@ impl Execution {
 
     /// Puts the next row in the scan tuple. `None` at the end.
     #[inline]
-    pub fn advance(&mut self) -> Option<()> {
+    fn advance(&mut self) -> Option<()> {
         if self.owed > 0 {
             self.owed -= 1;
             self.show();
@@ -122,6 +130,12 @@ impl Execution {
             self.scan.count(rows - 1.0, 0.0);
             return Some(());
         }
+    }
+
+    /// The next row, or null at the end.
+    #[inline]
+    pub fn next_row(&mut self) -> *mut sys::TupleTableSlot {
+        self.advance().map_or(std::ptr::null_mut(), |()| self.scan.output())
     }
 
     /// Frees the rows and the temporary files. The next row asked for reads the inputs again.

@@ -1,10 +1,10 @@
 //! What the node costs beside reading its inputs.
 
+use super::blueprint::Form;
 use super::demand::Demand;
 use super::shape::Shape;
 use crate::pg::memory;
-use crate::pg::planning::custom::{page_and_setup_costs, unit_costs};
-use crate::pg::running::records::Form;
+use crate::pg::planning::paths::{page_and_setup_costs, unit_costs};
 use crate::pg::sys;
 use lpbound_core::evaluate::batches::Layout;
 use lpbound_core::evaluate::shares::{Shares, Size};
@@ -23,9 +23,6 @@ pub struct Cost {
     /// The rows that it forms, and those that it gives.
     formed: f64,
     pub given: f64,
-    /// The share of those that it is charged for. PostgreSQL's joins are charged for their own estimate, not for the bound. On a
-    /// cycle that is far above both, and charging it here alone would hide the gain.
-    charged: f64,
     pub is_cyclic: bool,
     /// Whether the time is linear in the inputs.
     pub is_linear: bool,
@@ -75,7 +72,7 @@ impl Cost {
     /// Of the rows that it forms and gives, where testing each costs this much.
     pub fn of_rows(&self, testing: f64) -> f64 {
         let (tuple, operator) = unit_costs();
-        self.formed * testing + self.charged * (self.formed * operator + self.given * tuple)
+        self.formed * testing + (self.formed - self.given).max(0.0) * operator + self.given * tuple
     }
 
     /// In one process.
@@ -83,8 +80,8 @@ impl Cost {
         self.intake + self.passes + self.search + self.of_rows(0.0)
     }
 
-    /// `rows` are those of the join, and `matches` those whose keys match.
-    pub fn new(shape: &Shape, demand: &Demand, rows: f64, matches: f64) -> Cost {
+    /// `rows` are those of the join, and `matches` those whose keys match. `bound` gives the latter for the join of some inputs.
+    pub fn new(shape: &Shape, demand: &Demand, rows: f64, matches: f64, bound: &dyn Fn(Set) -> f64) -> Cost {
         let ((tuple, operator), sets) = (unit_costs(), shape.sets());
         let (shown, mut cost) = (demand.streams.iter().fold(0, |all, stream| all | stream), Cost::default());
         let words = |at: usize| {
@@ -106,9 +103,13 @@ impl Cost {
             shape.inputs.iter().map(|input| input.rows * operator).sum::<f64>() + pages * page_and_setup_costs().0;
         (cost.passes, cost.is_linear) = (400.0 * operator + pass * demand.streams.len() as f64, true);
         let is_cyclic = cyclic_core(&sets, Set::MAX).count_ones() > 1;
-        (cost.is_cyclic, cost.charged) = (is_cyclic, 1.0);
+        cost.is_cyclic = is_cyclic;
         for &free in &demand.streams {
-            let core: Vec<usize> = members(cyclic_core(&sets, !free)).collect();
+            let searched = cyclic_core(&sets, !free);
+            let core: Vec<usize> = members(searched).collect();
+            // The other inputs have been counted into these, and multiply nothing.
+            let matches =
+                if core.len() > 1 && core.len() < sets.len() { bound(searched).min(matches) } else { matches };
             let formed = matches.min(members(free).map(|at| shape.inputs[at].rows + 1.0).product());
             cost.formed += formed;
             if core.len() == 1 {
@@ -140,7 +141,7 @@ impl Cost {
             };
             // Vector instructions count many keys at once.
             cost.search += steps * operator / if free == 0 { 8.0 } else { 1.0 };
-            (cost.is_linear, cost.charged) = (false, cost.charged.min(steps / formed.max(1.0)));
+            cost.is_linear = false;
         }
         cost.given = if demand.lists_all() { rows } else { cost.formed.min(rows * demand.streams.len() as f64) };
         cost

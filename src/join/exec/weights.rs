@@ -6,10 +6,10 @@
 //! A plan that is started without our hook, as for the recheck of an updated row, keeps PostgreSQL's functions. Its join then
 //! repeats each row.
 
-use super::states::add_children;
+use crate::join::plan::aggregates::{Aggregate, Kind};
 use crate::pg::node::{Ptr, cells};
 use crate::pg::planning::plan::Plan;
-use crate::pg::planning::weights::{Aggregate, Kind};
+use crate::pg::running::states::add_children;
 use crate::pg::{Datum, sys};
 use std::cell::Cell;
 use std::ffi::c_void;
@@ -72,7 +72,7 @@ unsafe fn replace_functions(state: &sys::AggState) {
             let Some(aggregate) = Aggregate::new(own.aggref) else { continue };
             let transition = &mut (*state.pertrans.add(own.transno as usize)).transfn;
             let finish = match aggregate.kind().expect("an aggregate that takes weights") {
-                Kind::Unaffected => continue,
+                Kind::Least | Kind::Greatest | Kind::Distinct => continue,
                 Kind::Count => None,
                 Kind::Sum => Some(final_sum as Function),
                 Kind::Average => Some(final_average as Function),

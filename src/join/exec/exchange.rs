@@ -11,8 +11,6 @@ use std::ffi::{CString, c_void};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-/// With the leader, each has a bit of a word.
-pub const MOST_WORKERS: i32 = 63;
 const MOST_ROUNDS: usize = 64 + 1;
 
 /// Room for PostgreSQL's struct of that name, which takes about 40 bytes.

@@ -1,7 +1,7 @@
 //! The scans by which the node reads its inputs.
 
 use crate::pg::node::{Rel, Root};
-use crate::pg::planning::custom::Path;
+use crate::pg::planning::paths::Path;
 use crate::pg::planning::paths::rows_of_one_process;
 use lpbound_core::evaluate::Set;
 

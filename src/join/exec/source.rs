@@ -1,6 +1,6 @@
 //! Fetches the rows of a custom node's inputs, a batch at a time. Sequential scans of one table share one reading of it.
 
-use crate::pg::node::{Node, Ptr, nodes};
+use crate::pg::node::{Node, Ptr, cells, nodes};
 use crate::pg::scalar::extended;
 use crate::pg::sys;
 use lpbound_core::evaluate::{Set, all_below};
@@ -11,6 +11,46 @@ pub const BATCH: usize = Set::BITS as usize;
 unsafe extern "C-unwind" {
     fn slot_getsomeattrs_int(slot: *mut sys::TupleTableSlot, count: i32);
     fn MemoryContextReset(context: sys::MemoryContext);
+}
+
+/// Starts a node's inputs.
+///
+/// # Safety
+/// `node` is being started with these flags.
+pub(super) unsafe fn begin_inputs(node: *mut sys::CustomScanState, flags: i32) -> Vec<*mut sys::PlanState> {
+    let flags = flags & !(sys::EXEC_FLAG_BACKWARD | sys::EXEC_FLAG_MARK) as i32;
+    // SAFETY: the caller's promise.
+    unsafe {
+        for child in cells((*(*node).ss.ps.plan.cast::<sys::CustomScan>()).custom_plans) {
+            let state = sys::ExecInitNode(child.ptr_value.cast(), (*node).ss.ps.state, flags);
+            (*node).custom_ps = sys::lappend((*node).custom_ps, state.cast());
+        }
+        inputs(node).collect()
+    }
+}
+
+/// # Safety
+/// `node` has been started, here and below.
+pub unsafe fn inputs(node: *mut sys::CustomScanState) -> impl Iterator<Item = *mut sys::PlanState> {
+    // SAFETY: the caller's promise.
+    unsafe { cells((*node).custom_ps).iter().map(|cell| cell.ptr_value.cast()) }
+}
+
+/// Readies them to be read again.
+pub unsafe fn rewind_inputs(node: *mut sys::CustomScanState) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let changed = (*node).ss.ps.chgParam;
+        for child in inputs(node) {
+            if !changed.is_null() {
+                sys::UpdateChangedParamSet(child, changed);
+            }
+            // A child whose parameters changed starts again when it is next read.
+            if (*child).chgParam.is_null() {
+                sys::ExecReScan(child);
+            }
+        }
+    }
 }
 
 /// For a sequential scan that computes nothing: its table, and the place there of each of its columns.

@@ -1,9 +1,9 @@
 //! What a query needs of a join's rows: whose columns, and whether their repeats.
 
+use super::aggregates::Summary;
 use super::blueprint::Repeats;
 use super::shape::Shape;
 use crate::pg::node::{Node, Rel, Root};
-use crate::pg::planning::weights::{Aggregate, Kind};
 use crate::pg::sys;
 use lpbound_core::evaluate::{OuterKind, Set};
 
@@ -13,15 +13,6 @@ pub struct Demand {
     pub is_aggregated: bool,
     /// The inputs whose columns are needed together.
     pub streams: Vec<Set>,
-}
-
-/// Aggregates of different inputs need not see them together. So each set of inputs that no other includes is a *stream* of
-/// rows, with the `common` ones.
-pub fn streams(common: Set, aggregated: impl Iterator<Item = Set>) -> Vec<Set> {
-    let mut all: Vec<Set> = aggregated.chain([0]).map(|inputs| inputs | common).collect();
-    all.sort_unstable();
-    all.dedup();
-    all.iter().copied().filter(|&own| !all.iter().any(|&other| other != own && own & !other == 0)).collect()
 }
 
 /// Whether a join has all relations of its level.
@@ -62,15 +53,12 @@ impl Demand {
         {
             return None;
         }
-        let outside: Vec<Node> = expressions.into_iter().flat_map(Node::outside_aggregates).collect();
-        let aggregates: Vec<Aggregate> = outside.iter().filter_map(|node| node.cast()).collect();
-        let kinds: Vec<Kind> = aggregates.iter().map(|aggregate| aggregate.kind()).collect::<Option<_>>()?;
+        let summary = Summary::of(expressions)?;
         let shown = !shape.rights(&[OuterKind::Anti]);
-        let aggregated = aggregates.iter().map(|aggregate| shape.inputs_among(aggregate.node().descendants()) & shown);
         Some(Demand {
-            repeats: if kinds.iter().all(|&kind| kind == Kind::Unaffected) { Repeats::Once } else { Repeats::Each },
-            is_aggregated: !aggregates.is_empty(),
-            streams: streams((shape.inputs_among(outside) | Demand::tested(shape)) & shown, aggregated),
+            repeats: if summary.counts_repeats { Repeats::Each } else { Repeats::Once },
+            is_aggregated: !summary.aggregates.is_empty(),
+            streams: summary.streams(Demand::tested(shape) & shown, |nodes| shape.inputs_among(nodes) & shown),
         })
     }
 

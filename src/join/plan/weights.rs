@@ -1,45 +1,15 @@
 //! Gives the aggregates of a finished plan each row's *weight*, the number of rows that it stands for.
 //!
-//! This adds no call of a function to the plan, since the user might have no right to it. `running/weights.rs` does the rest.
+//! This adds no call of a function to the plan, since the user might have no right to it. `exec/weights.rs` does the rest.
 
-use super::custom::list;
-use super::plan::Plan;
-use crate::pg::node::{Node, Ptr, nodes};
-use crate::pg::{Oid, sys, text};
+use super::aggregates::{Aggregate, NORMAL};
+use super::custom::{Provider, list, made};
+use crate::pg::node::{Node, nodes};
+use crate::pg::planning::plan::Plan;
+use crate::pg::{Oid, sys};
 use std::ptr::null_mut;
 
-pub type Aggregate = Ptr<sys::Aggref>;
-
-/// The kind of an aggregate that is not of an ordered set.
-const NORMAL: u8 = b'n';
-
-/// What repeated rows do to an aggregate.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
-    Unaffected,
-    Count,
-    Sum,
-    Average,
-}
-
 impl Aggregate {
-    /// `None` if its result cannot be had exactly from weights, as that of a sum of floats cannot.
-    pub fn kind(self) -> Option<Kind> {
-        // SAFETY: a function that exists; the result is a C string.
-        let name = || unsafe { text::from_c(sys::get_func_name(self.aggfnoid)) }.unwrap_or_default();
-        let is_extreme = || ["min", "max", "bool_and", "bool_or", "every", "bit_and", "bit_or"].contains(&&*name());
-        let kind = match self.aggfnoid.to_u32() {
-            _ if self.aggkind as u8 != NORMAL || self.node().has_subplans() => return None,
-            _ if !self.aggdistinct.is_null() => return Some(Kind::Unaffected),
-            sys::F_COUNT_ | sys::F_COUNT_ANY => Kind::Count,
-            sys::F_SUM_INT2 | sys::F_SUM_INT4 | sys::F_SUM_INT8 | sys::F_SUM_NUMERIC => Kind::Sum,
-            sys::F_AVG_INT2 | sys::F_AVG_INT4 | sys::F_AVG_INT8 | sys::F_AVG_NUMERIC => Kind::Average,
-            id if id < sys::FirstGenbkiObjectId && is_extreme() => Kind::Unaffected,
-            _ => return None,
-        };
-        self.aggorder.is_null().then_some(kind)
-    }
-
     /// Names its weight, by that one's number in the Agg node's input. Rows whose weight is NULL are for other aggregates.
     pub fn set_weight(self, number: i16) {
         // SAFETY: an aggregate of a new statement, in which each mention of it is a node of its own.
@@ -52,7 +22,7 @@ impl Aggregate {
     }
 
     /// The place in the Agg node's input of the weight that was set.
-    pub(in crate::pg) fn weight_place(self) -> usize {
+    pub(in crate::join) fn weight_place(self) -> usize {
         // SAFETY: null or a valid expression.
         let filter = unsafe { Node::new(self.aggfilter.cast()) }.expect("a filter");
         let first = filter.cast::<sys::BoolExpr>().and_then(|both| both.args().next()).unwrap_or(filter);
@@ -61,16 +31,7 @@ impl Aggregate {
     }
 }
 
-fn made<T>(node: T) -> *mut T {
-    // SAFETY: new memory of its size.
-    unsafe {
-        let place = sys::palloc(size_of::<T>()).cast::<T>();
-        place.write(node);
-        place
-    }
-}
-
-fn is_not_null(arg: *mut sys::Expr) -> *mut sys::Expr {
+pub(super) fn is_not_null(arg: *mut sys::Expr) -> *mut sys::Expr {
     let (xpr, nulltesttype) = (sys::Expr { type_: sys::NodeTag::T_NullTest }, sys::NullTestType::IS_NOT_NULL);
     made(sys::NullTest { xpr, arg, nulltesttype, argisrow: false, location: -1 }).cast()
 }
@@ -88,14 +49,6 @@ unsafe fn append(targets: &mut *mut sys::List, value: *mut sys::Expr) -> i16 {
 }
 
 impl Plan {
-    /// The expressions of its output and of its filter.
-    pub fn outputs_and_filters(self) -> (Vec<Node>, Vec<Node>) {
-        // SAFETY: a target list, and a list of expressions.
-        unsafe {
-            (nodes::<sys::TargetEntry>(self.targetlist).map(|entry| entry.expr()).collect(), nodes(self.qual).collect())
-        }
-    }
-
     /// The places in its input by which an Agg node groups, unless it is a stage of aggregation or has grouping sets.
     pub fn grouped_places(self) -> Option<Vec<usize>> {
         // SAFETY: the cast follows the tag, and the array has this length.
@@ -124,7 +77,10 @@ impl Plan {
         };
         // SAFETY: nodes of a new statement, each of which has the one before it as its input.
         unsafe {
-            let number = append(&mut (*self.as_own().expect("our node")).custom_scan_tlist, made(count).cast());
+            let number = append(
+                &mut (*self.as_own(Provider::Multiway).expect("our node")).custom_scan_tlist,
+                made(count).cast(),
+            );
             let number = append(&mut (*self.raw()).targetlist, column(sys::INDEX_VAR, number));
             above
                 .iter()
@@ -133,9 +89,11 @@ impl Plan {
     }
 
     /// Whether it is our node, and has been given a weight.
-    pub(in crate::pg) fn has_weights(self) -> bool {
+    pub(in crate::join) fn has_weights(self) -> bool {
         // SAFETY: a target list. The inputs' columns come first, and none is an aggregate of this level.
-        let last = self.as_own().and_then(|own| unsafe { nodes::<sys::TargetEntry>((*own).custom_scan_tlist) }.last());
+        let last = self
+            .as_own(Provider::Multiway)
+            .and_then(|own| unsafe { nodes::<sys::TargetEntry>((*own).custom_scan_tlist) }.last());
         last.is_some_and(|entry| entry.expr().cast::<sys::Aggref>().is_some())
     }
 

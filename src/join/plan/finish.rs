@@ -2,12 +2,12 @@
 //!
 //! A join that is left as it was planned repeats its rows, which is slow but right.
 
+use super::aggregates::{Aggregate, Summary};
 use super::blueprint::{Blueprint, Repeats};
-use super::demand::streams;
+use super::eager;
 use crate::pg::node::Node;
 use crate::pg::planning::paths::rows_of_one_process;
 use crate::pg::planning::plan::{Plan, Statement, jit_flags_for};
-use crate::pg::planning::weights::{Aggregate, Kind};
 use crate::pg::sys;
 use lpbound_core::evaluate::Set;
 
@@ -31,14 +31,11 @@ fn weigh(statement: Statement, grouping: Plan) -> Option<()> {
         places = outputs.into_iter().map(|output| inputs_among(output.descendants(), &places)).collect();
     }
     let (outputs, filters) = grouping.outputs_and_filters();
-    let outside: Vec<Node> = outputs.into_iter().chain(filters).flat_map(Node::outside_aggregates).collect();
-    let aggregates: Vec<Aggregate> = outside.iter().filter_map(|node| node.cast()).collect();
-    let kinds: Vec<Kind> = aggregates.iter().map(|aggregate| aggregate.kind()).collect::<Option<_>>()?;
-    common |= inputs_among(outside, &places) | grouped.iter().fold(0, |set, &place| set | places[place]);
-    let needs = |aggregate: &Aggregate| inputs_among(aggregate.node().descendants(), &places);
-    blueprint.streams = streams(common, aggregates.iter().map(needs));
-    blueprint.repeats =
-        if kinds.iter().all(|&kind| kind == Kind::Unaffected) { Repeats::Once } else { Repeats::Weighted };
+    let summary = Summary::of(outputs.into_iter().chain(filters))?;
+    common = grouped.iter().fold(common, |set, &place| set | places[place]);
+    let (aggregates, needs) = (&summary.aggregates, |own: &Aggregate| inputs_among(own.node().descendants(), &places));
+    blueprint.streams = summary.streams(common, |nodes| inputs_among(nodes, &places));
+    blueprint.repeats = if summary.counts_repeats { Repeats::Weighted } else { Repeats::Once };
     if blueprint.repeats == Repeats::Weighted || blueprint.streams.len() > 1 {
         let weights: Vec<i16> = blueprint.streams.iter().map(|_| chain[0].add_weight(&chain[1..])).collect();
         let weight = |aggregate: &Aggregate| {
@@ -50,7 +47,7 @@ fn weigh(statement: Statement, grouping: Plan) -> Option<()> {
         // Compiled code would call the aggregates' own functions, which know nothing of weights.
         statement.limit_jit(0);
     }
-    chain[0].set_numbers(&blueprint.numbers());
+    chain[0].set_private(&blueprint);
     Some(())
 }
 
@@ -70,14 +67,29 @@ pub fn finish(statement: Statement) {
             if !node.parallel_aware {
                 node.set_rows(blueprint.rows);
             }
+        } else if let Some(blueprint) = eager::Blueprint::of(node) {
+            node.set_rows(if blueprint.gives_groups { node.plan_rows } else { blueprint.rows });
+            inner_cost += node.total_cost - children.iter().map(|child| child.total_cost).sum::<f64>();
         }
     }
     // Compiling expressions does not speed up the node's own work.
     statement.limit_jit(jit_flags_for(statement.planTree().total_cost - inner_cost));
 }
 
+/// Whether a node's rows are the groups of its join.
+pub fn gives_groups(node: Plan) -> bool {
+    eager::Blueprint::of(node).is_some_and(|blueprint| blueprint.gives_groups)
+}
+
+/// The most rows that a statement's eager aggregation spares it from forming. `None` if it has none.
+pub fn spared_rows(statement: Statement) -> Option<f64> {
+    statement.nodes().filter_map(eager::Blueprint::of).map(|blueprint| blueprint.rows).reduce(|sum, rows| sum + rows)
+}
+
 /// Whether no join of a statement lists its rows, or has a cost that rests on a guess.
 pub fn is_sure(statement: Statement) -> bool {
     let mut joins = statement.nodes().filter(|node| node.is_join()).peekable();
-    joins.peek().is_some() && joins.all(|join| Blueprint::of(join).is_some_and(|blueprint| blueprint.is_sure))
+    let is_sure =
+        |join: Plan| Blueprint::of(join).map(|own| own.is_sure).or_else(|| Some(eager::Blueprint::of(join)?.is_sure));
+    joins.peek().is_some() && joins.all(|join| is_sure(join) == Some(true))
 }

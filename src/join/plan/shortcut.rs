@@ -6,7 +6,7 @@ use super::demand::Demand;
 use super::reading::Reading;
 use super::shape::Shape;
 use crate::pg::node::Root;
-use crate::pg::planning::custom::{page_and_setup_costs, unit_costs};
+use crate::pg::planning::paths::{page_and_setup_costs, unit_costs};
 use lpbound_core::evaluate::{Set, all_below, cyclic_core};
 
 /// From this many relations on, the search for a join order may take longer than the node.
@@ -38,7 +38,8 @@ pub fn spared_search(root: Root, searched: usize) -> Option<f64> {
     // The keys of its small inputs are likely to sift out most rows of the others.
     let own = demand.map(|_| rows().sum::<f64>() * operator / 4.0 + cost_of_batches(&shape)).unwrap_or_else(|| {
         let demand = Demand { repeats: Repeats::Each, is_aggregated: false, streams: vec![all_below(sets.len())] };
-        let cost = Cost::new(&shape, &demand, 1.0, rows().fold(0.0, f64::max));
+        let matches = rows().fold(0.0, f64::max);
+        let cost = Cost::new(&shape, &demand, 1.0, matches, &|_| matches);
         cost.intake + cost.passes + cost.search
     });
     // Planning a join takes longer, the more equalities it could use.

@@ -1,8 +1,8 @@
 //! Reads a join's inputs, the small ones first, so that their keys can sift the rows of the large ones.
 
-use super::blueprint::Blueprint;
-use crate::pg::running::exchange::Exchange;
-use crate::pg::running::records::Scan;
+use super::exchange::Exchange;
+use super::records::Scan;
+use crate::join::plan::blueprint::Blueprint;
 use crate::pg::storage::file::TempFile;
 use crate::pg::{check_interrupts, memory};
 use lpbound_core::evaluate::{Fingerprints, Intake};

@@ -1,0 +1,196 @@
+//! States a level's expressions in columns of its inputs, each as large a part of an expression as one input can compute.
+
+use super::failure::cannot_fail;
+use crate::pg::node::{Node, Ptr, Rel, Root};
+use crate::pg::scalar::Scalar;
+use crate::pg::{Oid, lookup, sys, valid};
+use lpbound_core::eager::{Call, Column, Comparison, Order, Term};
+use lpbound_core::evaluate::{Set, members};
+
+/// By the number of their strategy in a B-tree, less one.
+const STRATEGIES: [Comparison; 5] =
+    [Comparison::Less, Comparison::AtMost, Comparison::Equal, Comparison::AtLeast, Comparison::Greater];
+
+pub(super) struct Terms {
+    pub root: Root,
+    pub inputs: Vec<Rel>,
+    /// The inputs that may compute what can fail, and one that has a row in each row of the join.
+    pub may_fail: Set,
+    pub anchor: usize,
+    /// Each with the expression by which its input computes it.
+    pub columns: Vec<(Column, Node)>,
+    /// Expressions on the columns of a scan tuple, each followed by those.
+    pub calls: Vec<Vec<Node>>,
+    pub orders: Vec<(Oid, Oid)>,
+}
+
+fn comparison(operator: Oid, scalar: &Scalar) -> Option<Comparison> {
+    let family = valid(scalar.family)?;
+    let of = |operator: Oid| STRATEGIES.get(usize::try_from(lookup::strategy(operator, family) - 1).ok()?).copied();
+    let is_inequality = || valid(lookup::negator(operator)).and_then(of) == Some(Comparison::Equal);
+    of(operator).or_else(|| is_inequality().then_some(Comparison::Unequal))
+}
+
+/// The sides of a comparison in the default order of their type, and that type.
+pub(super) fn compared(condition: Node) -> Option<([Node; 2], Comparison, Scalar)> {
+    let call = condition.cast::<sys::OpExpr>()?;
+    let sides: [Node; 2] = call.args().collect::<Vec<Node>>().try_into().ok()?;
+    let scalar = Scalar::of(sides[0].type_id(), call.inputcollid).filter(|scalar| !scalar.is_composite())?;
+    let is_of_one_type = lookup::operand_types(call.opno) == (scalar.operand, scalar.operand);
+    let has_collation = valid(call.inputcollid).is_some() || sides.iter().all(|side| valid(side.collation()).is_none());
+    let is_fit = has_collation && (is_of_one_type || scalar.family == sys::INTEGER_BTREE_FAM_OID);
+    Some((sides, comparison(call.opno, &scalar).filter(|_| is_fit)?, scalar))
+}
+
+impl Terms {
+    pub fn input_at(&self, index: usize) -> Option<usize> {
+        self.inputs.iter().position(|input| input.relid as usize == index)
+    }
+
+    /// `None` if it reads anything else.
+    pub fn inputs_of(&self, expression: Node) -> Option<Set> {
+        expression.columns().try_fold(0, |set, var| Some(set | 1 << self.input_at(var.varno as usize)?))
+    }
+
+    /// The inputs of each equality within a condition.
+    pub fn equated_inputs(&self, condition: Node) -> Vec<Set> {
+        let operator = |node: Node| {
+            node.cast::<sys::OpExpr>().map(|own| own.opno).or(node.cast::<sys::ScalarArrayOpExpr>().map(|own| own.opno))
+        };
+        let is_equality = |node: &Node| operator(*node).is_some_and(|own| !lookup::equality_families(own).is_empty());
+        condition.descendants().into_iter().filter(is_equality).filter_map(|node| self.inputs_of(node)).collect()
+    }
+
+    fn order_by(&mut self, operator: Oid, collation: Oid) -> Option<Order> {
+        let order = (valid(operator)?, collation);
+        if !self.orders.contains(&order) {
+            self.orders.push(order);
+        }
+        self.orders.iter().position(|&known| known == order).map(Order::By)
+    }
+
+    /// The default order of a type, or any order with its equality unless it has to be `sorted`.
+    pub fn order_of(&mut self, scalar: Scalar, sorted: bool) -> Option<Order> {
+        if scalar.is_word() || (!sorted && scalar.equal_is_identical()) {
+            return Some(Order::Identity);
+        }
+        self.order_by(
+            lookup::family_operator(valid(scalar.family)?, scalar.operand, scalar.operand, 1),
+            scalar.collation,
+        )
+    }
+
+    /// The same for the order of a GROUP BY or a DISTINCT.
+    pub fn order_in(&mut self, clause: Ptr<sys::SortGroupClause>, expression: Node, sorted: bool) -> Option<Order> {
+        let is_identity = |scalar: Scalar| match sorted {
+            true => scalar.is_word() && comparison(clause.sortop, &scalar) == Some(Comparison::Less),
+            false => scalar.equal_is_identical() && comparison(clause.eqop, &scalar) == Some(Comparison::Equal),
+        };
+        if Scalar::of(expression.type_id(), expression.collation()).is_some_and(is_identity) {
+            return Some(Order::Identity);
+        }
+        self.order_by(clause.sortop, expression.collation())
+    }
+
+    /// The input that can compute an expression for all its rows. An arm of a CASE is `guarded` against some of them.
+    fn computing(&self, expression: Node, guarded: bool) -> Option<usize> {
+        let inputs = self.inputs_of(expression).filter(|inputs| inputs.count_ones() <= 1)?;
+        let input = members(inputs).next().unwrap_or(self.anchor);
+        ((!guarded && self.may_fail >> input & 1 == 1) || cannot_fail(expression)).then_some(input)
+    }
+
+    /// `None` if its input's scan lacks a value.
+    fn column(&mut self, expression: Node, input: usize) -> Option<usize> {
+        let (rel, expression) = (self.inputs[input], expression.unlabelled());
+        // Those of the scan do not name the outer joins that may make them NULL.
+        let scanned = |var: Ptr<sys::Var>| {
+            let is_same = |own: &Node| own.cast::<sys::Var>().is_some_and(|own| own.varattno == var.varattno);
+            Some((var.node(), rel.outputs().find(is_same)?))
+        };
+        let expression = expression.replacing(&expression.columns().map(scanned).collect::<Option<Vec<_>>>()?);
+        if let Some(known) = self.columns.iter().position(|(own, node)| own.input == input && node.equals(expression)) {
+            return Some(known);
+        }
+        let type_id = expression.type_id();
+        let is_long = !lookup::is_passed_by_value(type_id);
+        let bytes = if is_long { lookup::usual_width(type_id, expression.type_modifier()) } else { 0 };
+        let distinct = self.root.distinct_values(expression, rel.rows);
+        let column = Column {
+            input,
+            is_long,
+            distinct,
+            words: 1.0 + f64::from(bytes) / 8.0,
+            is_boolean: type_id == sys::BOOLOID,
+        };
+        self.columns.push((column, expression));
+        Some(self.columns.len() - 1)
+    }
+
+    /// The largest parts of an expression that become columns, each with its input.
+    fn parts(&self, expression: Node) -> Option<Vec<(Node, usize)>> {
+        use sys::NodeTag::*;
+        let (mut found, mut waiting) = (Vec::new(), vec![(expression, false)]);
+        while let Some((node, guarded)) = waiting.pop() {
+            let is_call = matches!(node.type_, T_OpExpr | T_FuncExpr | T_ScalarArrayOpExpr);
+            let is_logic = matches!(node.type_, T_BoolExpr | T_NullTest | T_BooleanTest | T_CaseExpr | T_CoalesceExpr);
+            // Such a node stands for a value that one above it has computed.
+            let is_closed = || node.descendants().iter().all(|own| own.type_ != T_CaseTestExpr);
+            let is_part = node.type_ == T_Var || ((is_call || is_logic) && node.has_columns() && is_closed());
+            match is_part.then(|| self.computing(node, guarded)).flatten() {
+                Some(input) => found.push((node, input)),
+                None if node.type_ == T_Var => return None,
+                None => {
+                    let mut children = Vec::new();
+                    node.add_children(&mut children);
+                    let guards = guarded || matches!(node.type_, T_CaseExpr | T_CoalesceExpr);
+                    waiting.extend(children.into_iter().rev().map(|child| (child, guards)));
+                }
+            }
+        }
+        Some(found)
+    }
+
+    fn call(&mut self, expression: Node, parts: &[(Node, usize)]) -> Option<Term> {
+        let columns = parts.iter().map(|&(part, input)| self.column(part, input)).collect::<Option<_>>()?;
+        let pairs: Vec<(Node, Node)> =
+            parts.iter().enumerate().map(|(at, &(part, _))| (part, part.at_place(at))).collect();
+        self.calls.push(std::iter::once(expression.replacing(&pairs)).chain(pairs.iter().map(|pair| pair.1)).collect());
+        let is_long = !lookup::is_passed_by_value(expression.type_id());
+        Some(Term::Call(Call { expression: self.calls.len() - 1, columns, is_long }))
+    }
+
+    /// Whether an expression gives the same value for the same row, wherever it is computed.
+    fn is_movable(&self, expression: Node) -> bool {
+        use sys::NodeTag::*;
+        let is_bound =
+            |node: &Node| matches!(node.type_, T_PlaceHolderVar | T_Aggref | T_GroupingFunc | T_CurrentOfExpr);
+        let is_plain = !expression.has_subplans() && !expression.returns_set() && !expression.is_volatile();
+        is_plain && !expression.descendants().iter().any(is_bound)
+    }
+
+    pub fn term(&mut self, expression: Node) -> Option<Term> {
+        if !self.is_movable(expression) {
+            return None;
+        }
+        match self.computing(expression, false) {
+            Some(input) => self.column(expression, input).map(Term::Column),
+            None => self.call(expression, &self.parts(expression)?),
+        }
+    }
+
+    /// A condition, and how it compares two columns of different inputs, if it does.
+    pub fn test(&mut self, condition: Node) -> Option<(Term, Option<(Comparison, Order)>)> {
+        let is_across = self.is_movable(condition) && self.inputs_of(condition)?.count_ones() == 2;
+        // Any hash or merge join of two inputs computes its keys for all their rows.
+        let is_key = |comparison: Comparison| comparison == Comparison::Equal && self.inputs.len() == 2;
+        let columns = compared(condition).filter(|_| is_across).and_then(|(sides, comparison, scalar)| {
+            let only =
+                |side: Node| self.inputs_of(side).filter(|inputs| inputs.is_power_of_two() && is_key(comparison));
+            let input = |side: Node| self.computing(side, false).or_else(|| members(only(side)?).next());
+            Some(([(sides[0], input(sides[0])?), (sides[1], input(sides[1])?)], comparison, scalar))
+        });
+        let Some((parts, comparison, scalar)) = columns else { return Some((self.term(condition)?, None)) };
+        let order = self.order_of(scalar, !matches!(comparison, Comparison::Equal | Comparison::Unequal));
+        Some((self.call(condition, &parts)?, order.map(|order| (comparison, order))))
+    }
+}
