@@ -1,32 +1,43 @@
-"""Prints the result and the median seconds of each counting query in DuckDB, on one thread.
+"""Prints the first value and the median seconds of each query in DuckDB, on one thread.
 
-Usage: time_duckdb.py FOLDER QUERY...
+Usage: time_duckdb.py FOLDER RUNS QUERY...
 """
 
 import importlib
+import re
 import statistics
 import sys
+import threading
 import time
 from pathlib import Path
 
+LIMIT = 20.0
 
-def main(folder: Path, queries: list[str]) -> None:
+
+def main(folder: Path, runs: int, queries: list[str]) -> None:
     # The benchmark installs it on first use, so the type checker cannot rely on it.
-    connection = importlib.import_module("duckdb").connect(config={"threads": 1})
+    duckdb = importlib.import_module("duckdb")
+    connection = duckdb.connect(config={"threads": 1})
+    for statement in re.findall(r"CREATE TABLE [^;]*", (folder / "schema.sql").read_text()):
+        connection.execute(statement)
     for file in folder.glob("*.csv.gz"):
-        table = file.name.split(".")[0]
-        connection.execute(
-            f"CREATE TABLE {table} AS FROM read_csv(?, types = ['int', 'int'])",
-            [str(file)],
-        )
+        connection.execute(f"COPY {file.name.split('.')[0]} FROM '{file}' (HEADER)")
     for query in queries:
+        value: object = None
         seconds: list[float] = []
-        for _ in range(3):
+        for _ in range(runs):
+            timer = threading.Timer(LIMIT, connection.interrupt)
+            timer.start()
             start = time.perf_counter()
-            (count,) = connection.execute(query).fetchone()
+            try:
+                value = next((row[0] for row in connection.execute(query).fetchall()), None)
+            except duckdb.InterruptException:
+                value = None
+            finally:
+                timer.cancel()
             seconds.append(time.perf_counter() - start)
-        print(count, statistics.median(seconds))
+        print(repr(value), statistics.median(seconds))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+    main(Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3:])

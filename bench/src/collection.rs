@@ -2,7 +2,7 @@
 
 use crate::data::{self, Bench};
 use crate::report::{figure, interleaved, row, seconds, table};
-use crate::{multiway::DUCKDB, python};
+use crate::{python, python::DUCKDB};
 use lpbound_harness::Session;
 
 /// The whole ANALYZE beside a binary COPY of the same table, and beside DuckDB's count of each column's degrees.

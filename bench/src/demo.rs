@@ -1,8 +1,8 @@
-//! A query that lpbound rescues, and a lookup that it leaves alone, on generated data.
+//! A count and a report that lpbound rescues, and a lookup that it leaves alone, on generated data.
 
 use crate::data::DEFAULTS;
 use crate::report::{interleaved, row, seconds, table};
-use lpbound_harness::Server;
+use lpbound_harness::{Server, Session};
 
 /// A few users write most posts and earn most badges.
 const DATA: &str = "
@@ -18,6 +18,28 @@ const DATA: &str = "
     CREATE INDEX ON badges (userid);";
 
 const USERS: &str = "users u JOIN badges b ON b.userid = u.id JOIN posts p ON p.owneruserid = u.id";
+
+/// A list page with two counts, as an ORM writes it. Each user's posts are multiplied by the badges.
+const REPORT: &str = "SELECT u.id, count(DISTINCT p.id) AS posts, count(DISTINCT b.id) AS badges
+    FROM users u LEFT JOIN posts p ON p.owneruserid = u.id LEFT JOIN badges b ON b.userid = u.id
+    GROUP BY u.id ORDER BY posts DESC, u.id LIMIT 3";
+
+fn print_plan(session: &mut Session, query: &str) {
+    let plan = session.text(&format!("EXPLAIN (ANALYZE, COSTS OFF, TIMING OFF) {query}"));
+    plan.lines().filter(|line| !line.starts_with(' ') || line.contains("->")).for_each(|line| println!("    {line}"));
+}
+
+fn report(session: &mut Session) {
+    println!("\nA report:\n    {REPORT}");
+    let rows = [("PostgreSQL", "off"), ("lpbound", "bound")].map(|(name, mode)| {
+        session.set_mode(mode);
+        let mut text = String::new();
+        let time = seconds(|| text = session.text(REPORT));
+        [row(name, [1e3 * time]), vec![text.replace('|', " ").replace('\n', "; ")]].concat()
+    });
+    table("Its time and its rows", &["With", "ms", "User, posts and badges"], &rows);
+    print_plan(session, REPORT);
+}
 
 pub fn run() {
     let server = Server::start(DEFAULTS);
@@ -46,6 +68,6 @@ pub fn run() {
     table("Estimates and run times, with the default settings", &header, &joins.each_ref().map(&mut measure));
     joins.iter().for_each(|(name, join, _)| println!("{name}:\n    SELECT count(*) FROM {join}"));
     println!("\nEXPLAIN ANALYZE of the first:");
-    let plan = session.text(&format!("EXPLAIN (ANALYZE, COSTS OFF, TIMING OFF) SELECT count(*) FROM {}", joins[0].1));
-    plan.lines().filter(|line| !line.starts_with(' ') || line.contains("->")).for_each(|line| println!("    {line}"));
+    print_plan(&mut session, &format!("SELECT count(*) FROM {}", joins[0].1));
+    report(&mut session);
 }

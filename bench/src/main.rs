@@ -10,6 +10,7 @@ mod plans;
 mod plot;
 mod python;
 mod report;
+mod reports;
 mod stars;
 mod stress;
 
@@ -29,7 +30,9 @@ const PARTS: &[Part] = &[
     ("plans", plans::heavy),
     ("selective", plans::selective),
     ("tpc", plans::tpc),
-    ("travel", plans::travel),
+    ("travel", reports::travel),
+    ("fanout", reports::fanout),
+    ("growth", reports::growth),
     ("cases", plans::cases),
     ("lookup", overhead::lookup),
     ("join", multiway::triangles),

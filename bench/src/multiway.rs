@@ -1,29 +1,21 @@
 //! The multiway join beside PostgreSQL's own joins, DuckDB, and reading its tables.
 
-use crate::data::{self, Bench, Query, queries};
+use crate::data::{Bench, Query, queries};
+use crate::plans;
+use crate::python::{DUCKDB, duckdb};
 use crate::report::{interleaved, median, row, seconds, table};
-use crate::{plans, python};
 use lpbound_harness::Session;
 
-const ONE_CORE: &str = "RESET ALL; SET max_parallel_workers_per_gather = 0";
+pub const ONE_CORE: &str = "RESET ALL; SET max_parallel_workers_per_gather = 0";
 
-pub const DUCKDB: &str = "duckdb==2.0.1";
-
-/// The median seconds that single-threaded DuckDB takes for each counting query.
-fn duckdb(queries: &[Query]) -> Vec<f64> {
-    let output = python::output(
-        python::program("time_duckdb.py", &[DUCKDB]).arg(data::path("snap")).args(queries.iter().map(Query::counting)),
-    );
-    let time = |(line, query): (&str, &Query)| {
-        let [count, seconds] =
-            line.split(' ').map(|number| number.parse().expect("a number")).collect::<Vec<f64>>()[..]
-        else {
-            panic!("{line}")
-        };
-        assert_eq!(count, query.true_rows());
+/// The median seconds that DuckDB takes for each counting query.
+fn counted_by_duckdb(queries: &[Query]) -> Vec<f64> {
+    let found = duckdb("snap", 3, queries.iter().map(Query::counting));
+    let time = |((count, seconds), query): ((String, f64), &Query)| {
+        assert_eq!(count.parse(), Ok(query.true_rows()));
         seconds
     };
-    output.lines().zip(queries).map(time).collect()
+    found.into_iter().zip(queries).map(time).collect()
 }
 
 pub fn triangles(bench: &mut Bench) {
@@ -34,7 +26,7 @@ pub fn triangles(bench: &mut Bench) {
         [plans::times(&mut session, query, &native, 3), plans::times(&mut session, query, &settings, 9)].concat()
     };
     let mut times: Vec<Vec<f64>> = triangles.iter().map(measure).collect();
-    times.iter_mut().zip(duckdb(&triangles)).for_each(|(times, duckdb)| times.push(duckdb));
+    times.iter_mut().zip(counted_by_duckdb(&triangles)).for_each(|(times, duckdb)| times.push(duckdb));
     let mut rows: Vec<Vec<String>> =
         triangles.iter().zip(&times).map(|(query, times)| row(&query.id, times.clone())).collect();
     rows.push(row("Total", (0..times[0].len()).map(|at| times.iter().map(|times| times[at]).sum())));

@@ -6,7 +6,7 @@ use crate::report::{figure, interleaved, row, seconds, table};
 use lpbound_harness::{Session, cases};
 
 /// What is compared with PostgreSQL's own plans, which come first.
-const VARIANTS: [(&str, &str); 5] = [
+pub const VARIANTS: [(&str, &str); 5] = [
     ("off", "SET lpbound.mode = off"),
     ("Default settings", "RESET lpbound.mode; RESET lpbound.trial; RESET lpbound.debug_lost_attempts"),
     ("Endless second plans", "RESET lpbound.mode; RESET lpbound.trial; SET lpbound.debug_lost_attempts = 1000"),
@@ -17,13 +17,25 @@ const VARIANTS: [(&str, &str); 5] = [
 const WITH_TRIAL: usize = 3;
 
 /// The median of each of some variants, over as many rounds as fit in about this many seconds.
-fn medians(count: usize, most_rounds: usize, budget: f64, mut measure: impl FnMut(usize) -> f64) -> Vec<f64> {
+pub fn medians(count: usize, most_rounds: usize, budget: f64, mut measure: impl FnMut(usize) -> f64) -> Vec<f64> {
     // A query of many seconds is steady enough to run once.
     let first = interleaved(count, 1, &mut measure);
     match (budget / first.iter().sum::<f64>()) as usize {
         0 => first,
         rounds => interleaved(count, rounds.clamp(3, most_rounds), measure),
     }
+}
+
+/// The seconds of a statement. If it writes, that is rolled back.
+pub fn undone(session: &mut Session, statement: &str) -> f64 {
+    let Some(table) = statement.strip_prefix("UPDATE ").and_then(|rest| rest.split(' ').next()) else {
+        return seconds(|| session.run(statement));
+    };
+    session.run("BEGIN");
+    let time = seconds(|| session.run(statement));
+    session.run("ROLLBACK");
+    session.run(&format!("VACUUM ANALYZE {table}"));
+    time
 }
 
 /// The median seconds of a counting query under each of some settings, each of which must give the true count.
@@ -35,7 +47,7 @@ pub fn times(session: &mut Session, query: &Query, settings: &[String], most_rou
 }
 
 /// Prints a workload's totals, and plots it. Each query has a time for each of the first variants.
-fn report(name: &str, ids: &[&str], times: &[Vec<f64>]) {
+pub fn report(name: &str, ids: &[&str], times: &[Vec<f64>]) {
     let total = |variant: usize| times.iter().map(|times| times[variant]).sum::<f64>();
     let summary = |variant: usize| {
         let ratio = |at: usize| times[at][variant] / times[at][0];
@@ -103,17 +115,13 @@ pub fn tpc(bench: &mut Bench) {
     reports(bench, "tpcds", 8.0, &["1", "4", "6", "11", "23", "30", "74", "81"]);
 }
 
-pub fn travel(bench: &mut Bench) {
-    reports(bench, "travel", 2.0, &[]);
-}
-
 pub fn cases(bench: &mut Bench) {
-    for folder in ["quick", "slow"] {
+    for folder in ["quick", "slow", "fanout"] {
         let measure = |case: cases::Case| {
             let mut session = case.open(&bench.server);
             let times = medians(WITH_TRIAL, 15, 1.5, |variant| {
                 session.run(VARIANTS[variant].1);
-                seconds(|| session.run(&case.query))
+                undone(&mut session, &case.query)
             });
             row(&case.name, [1e3 * times[0], 1e3 * times[1], times[1] / times[0], times[2] / times[0]])
         };

@@ -1,5 +1,6 @@
 //! Runs the benchmark's Python programs, with packages from PyPI.
 
+use crate::data;
 use std::path::Path;
 use std::process::Command;
 
@@ -14,6 +15,16 @@ pub fn program(name: &str, packages: &[&str]) -> Command {
     let mut command = Command::new("python3");
     command.env("PYTHONPATH", folder).arg(Path::new("bench").join(name));
     command
+}
+
+pub const DUCKDB: &str = "duckdb==2.0.1";
+
+/// For each query on a data set, DuckDB's first value and its median seconds on one thread. It is cut off at 20 s.
+pub fn duckdb(set: &str, runs: usize, queries: impl Iterator<Item = String>) -> Vec<(String, f64)> {
+    let output = output(program("time_duckdb.py", &[DUCKDB]).arg(data::path(set)).arg(runs.to_string()).args(queries));
+    let parse =
+        |line: &str| line.rsplit_once(' ').and_then(|(value, time)| Some((value.to_owned(), time.parse().ok()?)));
+    output.lines().map(|line| parse(line).unwrap_or_else(|| panic!("{line}"))).collect()
 }
 
 /// What a command prints.

@@ -131,10 +131,12 @@ fn report(data: &str, tally: &Tally) -> usize {
 }
 
 fn report_joins(joins: &Outcome) -> usize {
-    let Outcome { checked, writing, eased, skipped, used, weighted, spilled, parallel, faults } = joins;
+    let Outcome { checked, writing, eased, skipped, used, weighted, spilled, parallel, eager, faults } = joins;
+    let [eager, eager_spilled, probed] = eager;
     println!(
         "multiway joins: {checked} statements checked, {writing} of them writing, {eased} without forced loops; \
-         {used} used the node, {weighted} with weights, {spilled} spilled, {parallel} in parallel; {skipped} skipped; {} faults",
+         {used} used the node, {weighted} with weights, {spilled} spilled, {parallel} in parallel; \
+         {eager} aggregated eagerly, {eager_spilled} spilled, {probed} with probes; {skipped} skipped; {} faults",
         faults.len()
     );
     faults.len()
