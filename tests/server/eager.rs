@@ -146,6 +146,8 @@ const MATCHED: &str = "UPDATE users u SET rank = rank + 1 FROM posts p, badges b
 fn a_row_with_many_matches_is_written_once_and_rechecked() {
     let (server, mut db) = start_with(&["lpbound.trial = off"], FORUM);
     db.run(check::FORCE_EAGER);
+    // The target is scanned three times: for itself, and for the probes of each child.
+    assert_eq!(db.text(&format!("EXPLAIN {MATCHED}")).matches(" on users ").count(), 1 + 3);
     assert!(is_eager(&mut db, MATCHED));
     // One row comes to fail the filter, one to lose its matches, and one is changed but still joins.
     let mut other = server.connect_to("test");

@@ -68,6 +68,7 @@ const CLIENTS: [(&str, &[&str]); 7] = [
         &[
             "SELECT u.id, p.id, b.kind FROM users u JOIN posts p ON p.userid = u.id JOIN badges b ON b.userid = u.id WHERE u.rank = #",
             "SELECT b.kind, count(*) FROM badges b LEFT JOIN posts p USING (userid) WHERE b.userid % 100 = # GROUP BY 1",
+            "SELECT u.rank, count(DISTINCT p.topic), sum(b.kind), max(u.name) FROM users u LEFT JOIN posts p ON p.userid = u.id LEFT JOIN badges b ON b.userid = u.id WHERE u.rank <= # GROUP BY 1",
             "SELECT name FROM users WHERE rank < # AND id NOT IN (SELECT userid FROM badges JOIN posts USING (userid))",
         ],
     ),

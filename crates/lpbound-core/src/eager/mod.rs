@@ -1,4 +1,4 @@
-//! Eager aggregation (Yan and Larson, VLDB 1995): joins whose rows are grouped as early as they can be. `docs/join.md` has the idea.
+//! Eager aggregation (Yan and Larson, VLDB 1995): joins whose rows are grouped as early as they can be. `docs/aggregation.md` has the idea.
 //!
 //! A [`Query`] is compiled to a [`Program`] of *tables*. A table has the rows of one input, or the join of two tables, with only
 //! the fields that are still needed. It is sorted, and its records with equal keys are combined into one, whose *weight* is the

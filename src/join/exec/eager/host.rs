@@ -6,6 +6,7 @@ use crate::join::exec::source::{Gathered, Pause, Source, begin_inputs, scanned_t
 use crate::join::plan::custom::private_lists;
 use crate::join::plan::eager::Blueprint;
 use crate::pg::node::{Node, cells, nodes};
+use crate::pg::running::states::add_children;
 use crate::pg::scalar::{extended, with_payload};
 use crate::pg::storage::file::TempFile;
 use crate::pg::{Datum, sys};
@@ -193,13 +194,40 @@ impl Executor {
     }
 }
 
+/// While an updated row is rechecked, each table has one row, which only its first scan would get. Another input may have
+/// scanned the same table.
+///
+/// # Safety
+/// A valid state that is about to be read from its start.
+unsafe fn renew_rechecked_rows(input: *mut sys::PlanState) {
+    use sys::NodeTag::*;
+    // SAFETY: the caller's promise. The cast follows the tag.
+    unsafe {
+        let mut waiting = if (*(*input).state).es_epq_active.is_null() { Vec::new() } else { vec![input] };
+        while let Some(state) = waiting.pop() {
+            match (*state).type_ {
+                T_SeqScanState
+                | T_IndexScanState
+                | T_IndexOnlyScanState
+                | T_BitmapHeapScanState
+                | T_TidScanState
+                | T_TidRangeScanState => sys::ExecScanReScan(state.cast()),
+                _ => add_children(state, &mut waiting),
+            }
+        }
+    }
+}
+
 impl Host for Executor {
     type File = TempFile;
 
     fn read(&self, input: usize, visit: &mut dyn FnMut(&[Value])) {
         let Input { state, columns, .. } = self.input(input);
         // SAFETY: a valid state.
-        let direct = unsafe { scanned_table(*state) }.map(|(_, places)| places);
+        let direct = unsafe {
+            renew_rechecked_rows(*state);
+            scanned_table(*state).map(|(_, places)| places)
+        };
         let places = direct.clone().unwrap_or_else(|| (0..columns.len()).collect());
         let has_long = columns.iter().any(|column| !column.form.by_value);
         let gather = |(column, &place): (&Expression, &usize)| Gathered { place, length: column.form.length, nulls: 0 };

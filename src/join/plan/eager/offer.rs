@@ -89,8 +89,7 @@ impl Level<'_> {
         if !is_own || !is_plain || gives_way || inputs.len() > MOST_INPUTS || inputs.iter().any(|own| own.is_empty()) {
             return None;
         }
-        // To recheck an updated row, each table gives its one row only once.
-        let paths = readings(root, &inputs, root.rowMarks.is_null())?;
+        let paths = readings(root, &inputs)?;
         if paths.iter().map(|path| path.total_cost).sum::<f64>() > 2.0 * rivals {
             return None;
         }

@@ -91,11 +91,11 @@ fn by_probes(root: Root, inputs: &[Rel], best: &[Path], child: usize, probe: Pat
     (!keys.is_empty()).then(|| nested_loop(best[parent], &keys, probe, rows, cost))
 }
 
-/// The path by which each input is read. With `may_repeat`, a table may be scanned more than once.
-pub(super) fn readings(root: Root, inputs: &[Rel], may_repeat: bool) -> Option<Vec<Path>> {
+/// The path by which each input is read. A table may be scanned for several.
+pub(super) fn readings(root: Root, inputs: &[Rel]) -> Option<Vec<Path>> {
     let mut best: Vec<Path> = inputs.iter().map(|input| input.best_path()).collect::<Option<_>>()?;
     // Few parents have few children, and those in turn few of their own.
-    let mut has_changed = may_repeat;
+    let mut has_changed = true;
     while std::mem::take(&mut has_changed) {
         for (child, input) in inputs.iter().enumerate() {
             // SAFETY: a list of paths.
