@@ -14,6 +14,8 @@ pub enum Error {
     /// A p that no norm has; `None` for NULL.
     BadNorm(Option<f64>),
     NoNorms,
+    NoQueryId,
+    NoSuchPlan(String),
     TooManyRelations(usize),
     TooDeep,
     NoStatistics(Class, Missing),
@@ -90,6 +92,13 @@ impl Error {
             }
             Error::NoNorms => {
                 Report::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, "the list of norms is empty").with_hint(norms_hint)
+            }
+            Error::NoQueryId => Report::new(Code::ERRCODE_NULL_VALUE_NOT_ALLOWED, "the query id is NULL"),
+            Error::NoSuchPlan(name) => {
+                Report::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, &format!("there is no plan \"{name}\" to pin"))
+                    .with_hint(
+                        "Pass 'native' for PostgreSQL's plan, 'bound' for the plan from the bounds, or NULL to unpin.",
+                    )
             }
             Error::TooManyRelations(count) => {
                 let message = format!("query joins {count} relations, but at most {MAX_RELATIONS} can be bounded");
@@ -175,6 +184,11 @@ fn analyze_call(table: &Class) -> String {
 
 pub fn warning(message: &str, hint: &str) {
     Report::new(Code::ERRCODE_WARNING, message).with_hint(hint).send(sys::WARNING);
+}
+
+/// Writes one line to the server's log.
+pub fn log(message: &str) {
+    Report::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message).log_alone();
 }
 
 /// Sends a message at a level such as `sys::NOTICE`.

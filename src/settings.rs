@@ -1,6 +1,7 @@
 //! The `lpbound.*` settings.
 
 use crate::pg;
+use crate::pg::setting::Choice;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 use std::cell::Cell;
 
@@ -17,8 +18,21 @@ pub enum Mode {
     Off,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Trial {
+    On,
+    Off,
+    /// PostgreSQL's plan runs to its end, and the attempts that there would have been are recorded.
+    Watch,
+}
+
+pub fn trial() -> Trial {
+    [Trial::On, Trial::Off, Trial::Watch][TRIAL.get()]
+}
+
 pub static MODE: GucSetting<Mode> = GucSetting::<Mode>::new(Mode::Bound);
-pub static TRIAL: GucSetting<bool> = GucSetting::<bool>::new(true);
+static TRIAL: Choice = Choice::new();
+pub static LOG_SWITCHES: GucSetting<bool> = GucSetting::<bool>::new(false);
 static SWITCH_AFTER: GucSetting<i32> = GucSetting::<i32>::new(-1);
 static LOST_ATTEMPTS: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static ENABLE_JOIN: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -94,13 +108,24 @@ pub fn define() {
         &MODE,
         mode_changes,
     );
-    GucRegistry::define_bool_guc(
+    TRIAL.define(
         c"lpbound.trial",
         c"Runs PostgreSQL's own plan first, and gives it up only for a plan from the bounds that has finished sooner.",
+        c"watch never gives it up, but records where the other plan would have been attempted.",
+        // With all the spellings of a boolean.
+        &[
+            &[c"on", c"true", c"tru", c"tr", c"t", c"yes", c"ye", c"y", c"1"],
+            &[c"off", c"of", c"false", c"fals", c"fal", c"fa", c"f", c"no", c"n", c"0"],
+            &[c"watch"],
+        ],
+    );
+    GucRegistry::define_bool_guc(
+        c"lpbound.log_switches",
+        c"Logs each switch from PostgreSQL's plan to the plan from the bounds.",
         c"",
-        &TRIAL,
-        GucContext::Userset,
-        GucFlags::EXPLAIN,
+        &LOG_SWITCHES,
+        GucContext::Suset,
+        GucFlags::default(),
     );
     GucRegistry::define_int_guc(
         c"lpbound.debug_switch_after",

@@ -9,6 +9,7 @@ mod overhead;
 mod plans;
 mod plot;
 mod python;
+mod repeated;
 mod report;
 mod reports;
 mod stars;
@@ -34,6 +35,7 @@ const PARTS: &[Part] = &[
     ("fanout", reports::fanout),
     ("growth", reports::growth),
     ("cases", plans::cases),
+    ("repeated", repeated::repeated),
     ("lookup", overhead::lookup),
     ("join", multiway::triangles),
     ("counts", multiway::counts),

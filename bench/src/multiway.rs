@@ -6,7 +6,7 @@ use crate::python::{DUCKDB, duckdb};
 use crate::report::{interleaved, median, row, seconds, table};
 use lpbound_harness::Session;
 
-pub const ONE_CORE: &str = "RESET ALL; SET max_parallel_workers_per_gather = 0";
+pub const ONE_CORE: &str = "RESET ALL; SET max_parallel_workers_per_gather = 0; SELECT lpbound_switches_reset()";
 
 /// The median seconds that DuckDB takes for each counting query.
 fn counted_by_duckdb(queries: &[Query]) -> Vec<f64> {

@@ -5,10 +5,13 @@ use crate::plot::{self, Panel};
 use crate::report::{figure, interleaved, row, seconds, table};
 use lpbound_harness::{Session, cases};
 
-/// What is compared with PostgreSQL's own plans, which come first.
+/// What is compared with PostgreSQL's own plans, which come first. Each run is a statement's first: nothing is remembered.
 pub const VARIANTS: [(&str, &str); 5] = [
     ("off", "SET lpbound.mode = off"),
-    ("Default settings", "RESET lpbound.mode; RESET lpbound.trial; RESET lpbound.debug_lost_attempts"),
+    (
+        "Default settings",
+        "RESET lpbound.mode; RESET lpbound.trial; RESET lpbound.debug_lost_attempts; SELECT lpbound_switches_reset()",
+    ),
     ("Endless second plans", "RESET lpbound.mode; RESET lpbound.trial; SET lpbound.debug_lost_attempts = 1000"),
     ("bound, no trial", "SET lpbound.mode = bound; SET lpbound.trial = off"),
     ("scaled, no trial", "SET lpbound.mode = scaled; SET lpbound.trial = off"),
@@ -119,6 +122,7 @@ pub fn cases(bench: &mut Bench) {
     for folder in ["quick", "slow", "fanout"] {
         let measure = |case: cases::Case| {
             let mut session = case.open(&bench.server);
+            bench.server.connect_to(&case.name).run("GRANT EXECUTE ON FUNCTION lpbound_switches_reset TO PUBLIC");
             let times = medians(WITH_TRIAL, 15, 1.5, |variant| {
                 session.run(VARIANTS[variant].1);
                 undone(&mut session, &case.query)

@@ -48,6 +48,7 @@ thread_local!(static CACHE: RefCell<Cache> = RefCell::default());
 
 /// Forgets one relation, or with `None` all.
 pub fn invalidate(relation: Option<Oid>) {
+    super::pins::invalidate(relation);
     let all = own::invalidate(relation);
     // The cache is gone once the process has begun to exit.
     let _ = CACHE.try_with(|cache| {

@@ -160,6 +160,11 @@ impl Counters {
     }
 }
 
+/// A count of the rows that have been written to a table, or deleted. It only grows while the server runs.
+pub fn writes_so_far(table: Oid) -> u64 {
+    Counters::get().and_then(|counters| counters.find(table)).map_or(0, |slot| read(slot.begun()).iter().sum())
+}
+
 /// Called when a database is made. It is a copy of another, and may have the OID that its statistics were collected under.
 pub fn note_new_database(database: Oid) {
     let Some(counters) = Counters::get() else { return };

@@ -8,6 +8,7 @@ pub mod emptied;
 mod local;
 mod origin;
 mod own;
+pub mod pins;
 mod states;
 mod store;
 pub mod transaction;

@@ -10,12 +10,24 @@ pub(super) struct Relations {
     pub store: Oid,
     /// `lpbound_statistic`: a view of the store, or in version 0.1.0 the store itself.
     pub face: Oid,
+    /// Holds the pins, from version 0.3.0 on.
+    pub pins: Option<Oid>,
+}
+
+impl Relations {
+    fn has(&self, relation: Oid) -> bool {
+        [Some(self.store), Some(self.face), self.pins].contains(&Some(relation))
+    }
 }
 
 fn find() -> Option<Relations> {
     let extension = Extension::find(c"lpbound")?;
     let face = extension.relation(None, c"lpbound_statistic")?;
-    Some(Relations { store: extension.relation(Some(c"_lpbound"), c"statistic").unwrap_or(face), face })
+    Some(Relations {
+        store: extension.relation(Some(c"_lpbound"), c"statistic").unwrap_or(face),
+        face,
+        pins: extension.relation(Some(c"_lpbound"), c"pin"),
+    })
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,8 +54,8 @@ pub(super) fn relations() -> Option<Relations> {
 
 /// Notes a change of one relation, or with `None` of any. Says whether it may have been our table.
 pub(super) fn invalidate(relation: Option<Oid>) -> bool {
-    // While we know of none, any new relation may be it.
-    let is_other = matches!((PLACE.get(), relation), (Place::Known(Some(own)), Some(changed)) if own.store != changed && own.face != changed);
+    // While we know of none, any new relation may be it. An update from 0.2.0 alters the store as it adds the pins.
+    let is_other = matches!((PLACE.get(), relation), (Place::Known(Some(own)), Some(changed)) if !own.has(changed));
     if !is_other {
         PLACE.set(Place::Unknown);
     }
@@ -61,5 +73,5 @@ pub fn may_be_installed() -> bool {
 }
 
 pub fn is_own_table(relation: Oid) -> bool {
-    relations().is_some_and(|own| own.store == relation || own.face == relation)
+    relations().is_some_and(|own| own.has(relation))
 }

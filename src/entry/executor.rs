@@ -1,6 +1,7 @@
 //! The executor's hooks, and that for the log. A plan that carries nothing of ours passes straight through.
 
 use crate::catalog::transaction;
+use crate::explain::logged;
 use crate::join::exec::start_with_weights;
 use crate::pg::compat::{RunCall, run_hook};
 use crate::pg::error::{forward, guard};
@@ -10,6 +11,7 @@ use crate::pg::running::execution::{
 use crate::pg::sys;
 use crate::trial;
 use once_cell::sync::OnceCell;
+use std::ffi::CStr;
 
 #[derive(Clone, Copy, Default)]
 struct Previous {
@@ -109,6 +111,14 @@ unsafe extern "C-unwind" fn log(report: *mut sys::ErrorData) {
     // SAFETY: the argument is PostgreSQL's, and this frame holds nothing to drop.
     unsafe {
         trial::quiet::before_report((*report).elevel as u32);
+        let sys::ErrorData { message_id, message, .. } = &mut *report;
+        if !message_id.is_null() && !message.is_null() && CStr::from_ptr(*message_id).to_bytes() == logged::MESSAGE {
+            guard(|| {
+                if let Some(whole) = logged::completed(CStr::from_ptr(*message).to_bytes()) {
+                    sys::pfree(std::mem::replace(message, sys::pnstrdup(whole.as_ptr().cast(), whole.len())).cast());
+                }
+            });
+        }
         if let Some(hook) = previous().log {
             hook(report);
         }

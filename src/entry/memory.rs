@@ -1,9 +1,9 @@
 //! The hooks by which a preloaded library gets shared memory.
 
-use crate::catalog::counters;
+use crate::catalog::{counters, pins};
 use crate::pg::error::guard;
 use crate::pg::{Datum, sys};
-use crate::trial::{quiet, switches};
+use crate::trial::{history, quiet};
 use once_cell::sync::OnceCell;
 
 static PREVIOUS: OnceCell<(sys::shmem_request_hook_type, sys::shmem_startup_hook_type)> = OnceCell::new();
@@ -31,7 +31,8 @@ unsafe extern "C-unwind" fn request() {
             hook();
         }
         guard(|| {
-            switches::TABLE.request();
+            history::request();
+            pins::UNPINNED.request();
             quiet::LEADERS.request();
             counters::request();
         });
@@ -45,7 +46,9 @@ unsafe extern "C-unwind" fn attach() {
             hook();
         }
         guard(|| {
-            switches::TABLE.attach();
+            history::attach();
+            history::load();
+            pins::UNPINNED.attach();
             quiet::LEADERS.attach();
             counters::attach();
             sys::on_shmem_exit(Some(detach), Datum::null());
@@ -57,5 +60,6 @@ unsafe extern "C-unwind" fn attach() {
 extern "C-unwind" fn detach(status: i32, _: Datum) {
     if status == 0 {
         counters::save();
+        history::save();
     }
 }

@@ -28,6 +28,7 @@ sql_functions! {
     lpbound_edit_statistic = functions::edit_statistic;
     lpbound_estimate = functions::estimate;
     lpbound_explain = functions::explain;
+    lpbound_pin = functions::pin;
     lpbound_shard_statistics = functions::shard_statistics;
     lpbound_statistic = functions::statistic;
     lpbound_statistic_changed = functions::statistic_changed;
@@ -35,4 +36,5 @@ sql_functions! {
     lpbound_switches_reset = functions::reset_switches;
     lpbound_table_stats = functions::table_stats;
     lpbound_table_status = functions::table_status;
+    lpbound_trials = functions::trials;
 }

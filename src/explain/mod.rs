@@ -3,6 +3,7 @@
 //! PostgreSQL has no hook for that on every version, nor for every EXPLAIN. So the executor's hooks
 //! leave what they know in the current [`Explaining`], and it is added to the finished output.
 
+pub mod logged;
 mod notes;
 mod output;
 
@@ -51,12 +52,7 @@ pub fn run(call: &ExplainCall) {
     let Some(explaining) = explaining else { return call.run() };
 
     let rows = call.rows();
-    let format = match option("format").map(|option| option.text()).as_deref() {
-        Some("xml") => Format::Xml,
-        Some("json") => Format::Json,
-        Some("yaml") => Format::Yaml,
-        _ => Format::Text,
-    };
+    let format = Format::named(option("format").map(|option| option.text()).as_deref());
     let mut output = Output { format, rows };
     output.shorten_execution(explaining.overhead.get());
     if let Some(trial) = explaining.trial.get() {

@@ -82,12 +82,13 @@ impl TrialNote {
             let steps = self.steps.map(|steps| format!("steps={steps}"));
             let figures: Vec<String> =
                 steps.into_iter().chain(milliseconds.map(|time| format!("time={time:.3} ms"))).collect();
+            let other = if self.fate == "runs first" { ", and a different plan stands by" } else { "" };
             let ending = match self.reason {
                 Some(reason) => format!(", since {reason}"),
                 None if figures.is_empty() => String::new(),
                 None => format!(" ({})", figures.join(" ")),
             };
-            return printer.text(c"Trial", &format!("PostgreSQL's plan {}{ending}", self.fate));
+            return printer.text(c"Trial", &format!("PostgreSQL's plan {}{ending}{other}", self.fate));
         }
         printer.text(c"Trial", self.fate);
         if let Some(reason) = self.reason {

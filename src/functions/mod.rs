@@ -13,7 +13,7 @@ use crate::pg::running::fmgr::{Call, Returned};
 pub use bound::{estimate, explain};
 pub use compare::compare;
 pub use statistic::{edit_statistic, redirect, statistic, statistic_changed};
-pub use switches::{reset_switches, switches};
+pub use switches::{pin, reset_switches, switches, trials};
 pub use views::{table_stats, table_status};
 
 pub fn analyze(call: &Call) -> Returned {

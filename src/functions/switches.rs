@@ -1,30 +1,76 @@
-//! The rows of `lpbound_switches`. It follows `pg_stat_statements` in what it shows to whom.
+//! The rows of `lpbound_switches`, and the functions that steer trials. It follows `pg_stat_statements` in what it shows to whom.
 
-use crate::pg::lookup;
+use crate::catalog::pins::{self, Pin};
+use crate::error::Error;
 use crate::pg::running::fmgr::{self, Call, Returned};
-use crate::trial::switches::{self, Entry};
+use crate::pg::{lookup, text};
+use crate::trial::history::{self, Entry};
 use std::time::Duration;
 
-pub fn switches(call: &Call) -> Returned {
-    let (user, sees_all) = (lookup::current_user(), lookup::may_read_all_statistics());
-    let milliseconds = |time: Duration| Some((1e3 * time.as_secs_f64()).to_string());
-    let row = |entry: Entry| {
-        let is_visible = sees_all || entry.statement.user == user;
-        vec![
-            Some(entry.statement.user.to_u32().to_string()),
-            Some(entry.statement.database.to_u32().to_string()),
-            is_visible.then(|| entry.statement.query.to_string()),
-            Some(if is_visible { entry.text() } else { String::from("<insufficient privilege>") }),
-            Some(entry.switches.to_string()),
-            milliseconds(entry.dropped),
-            milliseconds(entry.second),
-            Some(fmgr::timestamp_text(entry.last)),
-        ]
+/// The columns that the view has in version 0.2.0.
+const EARLIER_COLUMNS: usize = 8;
+
+fn milliseconds(time: Duration) -> String {
+    (1e3 * time.as_secs_f64()).to_string()
+}
+
+/// A pin that no statement has run under is shown with an entry of no user.
+fn row(entry: &Entry, pin: Option<Pin>) -> Vec<Option<String>> {
+    let (figures, key) = (&entry.figures, entry.figures.key);
+    let is_visible = key.user == lookup::current_user() || lookup::may_read_all_statistics();
+    let remembered = match figures.lessons.verdicts() {
+        [true, true] => Some("both"),
+        [true, false] => Some(Pin::Bound.name()),
+        [false, true] => Some(Pin::Native.name()),
+        [false, false] => None,
     };
-    call.rows(switches::all().into_iter().map(row))
+    vec![
+        entry.is_shown().then(|| key.user.to_u32().to_string()),
+        Some(key.database.to_u32().to_string()),
+        is_visible.then(|| key.query.to_string()),
+        entry.is_shown().then(|| if is_visible { entry.text() } else { String::from("<insufficient privilege>") }),
+        Some(figures.switches.to_string()),
+        Some(milliseconds(figures.dropped_time)),
+        Some(milliseconds(figures.second_time)),
+        figures.last_switch.map(fmgr::timestamp_text),
+        Some(figures.lost_attempts.to_string()),
+        Some(milliseconds(figures.lost_time)),
+        Some(figures.watched.to_string()),
+        Some(milliseconds(figures.watched_time)),
+        figures.last_native_time.map(milliseconds),
+        figures.last_second_time.map(milliseconds),
+        remembered.map(String::from),
+        pin.map(|pin| pin.name().into()),
+    ]
+}
+
+pub fn trials(call: &Call) -> Returned {
+    let (mut entries, pins, database) = (history::all(), pins::all().unwrap_or_default(), lookup::current_database());
+    for &query in pins.keys() {
+        if !entries.iter().any(|entry| (entry.figures.key.database, entry.figures.key.query) == (database, query)) {
+            let mut entry = Entry::default();
+            (entry.figures.key.database, entry.figures.key.query) = (database, query);
+            entries.push(entry);
+        }
+    }
+    let pin =
+        |entry: &Entry| pins.get(&entry.figures.key.query).copied().filter(|_| entry.figures.key.database == database);
+    call.rows(entries.iter().map(|entry| row(entry, pin(entry))))
+}
+
+/// For a database that has not been updated from version 0.2.0.
+pub fn switches(call: &Call) -> Returned {
+    let switched = history::all().into_iter().filter(|entry| entry.figures.switches > 0);
+    call.rows(switched.map(|entry| row(&entry, None)[..EARLIER_COLUMNS].to_vec()))
 }
 
 pub fn reset_switches(_: &Call) -> Returned {
-    switches::reset();
+    history::reset();
+    Returned::VOID
+}
+
+pub fn pin(call: &Call) -> Returned {
+    let named = |name: Vec<u8>| Pin::named(&name).unwrap_or_else(|| Error::NoSuchPlan(text::decode(&name)).raise());
+    pins::set(call.integer(0).unwrap_or_else(|| Error::NoQueryId.raise()), call.text(1).map(named));
     Returned::VOID
 }

@@ -145,6 +145,17 @@ impl Report {
         unsafe { sys::ThrowErrorData(&mut self.data(level, CStr::as_ptr)) }
     }
 
+    /// Logs this without its statement and its context, which may hold secrets.
+    pub fn log_alone(&self) {
+        // SAFETY: variables of this process, which are put back. Nothing is raised at this level.
+        unsafe {
+            let statement = std::ptr::replace(&raw mut sys::debug_query_string, std::ptr::null());
+            let context = std::ptr::replace(&raw mut sys::error_context_stack, std::ptr::null_mut());
+            self.send(sys::LOG);
+            (sys::debug_query_string, sys::error_context_stack) = (statement, context);
+        }
+    }
+
     /// `copied` is PostgreSQL's last error within the work that has unwound.
     fn from_panic(Unwound { payload, copied }: Unwound) -> Report {
         let copied = copied.map(|report| *report);

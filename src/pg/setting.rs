@@ -2,6 +2,8 @@
 
 use super::sys;
 use std::ffi::{CStr, c_int, c_void};
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::Relaxed;
 
 unsafe extern "C-unwind" {
     fn ResetPlanCache();
@@ -35,6 +37,52 @@ pub fn define_planner_choice<T: pgrx::guc::GucEnum>(
             Some(on_change),
             None,
         )
+    }
+}
+
+/// A setting that users may change and EXPLAIN (SETTINGS) shows. Each value has several names, and is shown by the first.
+pub struct Choice(AtomicI32);
+
+impl Choice {
+    /// It begins with the first value.
+    pub const fn new() -> Choice {
+        Choice(AtomicI32::new(0))
+    }
+
+    pub fn define(
+        &'static self,
+        name: &'static CStr,
+        short: &'static CStr,
+        long: &'static CStr,
+        values: &[&[&'static CStr]],
+    ) {
+        let entry =
+            |val: i32, (at, name): (usize, &&CStr)| sys::config_enum_entry { name: name.as_ptr(), val, hidden: at > 0 };
+        let entries =
+            (0..).zip(values).flat_map(|(value, names)| names.iter().enumerate().map(move |name| entry(value, name)));
+        let entries = entries.chain([sys::config_enum_entry::default()]).collect::<Vec<_>>().leak().as_ptr();
+        let (context, flags) = (sys::GucContext::PGC_USERSET, sys::GUC_EXPLAIN as i32);
+        // SAFETY: all that is pointed to lasts as long as the process, and the list ends with an entry of no name.
+        unsafe {
+            sys::DefineCustomEnumVariable(
+                name.as_ptr(),
+                short.as_ptr(),
+                long.as_ptr(),
+                self.0.as_ptr(),
+                0,
+                entries,
+                context,
+                flags,
+                None,
+                None,
+                None,
+            )
+        }
+    }
+
+    /// The place of its value.
+    pub fn get(&self) -> usize {
+        self.0.load(Relaxed) as usize
     }
 }
 

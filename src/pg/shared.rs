@@ -73,6 +73,15 @@ impl<Row: Copy + Default + 'static> SharedTable<Row> {
         (0..self.1).for_each(|at| unsafe { self.0.start.load(Relaxed).cast::<Row>().add(at).write(Row::default()) });
     }
 
+    /// Calls `work` before the server has other processes, or after they have ended. One may have left the lock held.
+    pub fn alone<T>(&self, work: impl FnOnce(&mut [Row]) -> T) -> T {
+        // SAFETY: reads a variable of this process. The rows have been filled, and no other process is left to use them.
+        unsafe {
+            assert!(!sys::IsUnderPostmaster && !self.0.start.load(Relaxed).is_null());
+            work(std::slice::from_raw_parts_mut(self.0.start.load(Relaxed).cast(), self.1))
+        }
+    }
+
     /// Calls `work` under the lock. It must be quick, and use neither PostgreSQL nor this table.
     pub fn with<T>(&self, work: impl FnOnce(&mut [Row]) -> T) -> T {
         if self.0.start.load(Relaxed).is_null() {

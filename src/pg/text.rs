@@ -56,3 +56,9 @@ pub fn quote(name: &str) -> String {
 pub fn literal(value: &str) -> String {
     format!("E'{}'", value.replace('\\', "\\\\").replace('\'', "''"))
 }
+
+/// The length of as many whole characters of a text, in the database's encoding, as fit in `most` bytes.
+pub fn clipped(text: &[u8], most: usize) -> usize {
+    // SAFETY: reads no more than the text's bytes.
+    unsafe { sys::pg_mbcliplen(text.as_ptr().cast(), text.len().min(most + 4) as i32, most as i32) as usize }
+}

@@ -81,8 +81,14 @@ impl Description {
             .into_iter()
             .filter(|(node, join)| join.estimate != join.planned && !gives_groups(*node));
         let mut sources: FxHashMap<usize, &JoinFacts> = joins.map(|(node, join)| (node.address(), join)).collect();
-        let mut labels = Vec::new();
+        let mut labels: Vec<(Plan, f64)> = Vec::new();
         for node in nodes.into_iter().rev() {
+            if matches!(node.type_, T_Append | T_MergeAppend) {
+                let change =
+                    |child: Plan| labels.iter().rfind(|label| label.0 == child).map(|label| label.1 - child.plan_rows);
+                let changes = node.children().into_iter().filter_map(change).reduce(|sum, change| sum + change);
+                labels.extend(changes.map(|changes| (node, as_estimate(node.plan_rows + changes))));
+            }
             let passes_on = matches!(
                 node.type_,
                 T_Gather | T_GatherMerge | T_Hash | T_IncrementalSort | T_LockRows | T_Material | T_Result | T_Sort

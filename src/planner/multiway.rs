@@ -9,7 +9,7 @@ use crate::join::plan::{self as join, Estimate, Place, is_whole};
 use crate::pg::node::{Rel, Root};
 use crate::pg::planning::plan::Arguments;
 use crate::pg::planning::query::Query;
-use crate::settings;
+use crate::settings::{self, Trial};
 use lpbound_core::model::RelationSet;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -105,6 +105,7 @@ pub fn skip_search(root: Root, rels: &[Rel]) -> Option<Rel> {
     // A first plan with the node cannot be paused, so it must have no other join.
     let is_free = match planning.goal {
         Goal::Structure => false,
+        Goal::NativePlan if settings::trial() == Trial::Watch => false,
         Goal::NativePlan => root.parent_root().is_none() && planning.tally.get().pairs == 0,
         Goal::ModePlan(_) | Goal::SecondPlan(_) => true,
     };

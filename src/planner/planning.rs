@@ -10,7 +10,7 @@ use crate::pg::node::Root;
 use crate::pg::planning::plan::{Arguments, Statement};
 use crate::pg::planning::query::Query;
 use crate::pg::sys;
-use crate::settings::{MODE, Mode, TRIAL};
+use crate::settings::{self, MODE, Mode, Trial};
 use crate::translate::{Outlook, Shared};
 use crate::{catalog, join};
 use rustc_hash::FxHashMap;
@@ -33,7 +33,7 @@ pub enum Goal {
 impl Goal {
     /// The plan that a statement starts with under the present settings.
     pub fn first() -> Goal {
-        if TRIAL.get() { Goal::NativePlan } else { Goal::without_trial() }
+        if settings::trial() == Trial::Off { Goal::without_trial() } else { Goal::NativePlan }
     }
 
     pub fn without_trial() -> Goal {
@@ -45,7 +45,7 @@ impl Goal {
 
     /// The plan that may follow the first under the present settings.
     pub fn second() -> Option<Goal> {
-        Some(MODE.get()).filter(|&mode| mode != Mode::Off && TRIAL.get()).map(Goal::SecondPlan)
+        Some(MODE.get()).filter(|&mode| mode != Mode::Off && settings::trial() != Trial::Off).map(Goal::SecondPlan)
     }
 }
 

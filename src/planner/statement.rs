@@ -70,7 +70,7 @@ pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() ->
 fn less_disabled(first: Statement, recipe: &Recipe, arguments: Arguments) -> Option<(Statement, Recipe)> {
     let is_tried =
         Goal::second().is_some() && recipe.hazard.obstacle().is_none() && settings::forced_budget().is_none();
-    if !is_tried || first.disabled() == 0 || !catalog::is_installed() {
+    if !is_tried || settings::trial() == settings::Trial::Watch || first.disabled() == 0 || !catalog::is_installed() {
         return None;
     }
     let goal = Goal::without_trial();

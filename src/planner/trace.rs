@@ -91,6 +91,11 @@ impl Trace {
         self.settled.get(&(join.level, join.indexes.clone())).map(|settled| settled.1)
     }
 
+    fn planned(&self, join: &Seen) -> f64 {
+        let key = (join.level, join.indexes.clone());
+        self.settled.get(&key).map_or(self.native[&key], |settled| settled.0)
+    }
+
     /// Describes the joins of the plan that was watched, parents first.
     pub fn joins(&self, statement: Statement) -> Vec<JoinFacts> {
         let describe = |node: Plan| {
@@ -106,11 +111,12 @@ impl Trace {
                         sides.iter().filter(|side| side.iter().any(|alias| part.contains(alias))).count() < 2
                     })
             };
-            let seen = self
-                .seen
-                .iter()
-                .filter(fits)
-                .min_by_key(|seen| parts(seen).iter().map(|part| part.len()).sum::<usize>())?;
+            // An input that scans nothing, such as a set-returning function in a select list, shows only in the join's rows.
+            let has_unseen =
+                node.descendants().into_iter().any(|own| own.children().is_empty() && own.scanned().is_empty());
+            let has_other_rows = |seen: &Seen| has_unseen && self.planned(seen) != node.plan_rows;
+            let size = |seen: &Seen| parts(seen).iter().map(|part| part.len()).sum::<usize>();
+            let seen = self.seen.iter().filter(fits).min_by_key(|seen| (has_other_rows(seen), size(seen)))?;
             let root = self.levels[seen.level];
             let model = &self.models[seen.level];
             let bound = model.as_ref().map_err(Option::clone).and_then(|model| {

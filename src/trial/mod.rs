@@ -10,18 +10,19 @@
 //! - *Dropped.* An attempt has *won*. The first plan is ended, and the second takes its place in the same execution.
 //!
 //! [`start`] picks the plan that an execution begins with, [`run`] holds the trial, and [`finish`] readies the plan for
-//! those who print it. [`executor`] does what these decide.
+//! those who print it. [`executor`] does what these decide. The [`history`] of a statement may bring its attempts forward, or put them off.
 
+mod course;
 mod estimates;
 #[allow(unsafe_code)]
 mod executor;
+pub mod history;
 mod policy;
 mod record;
 mod run;
 mod second;
 mod show;
 mod start;
-pub mod switches;
 mod unsearched;
 
 pub use executor::quiet;

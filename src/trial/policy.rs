@@ -97,6 +97,11 @@ pub fn in_place_of(search_time: f64, scans: f64, now: &Progress) -> Option<f64> 
     Some(search_time + scans * STEP + SLACK - now.lost).filter(|&limit| limit >= GROWTH * now.last_limit)
 }
 
+/// Goes on with the first plan until it has run for this time.
+pub fn wait_until(time: f64, now: &Progress) -> Action {
+    Action::Wait(now.steps + (time - now.spent) / STEP)
+}
+
 /// For a first plan that is about to be kept, though the query has not been planned again.
 pub fn last_chance(now: &Progress) -> Action {
     if now.last_limit == 0.0 { Action::Plan(allowance(now.spent, now)) } else { Action::Wait(0.0) }

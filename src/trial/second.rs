@@ -20,6 +20,8 @@ pub struct SecondPlan {
     pub estimate: policy::Second,
     /// Whether it updates or deletes, and gives each row to be written once, however many matches that has.
     pub merges_matches: bool,
+    /// The estimate of its largest join.
+    pub rows: f64,
 }
 
 /// The nodes from the top down to the last that writes, locks rows or calls a volatile function. `None` unless each has one input.
@@ -67,6 +69,11 @@ impl SecondPlan {
         let top = statement.planTree();
         let merges_matches =
             top.type_ == NodeTag::T_ModifyTable && top.children().iter().any(|input| input.is_of(Provider::Eager));
-        Some(SecondPlan { statement, depth: depth + usize::from(scrolls), estimate, merges_matches })
+        let rows = statement
+            .nodes()
+            .filter(|node| node.is_join())
+            .map(|node| node.plan_rows)
+            .fold(estimate.spared.unwrap_or(0.0), f64::max);
+        Some(SecondPlan { statement, depth: depth + usize::from(scrolls), estimate, merges_matches, rows })
     }
 }

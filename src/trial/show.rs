@@ -1,13 +1,15 @@
 //! Readies a plan for EXPLAIN and `auto_explain`. Whichever plan it is, its joins show the mode's estimates.
 
+use super::history;
 use super::record::Record;
-use crate::catalog;
+use crate::catalog::{self, pins::Pin};
 use crate::explain::{self, JoinNote, TrialNote};
 use crate::pg::planning::plan::{Arguments, Plan, Statement};
 use crate::pg::planning::query::Query;
 use crate::pg::running::execution::Execution;
 use crate::pg::{sys, xact};
 use crate::planner::{self, Description, Detail, Goal, Hazard, JoinFacts, Recipe};
+use crate::settings::{self, Trial};
 use std::time::{Duration, Instant};
 
 /// What a plan for `goal` is made with. A second plan may look at the values that a generic one could not.
@@ -71,8 +73,17 @@ pub fn obstacle(recipe: &Recipe) -> Option<&'static str> {
     recipe.hazard.obstacle().or_else(|| xact::is_serializable().then_some("the transaction is serializable"))
 }
 
-/// What is said of such a statement.
-pub fn without_trial(recipe: &Recipe) -> Option<TrialNote> {
+/// Why the DBA wants nothing but PostgreSQL's plan to run, exactly as it is.
+pub fn restraint(execution: Execution, recipe: &Recipe) -> Option<&'static str> {
+    let is_pinned = || (history::pin_of(execution, recipe) == Some(Pin::Native)).then_some("it is pinned");
+    (settings::trial() == Trial::Watch).then_some("lpbound.trial is watch").or_else(is_pinned)
+}
+
+/// What is said of a statement for either reason.
+pub fn without_trial(execution: Execution, recipe: &Recipe) -> Option<TrialNote> {
+    if let Some(reason) = restraint(execution, recipe) {
+        return Some(TrialNote::runs_alone(reason));
+    }
     let reason = obstacle(recipe)?;
     Some(match recipe.hazard {
         Hazard::Unsearched | Hazard::Disabled => TrialNote::skipped().since(reason),
@@ -83,6 +94,11 @@ pub fn without_trial(recipe: &Recipe) -> Option<TrialNote> {
 /// Whether an EXPLAIN ANALYZE runs it.
 pub fn is_explained(execution: Execution) -> bool {
     execution.instrument_options != 0 && !execution.is_nested() && explain::current().is_some()
+}
+
+/// Whether that, or `auto_explain`, may print it.
+pub fn may_be_printed(execution: Execution) -> bool {
+    is_explained(execution) || logged_after(execution).is_some()
 }
 
 /// The time from which `auto_explain` logs this execution, if it may.
@@ -108,9 +124,13 @@ pub fn finish(execution: Execution) {
         let description = context.run(|| execution.with_snapshot(|| describe(execution, &recipe, goal)));
         record.relabelled.replace(present(&description, statement));
     }
+    let alone = Goal::second().and_then(|_| without_trial(execution, &recipe));
+    let note = record.trial.get().or(alone).filter(|_| catalog::is_installed());
+    if let Some(note) = note.filter(|_| is_logged) {
+        execution.keep(explain::logged::expect(note));
+    }
     if let Some(explaining) = explain::current().filter(|_| is_explained) {
-        let alone = Goal::second().and(without_trial(&recipe));
-        explaining.trial.set(record.trial.get().or(alone).filter(|_| catalog::is_installed()));
+        explaining.trial.set(note);
         explaining.overhead.set(start.elapsed());
     }
 }

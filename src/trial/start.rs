@@ -1,15 +1,17 @@
 //! The plan with which an execution begins.
 
+use super::history::{self, History};
 use super::policy::{self, Action, Progress};
 use super::record::Record;
 use super::{estimates, show};
+use crate::catalog::{self, pins::Pin};
 use crate::explain::{self, TrialNote};
 use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Statement, jit_flags_for};
 use crate::pg::running::execution::Execution;
-use crate::pg::sys;
-use crate::planner::{self, Goal, Hazard, Recipe};
-use crate::{catalog, settings};
+use crate::pg::{sys, xact};
+use crate::planner::{self, Description, Goal, Hazard, Recipe};
+use crate::settings;
 
 /// Called to start an execution, which `next` does.
 pub fn start(execution: Execution, flags: i32, next: impl FnOnce()) {
@@ -21,13 +23,17 @@ pub fn start(execution: Execution, flags: i32, next: impl FnOnce()) {
     }
     // A cached plan that is from other settings serves for no more than its recipe.
     let goal = if recipe.hazard == Hazard::Disabled { Goal::without_trial() } else { Goal::first() };
+    let is_ours = matches!(recipe.hazard, Hazard::Unsearched | Hazard::Disabled) || recipe.goal != Goal::NativePlan;
+    if is_ours && settings::MODE.get() != settings::Mode::Off && show::restraint(execution, &recipe).is_some() {
+        return start_native(execution, recipe, next);
+    }
     let is_outdated = recipe.goal != goal || (recipe.hazard == Hazard::Unsearched && !settings::allows_multiway());
     if is_outdated {
         Statement::forget_tagged(recipe.tag);
     }
     let is_shown_otherwise = || Goal::second().is_some() || is_outdated || show::differs_from_plan(&recipe);
     let is_replaced = only_explained && is_shown_otherwise() && catalog::is_installed();
-    let jit = lesser_jit(&recipe, given);
+    let jit = lesser_jit(execution, &recipe, given);
     if !is_replaced && !is_outdated && jit.is_none() {
         return next();
     }
@@ -53,19 +59,45 @@ pub fn start(execution: Execution, flags: i32, next: impl FnOnce()) {
     );
 }
 
-/// The plan that a plain EXPLAIN shows: the one from the bounds.
+/// Gives an execution PostgreSQL's own plan in the place of one of ours.
+fn start_native(execution: Execution, recipe: Recipe, next: impl FnOnce()) {
+    let (given, context) = (execution.statement(), Context::new());
+    let plan = || {
+        planner::plan(recipe.query, show::arguments(execution, &recipe, Goal::NativePlan), Goal::NativePlan).statement
+    };
+    execution.set_statement(context.run(|| xact::with_settings(&[(c"lpbound.enable_join", c"off")], plan)));
+    next();
+    execution.adopt(context);
+    let recipe = Recipe { goal: Goal::NativePlan, hazard: Hazard::None, ..recipe };
+    explain::current().into_iter().for_each(|explaining| explaining.trial.set(show::without_trial(execution, &recipe)));
+    Record::ensure(execution, given, recipe);
+}
+
+/// The plan that a plain EXPLAIN shows: the one that will start.
 fn explained(execution: Execution, recipe: &Recipe, first: impl FnOnce() -> Statement) -> Statement {
-    // A statement that cannot switch has no second plan.
-    let second = Goal::second().filter(|_| show::obstacle(recipe).is_none());
-    let description = show::describe(execution, recipe, second.unwrap_or_else(Goal::without_trial));
-    let statement = description.planned.statement;
-    if let Some((explaining, _)) = explain::current().zip(Goal::second()) {
-        let first = first();
-        statement.limit_jit(if second.is_some() { 0 } else { first.jitFlags });
-        explaining.trial.set(forecast(recipe, first, statement));
-    }
-    show::present(&description, statement);
-    statement
+    let describe = |goal: Goal| show::describe(execution, recipe, goal);
+    let Some(goal) = Goal::second() else { return presented(&describe(Goal::without_trial())) };
+    let first = first();
+    let alone = show::without_trial(execution, recipe);
+    let second = alone.is_none().then(|| describe(goal));
+    let steps = second.as_ref().map(|second| steps_until_attempt(execution, recipe, first, second.planned.statement));
+    let differs = second.as_ref().is_some_and(|second| !first.has_shape_of(second.planned.statement));
+    let forecast = steps
+        .filter(|_| differs)
+        .map(|steps| if steps == 0 { TrialNote::skipped() } else { TrialNote::runs_first(steps) });
+    explain::current().into_iter().for_each(|explaining| explaining.trial.set(alone.or(forecast)));
+    let (description, jit) = match second.filter(|_| steps == Some(0) || !differs) {
+        Some(second) => (second, if differs { 0 } else { first.jitFlags }),
+        None if recipe.hazard == Hazard::Disabled => (describe(Goal::without_trial()), first.jitFlags),
+        None => (describe(Goal::NativePlan), first.jitFlags),
+    };
+    description.planned.statement.limit_jit(jit);
+    presented(&description)
+}
+
+fn presented(description: &Description) -> Statement {
+    show::present(description, description.planned.statement);
+    description.planned.statement
 }
 
 fn replan(execution: Execution, recipe: &Recipe) -> Statement {
@@ -73,24 +105,23 @@ fn replan(execution: Execution, recipe: &Recipe) -> Statement {
 }
 
 /// What the compiler may do for a first plan, if that is less than PostgreSQL has asked for.
-fn lesser_jit(recipe: &Recipe, first: Statement) -> Option<i32> {
-    let is_tried = first.jitFlags != 0 && Goal::second().is_some() && show::obstacle(recipe).is_none();
-    let flags = is_tried.then(|| jit_flags_for(estimates::cost_to_compile_for(recipe)))?;
+fn lesser_jit(execution: Execution, recipe: &Recipe, first: Statement) -> Option<i32> {
+    let is_tried = first.jitFlags != 0 && Goal::second().is_some() && show::without_trial(execution, recipe).is_none();
+    // Compiling a plan that is about to be dropped would only delay that.
+    let is_soon_dropped =
+        || history::pin_of(execution, recipe).is_some() || History::new(execution, first, *recipe).expects_to_win();
+    let flags =
+        is_tried.then(|| if is_soon_dropped() { 0 } else { jit_flags_for(estimates::cost_to_compile_for(recipe)) })?;
     (first.jitFlags & !flags != 0 && catalog::is_installed()).then_some(flags)
 }
 
-/// What the trial would do. Nothing is said if both plans are the same.
-fn forecast(recipe: &Recipe, first: Statement, second: Statement) -> Option<TrialNote> {
-    let steps = settings::forced_budget().unwrap_or_else(|| {
+/// The steps after which a statement's first trial is likely to make its first attempt.
+fn steps_until_attempt(execution: Execution, recipe: &Recipe, first: Statement, second: Statement) -> u64 {
+    let pinned = (history::pin_of(execution, recipe) == Some(Pin::Bound)).then_some(0);
+    pinned.or(settings::forced_budget()).unwrap_or_else(|| {
         let (first, second) = (estimates::of_first(recipe, first, true), estimates::of_second(second));
         let decide = |second| policy::decide(&first, second, &Progress::default());
         let steps_until = |action| if let Action::Wait(steps) = action { steps as u64 } else { 0 };
         steps_until(decide(None)).max(steps_until(decide(Some(&second))))
-    });
-    match show::without_trial(recipe) {
-        Some(note) => Some(note),
-        None if first.has_shape_of(second) => None,
-        None if steps == 0 => Some(TrialNote::skipped()),
-        None => Some(TrialNote::runs_first(steps)),
-    }
+    })
 }

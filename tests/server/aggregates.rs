@@ -29,7 +29,7 @@ fn plans(db: &mut Session) -> [String; 4] {
     let in_worker = if db.major_version() < 16 { "force_parallel_mode" } else { "debug_parallel_query" };
     [
         "SET lpbound.trial = off".into(),
-        "SET lpbound.debug_switch_after = 5".into(),
+        "SET lpbound.debug_switch_after = 0".into(),
         format!("SET lpbound.trial = off; {}; SET parallel_leader_participation = off", check::FORCE_PARALLEL),
         format!("SET lpbound.trial = off; SET {in_worker} = on"),
     ]

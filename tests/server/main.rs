@@ -16,6 +16,7 @@ mod events;
 mod expressions;
 mod filters;
 mod forms;
+mod history;
 mod layers;
 mod loading;
 mod memory;

@@ -38,7 +38,10 @@ fn it_is_chosen_for_a_triangle_only_when_enabled_and_explains_its_work() {
     let [bound, parts, steps, batches] =
         ["Bound", "Parts", "Steps", "Batches"].map(|key| node(&explained[0]["Plan"]).unwrap()[key].as_f64().unwrap());
     assert!(bound <= 9000f64.powf(1.5) && parts >= 1.0 && steps < 1e6 && batches == 1.0, "{explained}");
-    assert!(db.text(&format!("EXPLAIN (VERBOSE) {query}")).contains("Custom Scan (LpBoundJoin)"));
+    assert!(
+        db.text(&format!("SET LOCAL lpbound.trial = off; EXPLAIN (VERBOSE) {query}"))
+            .contains("Custom Scan (LpBoundJoin)")
+    );
     assert_eq!(
         db.text(&format!("SELECT relations, actual_rows FROM lpbound_compare('{query}', true)")),
         format!("a, b, c|{}", db.text(&query))

@@ -47,6 +47,7 @@ fn scaled_counts_a_constant_on_a_join_column_once() {
 fn the_bound_drives_costs_and_the_choice_of_plan() {
     let (_server, mut db) =
         start(&format!("{FORUM} CREATE TABLE reports AS SELECT g * 2 AS postid FROM generate_series(1, 3000) g"));
+    db.run("SET lpbound.trial = off");
     let query = format!(
         "{BADGES_WITH_POSTS} JOIN users u ON u.id = b.userid JOIN reports r ON r.postid = p.id WHERE u.rank = 0"
     );
@@ -151,6 +152,7 @@ fn a_column_that_a_join_computes_is_costed_for_the_rows_of_the_bound() {
         "{FORUM} SET max_parallel_workers_per_gather = 0; SET cpu_operator_cost = 0.01;
          CREATE FUNCTION f(int, int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN 1; END'"
     ));
+    db.run("SET lpbound.trial = off");
     let bound = db.estimate(BADGES_WITH_POSTS);
     for from in ["badges b, posts p", "posts p, badges b"] {
         let inner = format!("SELECT b.id, f(b.id, p.id) FROM {from} WHERE p.owneruserid = b.userid");
@@ -238,6 +240,7 @@ fn cached_plans_follow_the_mode_and_new_statistics() {
 #[test]
 fn group_counts_use_the_bound() {
     let (_server, mut db) = start(FORUM);
+    db.run("SET lpbound.trial = off");
     for form in
         ["SELECT DISTINCT u.rank, u.name FROM JOINED", "SELECT u.rank, u.name, count(*) FROM JOINED GROUP BY 1, 2"]
     {
@@ -277,6 +280,7 @@ fn other_extensions_hooks_run_in_either_load_order() {
              IMPORT FOREIGN SCHEMA public LIMIT TO (posts, badges) FROM SERVER own INTO far; ANALYZE far.posts, far.badges",
             server.directory().display()
         ));
+        db.run("SET lpbound.trial = off");
         let query = "SELECT * FROM far.badges b JOIN far.posts p ON p.owneruserid = b.id";
         for remote in ["ADD use_remote_estimate 'false'", "SET use_remote_estimate 'true'"] {
             db.run(&format!(

@@ -4,7 +4,7 @@
 mod rules;
 
 use fastrand::Rng;
-use rules::{Action, First, Progress, Second, decide, in_place_of, last_chance};
+use rules::{Action, First, Progress, Second, decide, in_place_of, last_chance, wait_until};
 
 const LOOKUP: First =
     First { expected: 2e3, unavoidable: 0.0, reading: 1e6, pages: 1e4, planning: 2500.0, is_parallel: false };
@@ -22,6 +22,11 @@ fn after(steps: f64) -> Progress {
 fn a_plan_that_is_about_to_be_kept_has_one_chance_of_a_second() {
     assert!(matches!(last_chance(&after(1e5)), Action::Plan(limit) if limit < 1e5 * 40e-9 + 1e-3));
     assert!(matches!(last_chance(&Progress { last_limit: 0.003, ..after(1e5) }), Action::Wait(_)));
+}
+
+#[test]
+fn a_wait_for_some_time_is_one_for_the_steps_of_that_time() {
+    assert!(matches!(wait_until(0.008, &after(1e5)), Action::Wait(steps) if steps.round() == 2e5));
 }
 
 #[test]

@@ -15,17 +15,17 @@ fn a_short_query_loads_no_statistics() {
 }
 
 #[test]
-fn explain_shows_the_plan_from_the_bounds_and_analyze_the_one_that_delivered() {
+fn explain_shows_the_first_plan_and_analyze_the_one_that_delivered() {
     let (_server, mut db) = start_staged(&[], FORUM);
     let query = format!("SELECT * {STAGED_JOIN}");
     let text = db.text(&format!("EXPLAIN {query}"));
-    assert!(!text.contains("Nested Loop") && text.contains("\nTrial: PostgreSQL's plan runs first (steps="), "{text}");
-    assert!(db.text(&format!("EXPLAIN (COSTS OFF) {query}")).ends_with("\nTrial: PostgreSQL's plan runs first"));
+    assert!(text.contains("Nested Loop") && text.contains("\nTrial: PostgreSQL's plan runs first (steps="), "{text}");
+    assert!(db.text(&format!("EXPLAIN (COSTS OFF) {query}")).contains("\nTrial: PostgreSQL's plan runs first, "));
     // Without statistics, the mode's estimate is PostgreSQL's.
     assert_eq!(db.planned_rows(&query), native_rows(&mut db, &query));
 
     let (first, second) = (db.analyzed(&query), db.analyzed(&query));
-    assert_eq!((&first["Trial"], &first["Plan"]["Node Type"]), (&"dropped".into(), &db.plan(&query)["Node Type"]));
+    assert_eq!((&first["Trial"], &first["Plan"]["Node Type"]), (&"dropped".into(), &"Custom Scan".into()));
     assert_eq!((first["Plan"]["Actual Rows"].as_f64(), &first["Trial Steps"]), (Some(1500.0), &second["Trial Steps"]));
     assert!(db.text(&format!("EXPLAIN ANALYZE {query}")).contains(" ms)\nPlanning Time: "));
     assert!(db.text(&format!("EXPLAIN (FORMAT YAML) {query}")).contains("\n  Trial: \"runs first\"\n  Trial Steps: "));
@@ -98,11 +98,9 @@ fn the_view_lists_switches_under_the_privileges_of_pg_stat_statements() {
                  last_switch BETWEEN now() - interval '1 minute' AND now() FROM lpbound_switches"
         ))
     };
-    let whole = format!("app|t|SELECT count(*) {STAGED_JOIN} AND a.id > 0|2|t|t");
-    assert_eq!(
-        ["app", "watcher", "other"].map(&mut seen_by),
-        [&whole[..], &whole, "app||<insufficient privilege>|2|t|t"]
-    );
+    let whole = "app|t|SELECT count(*) FROM a JOIN b ON b.id = a.id \
+        WHERE a.op = $1 AND a.batch = $2 AND b.op = $3 AND b.batch = $4 AND a.id > $5|2|t|t";
+    assert_eq!(["app", "watcher", "other"].map(&mut seen_by), [whole, whole, "app||<insufficient privilege>|2|t|t"]);
     assert_eq!(db.error("SELECT lpbound_switches_reset()").code().code(), "42501");
     db.run("RESET ROLE; SELECT lpbound_switches_reset()");
     assert_eq!(db.switches(), 0);

@@ -7,7 +7,7 @@ use std::path::Path;
 
 pub struct Case {
     pub name: String,
-    setup: String,
+    pub setup: String,
     pub query: String,
 }
 

@@ -107,9 +107,14 @@ impl Attempt {
         if self.is_tiny {
             return Ok(false);
         }
-        let explained = self.finish(session, &statement.explained("FORMAT JSON"))?.into_iter().flatten().flatten();
-        let explained: Value = explained.filter_map(|text| text.parse().ok()).find(Value::is_array).expect("a plan");
-        let nodes = nodes(&explained[0]["Plan"]);
+        let explain = |session: &mut Session, more: &str| -> Result<Value, String> {
+            let attempt = Attempt { settings: format!("{}; {more}", self.settings), ..*self };
+            let texts = attempt.finish(session, &statement.explained("FORMAT JSON"))?.into_iter().flatten().flatten();
+            Ok(texts.filter_map(|text| text.parse().ok()).find(Value::is_array).expect("a plan"))
+        };
+        // A second plan is shown only if it starts at once.
+        let (explained, second) = (explain(session, "")?, explain(session, "SET lpbound.debug_switch_after = 0")?);
+        let nodes = [nodes(&explained[0]["Plan"]), nodes(&second[0]["Plan"])].concat();
         let is_multiway = |node: &&Value| node["Custom Plan Provider"].is_string();
         // Our nodes do the same for a condition that they have no key for.
         let is_loop = |node: &&Value| {
@@ -117,7 +122,6 @@ impl Attempt {
             node["Node Type"] == "Nested Loop"
                 || (is_multiway(node) && may_test_pairs && node["Total Cost"].as_f64() > Some(LOOP_COST))
         };
-        // EXPLAIN does not show a first plan that may run to the end.
         let has_first = explained[0]["Trial"].as_str().is_some_and(|trial| trial.starts_with("runs"))
             || self.settings.contains("debug_switch_after");
         Ok(nodes.iter().any(is_loop) || (forbids && (has_first || !nodes.iter().any(is_multiway))))

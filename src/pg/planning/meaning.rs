@@ -3,7 +3,8 @@
 //! Planning parses the bodies of SQL functions, computes constants, lists partitions, and trusts keys and constraints. Two
 //! plannings of one query may differ in any of these, if the schema or a setting has changed between them.
 
-use crate::pg::node::{Rel, Root, cells};
+use super::plan::Arguments;
+use crate::pg::node::{Node, Rel, Root, cells};
 use crate::pg::{compat, sys};
 use rustc_hash::FxHasher;
 use std::ffi::{CStr, c_void};
@@ -54,6 +55,31 @@ unsafe extern "C-unwind" fn add_node(node: *mut sys::Node, state: *mut c_void) -
         }
         hasher.write_u32(tag as u32);
         compat::walk_expression(node, add_node, state)
+    }
+}
+
+impl Arguments {
+    /// Adds the values of the constants and parameters among some nodes of a query.
+    pub fn hash_values(self, nodes: &[Node], hasher: &mut FxHasher) {
+        let of_parameter = |node: Node| {
+            let number = node.cast::<sys::Param>().filter(|own| own.paramkind == sys::ParamKind::PARAM_EXTERN)?.paramid;
+            let given = self.parameter(number).filter(|given| given.ptype != sys::Oid::INVALID)?;
+            let (mut length, mut constbyval) = (0, false);
+            // SAFETY: writes the two outputs. An expanded value is flattened, since its pointer says nothing.
+            let constvalue = unsafe {
+                sys::get_typlenbyval(given.ptype, &mut length, &mut constbyval);
+                let is_external = length == -1 && !given.isnull && pgrx::varatt_is_1b_e(given.value.cast_mut_ptr());
+                if is_external { sys::pg_detoast_datum(given.value.cast_mut_ptr()).into() } else { given.value }
+            };
+            let (consttype, constlen, constisnull) = (given.ptype, length.into(), given.isnull);
+            Some(sys::Const { consttype, constlen, constvalue, constisnull, constbyval, ..Default::default() })
+        };
+        for constant in
+            nodes.iter().filter_map(|&node| node.cast::<sys::Const>().map(|own| *own).or_else(|| of_parameter(node)))
+        {
+            // SAFETY: a constant of the query, or one made of a parameter's value.
+            unsafe { add_constant(&constant, hasher) }
+        }
     }
 }
 

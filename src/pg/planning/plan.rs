@@ -34,6 +34,19 @@ impl Arguments {
         !self.parameters.is_null()
     }
 
+    /// The parameter with this number, if there is one. It has no type if its value is not at hand.
+    pub(super) fn parameter(self, number: i32) -> Option<sys::ParamExternData> {
+        // SAFETY: null or a valid list, which has this parameter.
+        unsafe {
+            let given = self.parameters.as_ref().filter(|given| (1..=given.numParams).contains(&number))?;
+            let mut room = sys::ParamExternData::default();
+            Some(match given.paramFetch {
+                Some(fetch) => *sys::ffi::pg_guard_ffi_boundary(|| fetch(self.parameters, number, true, &mut room)),
+                None => given.params.as_slice(number as usize)[number as usize - 1],
+            })
+        }
+    }
+
     pub fn without_parameters(self) -> Arguments {
         Arguments { parameters: null_mut(), has_hints: false, ..self }
     }
@@ -46,13 +59,7 @@ impl Arguments {
             let Some(given) = self.parameters.as_ref() else { return self };
             let copy = sys::makeParamList(given.numParams);
             for (at, hint) in (*copy).params.as_mut_slice(given.numParams as usize).iter_mut().enumerate() {
-                let mut room = sys::ParamExternData::default();
-                let value = match given.paramFetch {
-                    Some(fetch) => {
-                        *sys::ffi::pg_guard_ffi_boundary(|| fetch(self.parameters, at as i32 + 1, true, &mut room))
-                    }
-                    None => given.params.as_slice(at + 1)[at],
-                };
+                let value = self.parameter(at as i32 + 1).unwrap_or_default();
                 let ptype = if numbers.contains(&(at as i32 + 1)) { value.ptype } else { Oid::INVALID };
                 *hint = sys::ParamExternData { pflags: 0, ptype, ..value };
             }
@@ -183,6 +190,11 @@ impl Plan {
         }
     }
 
+    /// What it does, whatever its estimates.
+    pub fn shape(self) -> (u32, bool, u32, Vec<usize>) {
+        (self.type_ as u32, self.parallel_aware, self.method(), self.scanned())
+    }
+
     /// Which index it reads, how it joins, or how it aggregates.
     fn method(self) -> u32 {
         use sys::NodeTag::*;
@@ -235,8 +247,7 @@ impl Statement {
 
     /// Whether two plans of one query do the same, whatever their estimates.
     pub fn has_shape_of(self, other: Statement) -> bool {
-        let shape = |node: Plan| (node.type_, node.parallel_aware, node.method(), node.scanned());
-        self.nodes().map(shape).eq(other.nodes().map(shape))
+        self.nodes().map(Plan::shape).eq(other.nodes().map(Plan::shape))
     }
 
     /// A statement of its own, with this one's nodes.

@@ -38,13 +38,13 @@ impl Execution {
         Arguments { options, has_hints: false, text: self.sourceText, parameters: self.params }
     }
 
-    /// At most this many bytes of the statement's own text.
-    pub fn text(self, most: usize) -> Vec<u8> {
+    /// The statement's own text, and where that begins in the whole.
+    pub fn text(self) -> (usize, Vec<u8>) {
         let (mut start, mut length) = (self.statement().stmt_location, self.statement().stmt_len);
-        // SAFETY: the plan's place is within the text, from which the functions take a part.
+        // SAFETY: the plan's place is within the text, from which the function takes a part.
         unsafe {
             let text = sys::CleanQuerytext(self.sourceText, &mut start, &mut length);
-            CStr::from_ptr(text).to_bytes()[..sys::pg_mbcliplen(text, length, most as i32) as usize].to_vec()
+            (start as usize, CStr::from_ptr(text).to_bytes()[..length as usize].to_vec())
         }
     }
 

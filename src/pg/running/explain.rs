@@ -15,6 +15,18 @@ pub enum Format {
     Yaml,
 }
 
+impl Format {
+    /// By the name that EXPLAIN's option has for it.
+    pub fn named(name: Option<&str>) -> Format {
+        match name {
+            Some("xml") => Format::Xml,
+            Some("json") => Format::Json,
+            Some("yaml") => Format::Yaml,
+            _ => Format::Text,
+        }
+    }
+}
+
 /// Writes within an object of an EXPLAIN's output.
 pub struct Printer(*mut sys::ExplainState);
 

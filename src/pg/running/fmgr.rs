@@ -45,6 +45,10 @@ impl Call {
         self.argument(at, &[sys::BOOLOID]).map(|datum| datum.value() != 0)
     }
 
+    pub fn integer(&self, at: usize) -> Option<i64> {
+        self.argument(at, &[sys::INT8OID]).map(|datum| datum.value() as i64)
+    }
+
     pub fn oid(&self, at: usize) -> Option<Oid> {
         self.argument(at, &[sys::OIDOID, sys::REGCLASSOID]).map(|datum| Oid::from(datum.value() as u32))
     }

@@ -19,6 +19,20 @@ pub enum Field<'a> {
     Bytes(&'a [u8]),
 }
 
+impl Field<'_> {
+    fn datum(self, column: &sys::FormData_pg_attribute) -> Datum {
+        match self {
+            Field::Null => Datum::null(),
+            Field::Word(word) if column.attbyval => Datum::from(word),
+            Field::Bytes(bytes) if column.attlen == -1 => {
+                // SAFETY: copies that many bytes into a new varlena.
+                unsafe { sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as i32) }.into()
+            }
+            _ => panic!("column {} has another type", column.attnum),
+        }
+    }
+}
+
 /// A row, while a scan is on it.
 pub struct Stored<'a> {
     pub(in crate::pg) table: &'a Table,
@@ -127,6 +141,20 @@ impl Table {
         }
     }
 
+    /// Adds a row to a table that has no key.
+    pub fn add_row(&self, fields: &[Field]) {
+        let mut values: Vec<Datum> = self.forms().zip(fields).map(|(form, field)| field.datum(&form)).collect();
+        let mut nulls: Vec<bool> = fields.iter().map(|field| matches!(field, Field::Null)).collect();
+        assert_eq!(fields.len(), self.forms().count());
+        // SAFETY: the arrays have an entry of the right kind for each column.
+        unsafe {
+            sys::CatalogTupleInsert(
+                self.0,
+                sys::heap_form_tuple((*self.0).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr()),
+            )
+        }
+    }
+
     /// Sets some columns, counted from zero, of the row with this key. A new row has NULL in the others.
     pub fn put_row(&self, key: Oid, fields: &[(usize, Field)]) {
         let forms: Vec<sys::FormData_pg_attribute> = self.forms().collect();
@@ -135,15 +163,7 @@ impl Table {
         nulls[0] = false;
         for &(column, field) in fields {
             (changed[column], nulls[column]) = (true, matches!(field, Field::Null));
-            values[column] = match field {
-                Field::Null => continue,
-                Field::Word(word) if forms[column].attbyval => Datum::from(word),
-                Field::Bytes(bytes) if forms[column].attlen == -1 => {
-                    // SAFETY: copies that many bytes into a new varlena.
-                    unsafe { sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as i32) }.into()
-                }
-                _ => panic!("column {column} has another type"),
-            };
+            values[column] = field.datum(&forms[column]);
         }
         // SAFETY: the arrays have an entry of the right kind for each column.
         unsafe {

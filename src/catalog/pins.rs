@@ -1,0 +1,126 @@
+//! The statements of this database that are pinned to one of their plans.
+//!
+//! They are stored as the statistics are, so they are logged, and are in no publication.
+
+use super::own;
+use crate::error::Error;
+use crate::pg::shared::SharedWords;
+use crate::pg::storage::rows::{Field, Fields, Rows};
+use crate::pg::storage::table::Table;
+use crate::pg::{Oid, lookup, sys, xact};
+use rustc_hash::FxHashMap;
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pin {
+    Native,
+    Bound,
+}
+
+impl Pin {
+    pub fn name(self) -> &'static str {
+        match self {
+            Pin::Native => "native",
+            Pin::Bound => "bound",
+        }
+    }
+
+    pub fn named(name: &[u8]) -> Option<Pin> {
+        [Pin::Native, Pin::Bound].into_iter().find(|pin| name.eq_ignore_ascii_case(pin.name().as_bytes()))
+    }
+}
+
+/// By query id.
+pub type Pins = FxHashMap<i64, Pin>;
+
+/// What a session has read, and from which relation.
+struct Known {
+    relation: Option<Oid>,
+    pins: Rc<Pins>,
+}
+
+thread_local! {
+    static KNOWN: RefCell<Option<Known>> = const { RefCell::new(None) };
+    static INVALIDATIONS: Cell<u64> = const { Cell::new(0) };
+}
+
+/// Spares new sessions the look at a database without pins. A word is zero, or the OID of such a database, or else `MAY_HAVE`.
+pub static UNPINNED: SharedWords = SharedWords::new(c"lpbound databases without pins", 1024);
+const MAY_HAVE: u64 = u64::MAX;
+
+/// This database's word, and its OID.
+fn shared_note() -> Option<(&'static AtomicU64, u64)> {
+    let (words, database) = (UNPINNED.get()?, lookup::current_database().to_u32());
+    Some((&words[database as usize % words.len()], database.into()))
+}
+
+fn relation() -> Option<Oid> {
+    own::relations()?.pins
+}
+
+fn open(relation: Oid, lock: u32, wait: bool) -> Option<Table> {
+    Table::open(relation, lock as i32, wait).filter(|table| table.has_types(&[sys::INT8OID, sys::TEXTOID]))
+}
+
+/// `None` while they are locked.
+fn read() -> Option<Known> {
+    let (relation, mut pins) = (relation(), Pins::default());
+    if let Some(relation) = relation {
+        let table = open(relation, sys::AccessShareLock, false)?;
+        table.each_row(Rows::All, |row| pins.extend(row.word(0).zip(row.bytes(1).and_then(|name| Pin::named(&name)))));
+        table.unlock(sys::AccessShareLock as i32);
+    }
+    Some(Known { relation, pins: Rc::new(pins) })
+}
+
+/// `None` if there are none.
+#[inline]
+pub fn all() -> Option<Rc<Pins>> {
+    if shared_note().is_some_and(|(word, database)| word.load(SeqCst) == database) {
+        return None;
+    }
+    KNOWN.with_borrow(|known| Some(known.as_ref()?.pins.clone())).or_else(read_and_keep).filter(|pins| !pins.is_empty())
+}
+
+#[cold]
+fn read_and_keep() -> Option<Rc<Pins>> {
+    let before = INVALIDATIONS.get();
+    let known = read()?;
+    let pins = known.pins.clone();
+    // A standby gets its pins from the log, where nobody tells it of them.
+    if let Some((word, database)) = shared_note().filter(|_| pins.is_empty() && !xact::in_recovery()) {
+        let _ = word.compare_exchange(0, database, SeqCst, SeqCst);
+    }
+    if INVALIDATIONS.get() == before {
+        KNOWN.set(Some(known));
+    }
+    Some(pins)
+}
+
+/// Notes a change of one relation, or with `None` of any.
+pub(super) fn invalidate(changed: Option<Oid>) {
+    INVALIDATIONS.set(INVALIDATIONS.get() + 1);
+    let is_other = |known: &Known| known.relation.zip(changed).is_some_and(|(own, changed)| own != changed);
+    // What is known is gone once the process has begun to exit.
+    let _ = KNOWN.try_with(|known| known.borrow_mut().take_if(|known| !is_other(known)));
+}
+
+/// Other sessions see it once the transaction has committed.
+pub fn set(query: i64, pin: Option<Pin>) {
+    xact::require_writable(c"lpbound_pin()");
+    let relation = relation().unwrap_or_else(|| Error::NotInstalled.raise());
+    // Writers take turns, and keep no reader waiting.
+    let table = open(relation, sys::ShareUpdateExclusiveLock, true).unwrap_or_else(|| Error::NotInstalled.raise());
+    shared_note().into_iter().for_each(|(word, _)| word.store(MAY_HAVE, SeqCst));
+    table.each_row(Rows::All, |row| {
+        if row.word(0) == Some(query) {
+            row.delete();
+        }
+    });
+    pin.into_iter().for_each(|pin| table.add_row(&[Field::Word(query), Field::Bytes(pin.name().as_bytes())]));
+    xact::invalidate(relation);
+    xact::advance_command();
+}

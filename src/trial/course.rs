@@ -1,0 +1,81 @@
+//! How a pin, or what a statement's earlier runs have taught, changes the policy's course in one run.
+
+use super::history::{Advice, History};
+use super::policy::{self, Action, Progress};
+use crate::settings::{self, Trial};
+use once_cell::unsync::OnceCell;
+use std::cell::Cell;
+
+/// A run that is over within this time never looks at what was learned.
+const GLANCE: f64 = 200e-6;
+/// An early attempt has this much beside its limit, as the policy's own have.
+const SLACK: f64 = 1e-3;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Early {
+    NotYet,
+    Planning,
+    Attempting,
+    Over,
+}
+
+pub struct Course {
+    /// To the second plan.
+    pub is_pinned: bool,
+    /// Workers take long to start and to stop, so a parallel plan has no head start.
+    is_parallel: bool,
+    may_have_won: OnceCell<bool>,
+    advice: OnceCell<Option<Advice>>,
+    early: Cell<Early>,
+}
+
+impl Course {
+    pub fn new(is_pinned: bool, is_parallel: bool) -> Course {
+        Course {
+            is_pinned,
+            is_parallel,
+            may_have_won: OnceCell::new(),
+            advice: OnceCell::new(),
+            early: Cell::new(Early::NotYet),
+        }
+    }
+
+    pub fn has_asked(&self) -> bool {
+        self.advice.get().is_some()
+    }
+
+    /// Whether the last action was an attempt that advice had brought forward.
+    pub fn is_early(&self) -> bool {
+        self.early.get() == Early::Attempting
+    }
+
+    /// `usual` is what the policy would do. `rows` are those of the second plan's largest join, once there is that plan.
+    pub fn adjust(&self, usual: Action, now: &Progress, rows: Option<f64>, history: &History) -> Action {
+        if self.is_pinned && now.last_limit == 0.0 {
+            return if rows.is_none() { Action::Plan(f64::INFINITY) } else { Action::Replace };
+        }
+        let may_have_won =
+            || (self.is_parallel || now.spent >= GLANCE) && *self.may_have_won.get_or_init(|| history.may_have_won());
+        if !self.has_asked() && matches!(usual, Action::Wait(_)) && !may_have_won() {
+            return usual;
+        }
+        match *self.advice.get_or_init(|| history.advice()) {
+            Some(Advice::Late(time)) if now.spent < time => policy::wait_until(time, now),
+            Some(Advice::Early { after, .. }) if now.spent < after && !self.is_parallel => {
+                policy::wait_until(after, now)
+            }
+            Some(Advice::Early { limit, rows: least, .. }) if settings::trial() == Trial::On => {
+                let (early, action) = match (self.early.get(), rows) {
+                    (Early::NotYet, None) => (Early::Planning, Action::Plan(limit + SLACK)),
+                    (Early::Planning, Some(rows)) if rows >= least => {
+                        (Early::Attempting, Action::Attempt(limit + SLACK))
+                    }
+                    _ => (Early::Over, usual),
+                };
+                self.early.set(early);
+                action
+            }
+            _ => usual,
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! What has become of each statement's trials, for the view `lpbound_switches` and for its later runs.
+
+mod file;
+mod identity;
+mod lessons;
+mod literals;
+mod table;
+
+pub use file::{load, save};
+pub(super) use identity::{pin_of, query_id};
+pub(super) use lessons::Advice;
+pub use table::{Entry, all, attach, request, reset};
+
+use crate::pg::planning::plan::Statement;
+use crate::pg::running::execution::Execution;
+use crate::pg::{lookup, text, xact};
+use crate::planner::Recipe;
+use crate::{error, settings};
+use lessons::Situation;
+use once_cell::unsync::OnceCell;
+use std::time::Duration;
+use table::{Figures, Key};
+
+/// One run's access to its statement's entry. Nothing is computed or locked until it is needed.
+pub(super) struct History {
+    execution: Execution,
+    first: Statement,
+    recipe: Recipe,
+    key: OnceCell<Key>,
+    situation: OnceCell<Situation>,
+}
+
+/// Tests that force a trial's course neither follow what was learned, nor add to it.
+fn learns() -> bool {
+    settings::forced_budget().is_none() && settings::forced_losses() == 0
+}
+
+impl History {
+    pub fn new(execution: Execution, first: Statement, recipe: Recipe) -> History {
+        History { execution, first, recipe, key: OnceCell::new(), situation: OnceCell::new() }
+    }
+
+    fn key(&self) -> Key {
+        let key = || Key {
+            user: lookup::current_user(),
+            database: lookup::current_database(),
+            query: query_id(self.execution, &self.recipe),
+        };
+        *self.key.get_or_init(key)
+    }
+
+    fn situation(&self) -> Situation {
+        *self.situation.get_or_init(|| identity::situation(self.execution, self.first, &self.recipe))
+    }
+
+    /// Changes the entry, which is made if there is none.
+    fn update(&self, change: impl Fn(&mut Figures)) {
+        let (key, now) = (self.key(), xact::now());
+        if table::change(key, now, &change).is_none() {
+            let signature = identity::signature(&self.recipe);
+            table::add(key, signature, text::encoding(), &literals::normalized(self.execution, self.recipe.query), now);
+            table::change(key, now, &change);
+        }
+    }
+
+    /// Whether the second plan of some statement like this one has kept winning. It takes no lock.
+    pub fn may_have_won(&self) -> bool {
+        table::is_marked(identity::signature(&self.recipe))
+    }
+
+    /// Whether this run would be advised to attempt the second plan almost at once.
+    pub fn expects_to_win(&self) -> bool {
+        let expects = || {
+            let situation = self.situation();
+            table::change(self.key(), xact::now(), |figures| figures.lessons.expects_to_win(&situation))
+        };
+        learns() && self.may_have_won() && expects() == Some(true)
+    }
+
+    /// Called at most once in a run.
+    pub fn advice(&self) -> Option<Advice> {
+        let situation = learns().then(|| self.situation())?;
+        table::change(self.key(), xact::now(), |figures| figures.lessons.advise(&situation))?
+    }
+
+    pub fn note_lost_attempt(&self, time: Duration, was_early: bool) {
+        let situation = self.situation();
+        self.update(|figures| {
+            figures.lost_attempts += 1;
+            figures.lost_time += time;
+            if was_early {
+                figures.lessons.note_early_loss(&situation);
+            }
+        });
+    }
+
+    /// The statement itself has been cancelled within an attempt, or has failed there.
+    pub fn note_unfinished_attempt(&self, time: Duration) {
+        self.update(|figures| {
+            (figures.second_time, figures.last_second_time) = (figures.second_time + time, Some(time))
+        });
+    }
+
+    /// `first` is the first plan's own time, `dropped` all until the winning attempt, and `second` that attempt's. The second
+    /// plan has this many `rows` in its largest join.
+    pub fn note_switch(&self, [first, dropped, second]: [Duration; 3], rows: f64, was_early: bool) {
+        let (situation, now) = (self.situation(), xact::now());
+        let is_lesson = learns() && pin_of(self.execution, &self.recipe).is_none();
+        self.update(|figures| {
+            figures.switches += 1;
+            figures.dropped_time += dropped;
+            figures.second_time += second;
+            (figures.last_second_time, figures.last_switch) = (Some(second), Some(now));
+            if is_lesson {
+                figures.lessons.note_win(
+                    &situation,
+                    (!was_early).then_some(first.as_secs_f64()),
+                    second.as_secs_f64(),
+                    rows,
+                );
+            }
+        });
+        if is_lesson {
+            table::mark(identity::signature(&self.recipe));
+        }
+        if settings::LOG_SWITCHES.get() {
+            let [first, lost, second] = [first, dropped - first, second].map(|time| 1e3 * time.as_secs_f64());
+            error::log(&format!(
+                "lpbound switched plans: queryid={} first={first:.3} ms lost={lost:.3} ms second={second:.3} ms",
+                self.key().query
+            ));
+        }
+    }
+
+    /// The winning plan has delivered its rows.
+    pub fn note_delivery(&self, time: Duration) {
+        table::change(self.key(), xact::now(), |figures| figures.second_time += time);
+    }
+
+    /// With `lpbound.trial = watch`, there would have been an attempt.
+    pub fn note_watched(&self) {
+        self.update(|figures| figures.watched += 1);
+    }
+
+    /// The first plan has given the rows that were asked for. `was_in_vain` says that the query was planned again for nothing.
+    pub fn note_first_plan(&self, time: Duration, was_watched: bool, was_in_vain: bool) {
+        let situation = self.situation();
+        let note = |figures: &mut Figures| {
+            figures.last_native_time = Some(time);
+            if was_watched {
+                figures.watched_time += time;
+            } else if was_in_vain && learns() {
+                figures.lessons.note_vain_trial(&situation, time.as_secs_f64());
+            }
+        };
+        if was_in_vain || was_watched { self.update(note) } else { _ = table::change(self.key(), xact::now(), note) }
+    }
+}
