@@ -96,6 +96,12 @@ fn the_children_of_a_few_parents_are_fetched_by_index() {
     assert_eq!(explained["Plan"]["Custom Plan Provider"], "LpBoundAggregate", "{explained}");
     assert!(nodes(&explained["Plan"]).iter().all(|node| node["Node Type"] != "Seq Scan"), "{explained}");
     assert_eq!(db.sorted_rows(&query), db.sorted_rows(&format!("SET LOCAL lpbound.mode = off; {query}")));
+
+    // The index is searched for the first of the equal expressions, which is not the key.
+    let equal = "SELECT count(DISTINCT p.id), count(DISTINCT b.id) FROM users u
+                 JOIN posts p ON coalesce(u.id, u.rank) = p.owneruserid AND u.id = p.owneruserid
+                 JOIN badges b ON b.userid = u.id WHERE u.id IN (1, 2, 5999)";
+    assert_same(&mut db, equal);
 }
 
 #[test]

@@ -42,14 +42,14 @@ fn nested_loop(parents: Path, keys: &[(Node, Oid)], probe: Path, rows: f64, cost
             }
         }
         let exprs = list(columns.iter().map(|column| column.raw()));
-        let pathtarget = made(sys::PathTarget { type_: sys::NodeTag::T_PathTarget, exprs, ..Default::default() });
         let like = |other: Path| sys::Path { parent: other.parent, rows: other.rows, ..Default::default() };
         let (startup_cost, total_cost) = (parents.total_cost, parents.total_cost);
         let unique = sys::UniquePath {
             path: sys::Path {
                 type_: sys::NodeTag::T_UniquePath,
                 pathtype: sys::NodeTag::T_Unique,
-                pathtarget,
+                // The index may be searched for another expression of the parent, which is known to equal a key.
+                pathtarget: parents.pathtarget,
                 startup_cost,
                 total_cost,
                 ..like(parents)
