@@ -36,6 +36,7 @@ const PARTS: &[Part] = &[
     ("growth", reports::growth),
     ("cases", plans::cases),
     ("repeated", repeated::repeated),
+    ("crowd", repeated::crowd),
     ("lookup", overhead::lookup),
     ("join", multiway::triangles),
     ("counts", multiway::counts),

@@ -5,6 +5,7 @@ use crate::plans::VARIANTS;
 use crate::report::{interleaved, row, seconds, table};
 use lpbound_harness::Session;
 use lpbound_harness::cases::{self, Case};
+use std::time::Instant;
 
 const REMEMBERING: &str = "RESET lpbound.mode; RESET lpbound.trial";
 const LEARNING_RUNS: usize = 4;
@@ -42,6 +43,33 @@ pub fn repeated(bench: &mut Bench) {
         );
     }
     tenants(bench);
+}
+
+/// Eight clients run one short statement that switches, while another samples what they wait for.
+pub fn crowd(bench: &mut Bench) {
+    const QUERY: &str = "SELECT count(*) FROM t a JOIN t b ON b.k = a.k AND b.id >= a.id";
+    const WAITS: &str =
+        "SELECT count(*), count(*) FILTER (WHERE wait_event_type = 'LWLock' AND wait_event LIKE 'lpbound%')
+                         FROM pg_stat_activity WHERE state = 'active' AND pid <> pg_backend_pid()";
+    let mut sampler = bench.server.database("crowd");
+    sampler.run("CREATE TABLE t AS SELECT g AS id, g % 2 AS k FROM generate_series(1, 1000) g; ANALYZE t");
+    let (before, start) = (sampler.switches(), Instant::now());
+    let goes_on = || start.elapsed().as_secs() < 10;
+    let client = |mut session: Session| (0..).take_while(|_| goes_on()).inspect(|_| session.run(QUERY)).count();
+    let (mut active, mut waiting) = (0.0, 0.0);
+    let runs: usize = std::thread::scope(|scope| {
+        let clients = [(); 8].map(|()| bench.server.connect_to("crowd")).map(|own| scope.spawn(move || client(own)));
+        while goes_on() {
+            let counts: Vec<f64> = sampler.rows(WAITS)[0].iter().map(|count| count.parse().expect("a count")).collect();
+            (active, waiting) = (active + counts[0], waiting + counts[1]);
+        }
+        clients.map(|client| client.join().expect("a client")).iter().sum()
+    });
+    table(
+        "Clients that all switch",
+        &["Clients", "Runs", "Switches", "Samples of active sessions", "Waiting for lpbound's lock"],
+        &[row("8", [runs as f64, (sampler.switches() - before) as f64, active, waiting])],
+    );
 }
 
 /// One prepared statement, of whose calls one in twenty is for the largest tenant.
