@@ -24,7 +24,10 @@ fn explain_shows_the_first_plan_and_analyze_the_one_that_delivered() {
     // Without statistics, the mode's estimate is PostgreSQL's.
     assert_eq!(db.planned_rows(&query), native_rows(&mut db, &query));
 
+    // Only a forced switch comes at the same step, whatever the clock says.
+    db.run("SET lpbound.debug_switch_after = 50000");
     let (first, second) = (db.analyzed(&query), db.analyzed(&query));
+    db.run("RESET lpbound.debug_switch_after");
     assert_eq!((&first["Trial"], &first["Plan"]["Node Type"]), (&"dropped".into(), &"Custom Scan".into()));
     assert_eq!((first["Plan"]["Actual Rows"].as_f64(), &first["Trial Steps"]), (Some(1500.0), &second["Trial Steps"]));
     assert!(db.text(&format!("EXPLAIN ANALYZE {query}")).contains(" ms)\nPlanning Time: "));
