@@ -101,8 +101,8 @@ impl Attempt {
 
     /// Whether time may go into loops over all pairs of rows that only the settings have let run. With its hash and merge joins
     /// forbidden, PostgreSQL uses one for all that the multiway join cannot take. A plan from the bounds may have one too, which
-    /// the trial would stop.
-    fn may_force_loops(&self, session: &mut Session, statement: &Statement) -> Result<bool, String> {
+    /// the trial would stop. A SubPlan is such a loop if the settings take mode `off` over the `limit` too.
+    fn may_force_loops(&self, session: &mut Session, statement: &Statement, limit: Duration) -> Result<bool, String> {
         let forbids = ["hashjoin", "nestloop"].iter().any(|join| self.settings.contains(&format!("{join} = off")));
         if self.is_tiny {
             return Ok(false);
@@ -124,17 +124,21 @@ impl Attempt {
         };
         let has_first = explained[0]["Trial"].as_str().is_some_and(|trial| trial.starts_with("runs"))
             || self.settings.contains("debug_switch_after");
-        Ok(nodes.iter().any(is_loop) || (forbids && (has_first || !nodes.iter().any(is_multiway))))
+        let natively = format!("{}; SET lpbound.mode = off", self.settings);
+        let repeats_subplan = nodes.iter().any(|node| node["Parent Relationship"] == "SubPlan")
+            && statement.run(session, &natively, limit).is_err_and(|error| is_timeout(&error));
+        Ok(nodes.iter().any(is_loop) || repeats_subplan || (forbids && (has_first || !nodes.iter().any(is_multiway))))
     }
 
     /// The rows with lpbound. A slow plan with such loops is given up, and the settings then force nothing. Any other plan
     /// has to finish, so a multiway join that hangs is a fault.
     pub fn rows(&mut self, session: &mut Session, statement: &Statement, native: &Native) -> Result<Rows, String> {
-        match statement.run(session, &self.settings, 2 * native.time + GRACE) {
+        let limit = 2 * native.time + GRACE;
+        match statement.run(session, &self.settings, limit) {
             Err(error) if is_timeout(&error) => {}
             result => return result.map_err(|error| format!("{error:?} with {}", self.settings)),
         }
-        if self.may_force_loops(session, statement)? {
+        if self.may_force_loops(session, statement, limit)? {
             self.settings = format!("{}; {UNFORCED}", self.settings);
         }
         self.finish(session, statement)
