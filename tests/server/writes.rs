@@ -187,3 +187,16 @@ fn another_session_finds_a_table_fresh_right_after_its_load_and_analyze() {
     assert_eq!(other.estimate("SELECT 1 FROM t x JOIN t y USING (a)"), 100.0);
     assert_eq!(other.messages(), "");
 }
+
+#[test]
+fn a_bound_sees_new_writes_and_leaves_the_transactions_snapshot_of_the_counters_alone() {
+    let (server, mut db) = start("CREATE TABLE t AS SELECT 1 AS k");
+    let seen = "SELECT pg_stat_get_tuples_inserted('t'::regclass), pg_stat_get_snapshot_timestamp()";
+    db.run("BEGIN; SET stats_fetch_consistency = snapshot");
+    let before = db.rows(seen);
+    let mut writer = server.connect();
+    writer.run("INSERT INTO t VALUES (1), (1); SELECT pg_stat_force_next_flush()");
+    writer.run("SELECT");
+    assert!(db.estimate("SELECT * FROM t a JOIN t b USING (k)") >= 9.0);
+    assert_eq!(db.rows(seen), before);
+}

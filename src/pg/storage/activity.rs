@@ -3,25 +3,46 @@
 use crate::pg::{Datum, Oid, compat, lookup, sys, xact};
 use std::time::Duration;
 
+/// Runs `fetch` so that it reads the current counts, and neither uses nor changes the transaction's snapshot of them.
+fn unsnapshotted<T>(fetch: impl FnOnce() -> T) -> T {
+    use sys::PgStat_FetchConsistency::{PGSTAT_FETCH_CONSISTENCY_NONE, PGSTAT_FETCH_CONSISTENCY_SNAPSHOT, Type};
+    /// The start of `PgStat_LocalState`, which is the same in every version.
+    #[repr(C)]
+    struct Local {
+        shared: [usize; 3],
+        snapshot_mode: Type,
+    }
+    unsafe extern "C" {
+        static mut pgStatLocal: Local;
+    }
+    // SAFETY: declared as in pgstat_internal.h. These variables are this process's, and are put back even after an error.
+    unsafe {
+        let mut has_snapshot = false;
+        sys::pgstat_get_stat_snapshot_timestamp(&mut has_snapshot);
+        let consistency =
+            std::ptr::replace(&raw mut sys::pgstat_fetch_consistency, PGSTAT_FETCH_CONSISTENCY_NONE as i32);
+        let result = crate::pg::error::catch(fetch);
+        sys::pgstat_fetch_consistency = consistency;
+        // Any fetch overwrites the mode, and PostgreSQL would then take the snapshot again.
+        if has_snapshot {
+            pgStatLocal.snapshot_mode = PGSTAT_FETCH_CONSISTENCY_SNAPSHOT;
+        }
+        result.unwrap_or_else(|report| report.raise())
+    }
+}
+
 /// Calls one of the `pg_stat_get_*` functions, whose meaning is the same in every version. NULL gives 0.
 fn counter(function: u32, argument: Oid) -> i64 {
     #[repr(C)]
     struct Call(sys::FunctionCallInfoBaseData, sys::NullableDatum);
     let mut info = sys::FmgrInfo::default();
-    // SAFETY: these functions take an OID or nothing, and return a 64-bit value. With the setting
-    // changed they read the current counts, and neither use nor fill the transaction's snapshot.
+    // SAFETY: these functions take an OID or nothing, and return a 64-bit value.
     unsafe {
         sys::fmgr_info(function.into(), &mut info);
         let base = sys::FunctionCallInfoBaseData { flinfo: &mut info, nargs: info.fn_nargs, ..Default::default() };
         let mut call = Call(base, sys::NullableDatum { value: Datum::from(argument), isnull: false });
         let (function, call_info) = (info.fn_addr.expect("a built-in function"), (&raw mut call).cast());
-        let consistency = std::ptr::replace(
-            &raw mut sys::pgstat_fetch_consistency,
-            sys::PgStat_FetchConsistency::PGSTAT_FETCH_CONSISTENCY_NONE as i32,
-        );
-        let result = crate::pg::error::catch(|| sys::ffi::pg_guard_ffi_boundary(|| function(call_info)));
-        sys::pgstat_fetch_consistency = consistency;
-        let result = result.unwrap_or_else(|report| report.raise());
+        let result = unsnapshotted(|| sys::ffi::pg_guard_ffi_boundary(|| function(call_info)));
         if call.0.isnull { 0 } else { result.value() as i64 }
     }
 }
