@@ -194,7 +194,7 @@ fn a_bound_sees_new_writes_and_leaves_the_transactions_snapshot_of_the_counters_
     let seen = "SELECT pg_stat_get_tuples_inserted('t'::regclass), pg_stat_get_snapshot_timestamp()";
     db.run("BEGIN; SET stats_fetch_consistency = snapshot");
     let before = db.rows(seen);
-    let mut writer = server.connect();
+    let mut writer = server.connect_to("test");
     writer.run("INSERT INTO t VALUES (1), (1); SELECT pg_stat_force_next_flush()");
     writer.run("SELECT");
     assert!(db.estimate("SELECT * FROM t a JOIN t b USING (k)") >= 9.0);
