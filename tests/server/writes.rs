@@ -189,7 +189,7 @@ fn another_session_finds_a_table_fresh_right_after_its_load_and_analyze() {
 }
 
 #[test]
-fn a_bound_sees_new_writes_and_leaves_the_transactions_snapshot_of_the_counters_alone() {
+fn bounds_and_trials_leave_the_transactions_snapshot_of_the_counters_alone() {
     let (server, mut db) = start("CREATE TABLE t AS SELECT 1 AS k");
     let seen = "SELECT pg_stat_get_tuples_inserted('t'::regclass), pg_stat_get_snapshot_timestamp()";
     db.run("BEGIN; SET stats_fetch_consistency = snapshot");
@@ -198,5 +198,6 @@ fn a_bound_sees_new_writes_and_leaves_the_transactions_snapshot_of_the_counters_
     writer.run("INSERT INTO t VALUES (1), (1); SELECT pg_stat_force_next_flush()");
     writer.run("SELECT");
     assert!(db.estimate("SELECT * FROM t a JOIN t b USING (k)") >= 9.0);
+    assert_eq!(db.text("SET lpbound.debug_switch_after = 0; SELECT count(*) FROM t a JOIN t b USING (k)"), "9");
     assert_eq!(db.rows(seen), before);
 }
