@@ -34,7 +34,8 @@ fn pairs(estimator: &Estimator, call: JoinCall, keys: &[Clause]) -> f64 {
     let classes: Vec<usize> = keys.iter().map(|key| key.parent_ec.addr()).collect();
     let bound = level.pairs(sides, (!in_classes.is_empty()).then_some(&classes));
     let share: f64 = of_outer_joins.into_iter().map(|clause| clause.selectivity(call.root)).product();
-    (bound / share).min(call.outer.rows * call.inner.rows)
+    // The inputs' estimates may be PostgreSQL's, and far lower than the join's own allows for.
+    (bound / share).min(call.outer.rows * call.inner.rows).max(if filters { 0.0 } else { call.rel.rows })
 }
 
 /// What a path costs beyond that which PostgreSQL has found. `pairs` gives those that match on some keys.
@@ -79,12 +80,13 @@ pub fn charge(estimator: &Estimator, call: JoinCall) -> Option<()> {
             && path.keys().is_some_and(|keys| keys.len() < equalities)
             && 2.0 * cost > path.path.total_cost
     };
+    let common = call.rel.rows * unit_costs().0;
     if charges.iter().any(is_partial_merge) {
-        call.rel.compare_paths();
+        call.rel.compare_paths(common);
         call.rel.set_paths_aside();
         estimator.redoing(|| call.redo_without_merging());
         call.own_paths().into_iter().for_each(|path| path.add_cost(surcharge(call, path, &mut pairs)));
     }
-    call.rel.compare_paths();
+    call.rel.compare_paths(common);
     Some(())
 }

@@ -165,3 +165,19 @@ fn each_level_of_a_chain_of_ctes_is_translated_a_few_times() {
     db.run(&format!("EXPLAIN WITH c0 AS (SELECT userid AS k FROM badges){} TABLE c40", levels.collect::<String>()));
     assert!(db.value::<u32>("SELECT last_value FROM calls") <= 6 * 40);
 }
+
+#[test]
+fn the_cost_of_a_joins_own_rows_does_not_hide_that_of_its_order() {
+    let (_server, mut db) = start_with(
+        NO_TRIAL,
+        "CREATE TABLE few AS SELECT g AS id, g % 9 AS kind, g % 50 AS a, g % 51 AS b, g % 49 AS c FROM generate_series(1, 9000) g;
+         CREATE TABLE many AS SELECT g AS id, g % 9 AS kind, g % 150 AS a FROM generate_series(1, 150000) g",
+    );
+    // No statistics describe these expressions, so the last join's bound is that of a cross product.
+    let plan = db.plan(
+        "SELECT f.b FROM few f JOIN many m ON m.kind + 0 = f.kind AND coalesce(m.a, 0) = f.a
+         JOIN many n ON n.kind + 0 = f.kind AND f.id + 0 IS NOT DISTINCT FROM n.id WHERE f.a = f.b AND f.b = f.c + 0",
+    );
+    let joins = nodes(&plan).into_iter().filter(|node| node["Join Type"].is_string());
+    assert!(joins.clone().count() == 2 && joins.into_iter().all(|join| join.to_string().contains("few")), "{plan}");
+}

@@ -317,6 +317,15 @@ pub fn check_aggregate(function: Oid) {
     }
 }
 
+/// The order of a relation's list of paths.
+pub(super) fn order_by_cost(a: &sys::Path, b: &sys::Path) -> std::cmp::Ordering {
+    let by_cost = a.total_cost.total_cmp(&b.total_cost);
+    cfg_select! {
+        feature = "pg18" => { a.disabled_nodes.cmp(&b.disabled_nodes).then(by_cost) }
+        _ => { by_cost }
+    }
+}
+
 /// Whether a path does what an `enable_` setting would rather not have.
 pub fn is_disabled(path: &sys::Path) -> bool {
     cfg_select! {

@@ -5,6 +5,7 @@
 //! and compete again once the new ones have been charged too.
 
 use super::paths::{JoinCall, Path, paths};
+use crate::pg::compat;
 use crate::pg::node::{Clause, Ptr, Rel, nodes};
 use crate::pg::sys::{self, JoinType, NodeTag};
 use std::ptr::null_mut;
@@ -67,21 +68,9 @@ impl JoinCall {
                 unsafe { sys::enable_mergejoin = self.0 }
             }
         }
-        // SAFETY: the arguments are those of the call, whose paths are still being built.
-        unsafe {
-            let _restore = Restore(std::ptr::replace(&raw mut sys::enable_mergejoin, false));
-            let (root, rel, extra) = (self.root.raw(), self.rel.raw(), self.extra);
-            ((*rel).pathlist, (*rel).partial_pathlist) = Default::default();
-            sys::add_paths_to_joinrel(
-                root,
-                rel,
-                self.outer.raw(),
-                self.inner.raw(),
-                self.kind,
-                extra.sjinfo,
-                extra.restrictlist,
-            );
-        }
+        // SAFETY: sets a variable of this process.
+        let _restore = Restore(unsafe { std::ptr::replace(&raw mut sys::enable_mergejoin, false) });
+        self.redo(self.rel.rows);
     }
 
     /// The share of all pairs of rows that PostgreSQL has costed a join by some keys for.
@@ -119,15 +108,30 @@ impl Rel {
     }
 
     /// Lets a join's paths compete again, by their present costs, and with those that were set aside.
-    pub fn compare_paths(self) {
+    ///
+    /// The planner takes costs within 1% as equal. So the `common` cost of giving the join's rows is left out meanwhile, or it
+    /// would hide all that the paths differ in.
+    pub fn compare_paths(self, common: f64) {
         let rel = self.raw();
         // SAFETY: the paths are still being built, so nothing refers to them. What was set aside is as above.
         unsafe {
             let mut aside = paths(std::mem::take(&mut (*rel).subplan_params)).map(<*mut _>::cast::<sys::List>);
-            let whole = [aside.next().unwrap_or_default(), std::mem::take(&mut (*rel).pathlist)];
-            let partial = [aside.next().unwrap_or_default(), std::mem::take(&mut (*rel).partial_pathlist)];
-            whole.into_iter().flat_map(|list| paths(list)).for_each(|path| sys::add_path(rel, path));
-            partial.into_iter().flat_map(|list| paths(list)).for_each(|path| sys::add_partial_path(rel, path));
+            let is_charged = |path: &*mut sys::Path| (**path).param_info.is_null();
+            let mut compare = move |list: *mut *mut sys::List, add: unsafe fn(*mut sys::RelOptInfo, *mut sys::Path)| {
+                let lists = [aside.next().unwrap_or_default(), list.replace(null_mut())];
+                let all = || lists.into_iter().flat_map(|list| paths(list));
+                let after_start = all().filter(is_charged).map(|path| (*path).total_cost - (*path).startup_cost);
+                let common = after_start.fold(common, f64::min);
+                all().filter(is_charged).for_each(|path| (*path).total_cost -= common);
+                all().for_each(|path| add(rel, path));
+                // Parameterized paths have not moved with the others, and the planner counts on the order of costs.
+                let mut kept: Vec<*mut sys::Path> = paths(list.replace(null_mut())).collect();
+                kept.iter().copied().filter(is_charged).for_each(|path| (*path).total_cost += common);
+                kept.sort_by(|&a, &b| compat::order_by_cost(&*a, &*b));
+                *list = kept.into_iter().fold(null_mut(), |list, path| sys::lappend(list, path.cast()));
+            };
+            compare(&raw mut (*rel).pathlist, sys::add_path);
+            compare(&raw mut (*rel).partial_pathlist, sys::add_partial_path);
         }
     }
 
