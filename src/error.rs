@@ -32,6 +32,8 @@ pub enum Error {
     CatalogLocked,
     /// A collection leaves a table or a database to a session that wants it.
     GaveWay,
+    /// A second plan lacks rows that a cursor has given, or has them in another order.
+    OtherRows,
     /// A scan has detoasted more than its size limit allows.
     TooMuchToast,
     LongKey,
@@ -167,6 +169,7 @@ impl Error {
             Error::CatalogLocked => Report::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, &Missing::Locked.to_string()),
             Error::TooManyRows => Report::new(Code::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, "bigint out of range"),
             Error::GaveWay => Report::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, "collection gave way to another session"),
+            Error::OtherRows => Report::new(Code::ERRCODE_DATA_EXCEPTION, "the second plan gives other rows"),
             Error::TooMuchToast => {
                 Report::new(Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED, "collection would read too many TOASTed values")
             }

@@ -38,6 +38,7 @@ const PARTS: &[Part] = &[
     ("repeated", repeated::repeated),
     ("crowd", repeated::crowd),
     ("lookup", overhead::lookup),
+    ("pages", overhead::pages),
     ("join", multiway::triangles),
     ("counts", multiway::counts),
     ("patterns", multiway::patterns),

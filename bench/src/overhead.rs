@@ -85,6 +85,33 @@ pub fn lookup(bench: &mut Bench) {
     table("A lookup with two joins, planned and run", &["Lookup", "Native µs", "With lpbound µs", "× native"], &rows);
 }
 
+/// One table's page, whose plan is good. Only with a filter that the index does not serve does it have a trial.
+pub fn pages(bench: &mut Bench) {
+    bench.server.database("pages").run(
+        "CREATE TABLE items AS SELECT g AS id, g % 1000 AS owner, g % 4 AS state, md5(g::text) AS title FROM generate_series(1, 500000) g;
+         ALTER TABLE items ADD PRIMARY KEY (id); CREATE INDEX ON items (owner, id); ANALYZE items",
+    );
+    let mut rows = Vec::new();
+    for (name, filter) in [("By an index", "owner = $1"), ("With a filter", "state = $1")] {
+        let query = format!("SELECT * FROM items WHERE {filter} ORDER BY id DESC LIMIT 20");
+        for is_prepared in [false, true] {
+            let times = interleaved(2, 150, |mode| {
+                let mut session = bench.server.connect_to("pages");
+                session.set_mode(MODES[mode]);
+                let prepared = session.client.prepare(&query).expect("a statement");
+                let mut page = |value: i32| match is_prepared {
+                    true => seconds(|| _ = session.client.query(&prepared, &[&value]).expect("a page")),
+                    false => seconds(|| session.run(&query.replace("$1", &value.to_string()))),
+                };
+                median(&(0..200).map(|call| page(call % 4)).collect::<Vec<_>>())
+            });
+            let name = format!("{name}, {}", if is_prepared { "prepared" } else { "simple" });
+            rows.push(row(&name, [1e6 * times[0], 1e6 * times[1], times[1] / times[0]]));
+        }
+    }
+    table("A page of 20 rows", &["Page", "Native µs", "With lpbound µs", "× native"], &rows);
+}
+
 pub fn pgbench(_: &mut Bench) {
     let servers = [Server::start(&[DEFAULTS, &["shared_preload_libraries = ''"]].concat()), Server::start(DEFAULTS)];
     servers[1].connect().run("CREATE EXTENSION lpbound");

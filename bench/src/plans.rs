@@ -31,7 +31,8 @@ pub fn medians(count: usize, most_rounds: usize, budget: f64, mut measure: impl 
 
 /// The seconds of a statement. If it writes, that is rolled back.
 pub fn undone(session: &mut Session, statement: &str) -> f64 {
-    let Some(table) = statement.strip_prefix("UPDATE ").and_then(|rest| rest.split(' ').next()) else {
+    let target = ["UPDATE ", "INSERT INTO ", "DELETE FROM "].iter().find_map(|verb| statement.split_once(verb));
+    let Some(table) = target.and_then(|(_, rest)| rest.split(' ').next()) else {
         return seconds(|| session.run(statement));
     };
     session.run("BEGIN");
@@ -127,9 +128,14 @@ pub fn cases(bench: &mut Bench) {
                 session.run(VARIANTS[variant].1);
                 undone(&mut session, &case.query)
             });
-            row(&case.name, [1e3 * times[0], 1e3 * times[1], times[1] / times[0], times[2] / times[0]])
+            drop(session);
+            bench.server.connect().run(&format!("DROP DATABASE {} (FORCE)", case.name));
+            (case.name, [1e3 * times[0], 1e3 * times[1], times[1] / times[0], times[2] / times[0]])
         };
-        let rows: Vec<Vec<String>> = cases::all(folder).into_iter().map(measure).collect();
+        let mut cases: Vec<(String, [f64; 4])> = cases::all(folder).into_iter().map(measure).collect();
+        let mean = |at: usize| (cases.iter().map(|case| case.1[at].ln()).sum::<f64>() / cases.len() as f64).exp();
+        cases.push(("Geometric mean".into(), [0, 1, 2, 3].map(mean)));
+        let rows: Vec<Vec<String>> = cases.into_iter().map(|(name, figures)| row(&name, figures)).collect();
         let header = ["Case", "Native ms", "With lpbound ms", "× native", "With endless second plans"];
         table(&format!("tests/cases/{folder}"), &header, &rows);
     }

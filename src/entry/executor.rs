@@ -69,7 +69,7 @@ unsafe fn run(call: RunCall) {
     // SAFETY: the arguments are PostgreSQL's, and this frame holds nothing to drop.
     unsafe {
         match ours(call.query) {
-            Some(execution) if !execution.already_executed => guard(|| trial::run(Run::new(call, previous().run))),
+            Some(execution) if trial::is_undecided(execution) => guard(|| trial::run(Run::new(call, previous().run))),
             execution => with_resources_of(execution, || call.pass_to(previous().run)),
         }
     }
@@ -89,7 +89,7 @@ unsafe extern "C-unwind" fn finish(query: *mut sys::QueryDesc) {
     unsafe {
         let execution = ours(query);
         with_resources_of(execution, || previous().finish.unwrap_or(standard_ExecutorFinish)(query));
-        if let Some(execution) = execution {
+        if let Some(execution) = execution.filter(|execution| execution.is_measured()) {
             guard(|| trial::finish(execution));
         }
     }
@@ -100,7 +100,7 @@ unsafe extern "C-unwind" fn end(query: *mut sys::QueryDesc) {
     let next = previous().end.unwrap_or(standard_ExecutorEnd);
     // SAFETY: the argument is PostgreSQL's, and this frame holds nothing to drop.
     unsafe {
-        match ours(query) {
+        match Execution::new(query).filter(|&execution| trial::has_record(execution)) {
             Some(execution) => guard(|| trial::end(execution, || forward(|| next(query)))),
             None => next(query),
         }

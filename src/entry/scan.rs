@@ -1,9 +1,10 @@
-//! The planner's and the executor's callbacks for the multiway join and for eager aggregation.
+//! The planner's and the executor's callbacks for our plan nodes.
 //!
 //! SAFETY, for all of them: PostgreSQL passes the state that `create` made, and their frames hold
 //! nothing to drop.
 
 use crate::join::exec::{Eager, Exchange, Execution, JoinState, Shared, inputs, rewind_inputs};
+use crate::join::lookup::{Lookup, lookup_plan};
 use crate::join::plan::eager::eager_plan;
 use crate::join::plan::{Methods, Provider, multiway_plan};
 use crate::pg::error::guard;
@@ -21,6 +22,12 @@ trait Node: Sized + 'static {
     const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot;
     const RESET: fn(&mut Self);
     fn methods() -> &'static Methods;
+
+    unsafe fn rescan(&mut self, node: *mut sys::CustomScanState) {
+        Self::RESET(self);
+        // SAFETY: it is this one's node.
+        unsafe { rewind_inputs(node) }
+    }
 }
 
 const fn methods<Own: Node>() -> Methods {
@@ -89,11 +96,29 @@ impl Node for Eager {
     }
 }
 
+impl Node for Lookup {
+    const NAME: &CStr = c"LpBoundLookup";
+    const PLAN: unsafe fn(*mut sys::CustomPath, List, List) -> *mut sys::Plan = lookup_plan;
+    const BEGIN: unsafe fn(*mut sys::CustomScanState, c_int) -> Self = Lookup::begin;
+    const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot = Lookup::next_row;
+    const RESET: fn(&mut Self) = Lookup::reset;
+
+    fn methods() -> &'static Methods {
+        static METHODS: Methods = methods::<Lookup>();
+        &METHODS
+    }
+
+    unsafe fn rescan(&mut self, _: *mut sys::CustomScanState) {
+        Lookup::rescan(self);
+    }
+}
+
 pub(super) fn register() {
     // SAFETY: each provider with its own callbacks.
     unsafe {
         Provider::Multiway.register(Execution::methods());
         Provider::Eager.register(Eager::methods());
+        Provider::Lookup.register(Lookup::methods());
     }
 }
 
@@ -149,12 +174,7 @@ unsafe extern "C-unwind" fn next_row<Own: Node>(node: *mut sys::CustomScanState)
 
 unsafe extern "C-unwind" fn rescan<Own: Node>(node: *mut sys::CustomScanState) {
     // SAFETY: see the module's comment.
-    unsafe {
-        guard(|| {
-            Own::RESET(part(node));
-            rewind_inputs(node);
-        })
-    }
+    unsafe { guard(|| Own::rescan(part(node), node)) }
 }
 
 unsafe extern "C-unwind" fn end<Own: Node>(node: *mut sys::CustomScanState) {

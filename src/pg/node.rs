@@ -103,6 +103,7 @@ tagged! {
     Aggref = T_Aggref, WindowFunc = T_WindowFunc, AppendRelInfo = T_AppendRelInfo, ArrayExpr = T_ArrayExpr, BoolExpr = T_BoolExpr, BooleanTest = T_BooleanTest,
     CommonTableExpr = T_CommonTableExpr, Const = T_Const, DefElem = T_DefElem, EquivalenceClass = T_EquivalenceClass,
     EquivalenceMember = T_EquivalenceMember, FieldSelect = T_FieldSelect, FuncExpr = T_FuncExpr,
+    IndexClause = T_IndexClause, SubLink = T_SubLink, SubPlan = T_SubPlan,
     IndexOptInfo = T_IndexOptInfo, List = T_List, NullTest = T_NullTest, OpExpr = T_OpExpr, Param = T_Param,
     PlaceHolderVar = T_PlaceHolderVar, PlannerInfo = T_PlannerInfo, Query = T_Query, RangeTblEntry = T_RangeTblEntry,
     RangeTblFunction = T_RangeTblFunction, RangeTblRef = T_RangeTblRef, RawStmt = T_RawStmt,
@@ -216,7 +217,10 @@ fields! {
     FieldSelect { arg: always Node }
     FromExpr { fromlist: list Node, quals: list Node }
     FuncExpr { args: list Node }
-    IndexOptInfo { indexprs: list Node, rel: always RelOptInfo }
+    IndexClause { rinfo: always RestrictInfo }
+    IndexOptInfo { indexprs: list Node, indrestrictinfo: list RestrictInfo, rel: always RelOptInfo }
+    IndexPath { indexclauses: list IndexClause, indexinfo: always IndexOptInfo }
+    JoinPath { joinrestrictinfo: list RestrictInfo }
     JoinExpr { larg: always Node, rarg: always Node, quals: list Node }
     JoinPathExtraData { restrictlist: list RestrictInfo, sjinfo: always SpecialJoinInfo }
     NullTest { arg: always Node }
@@ -252,6 +256,7 @@ fields! {
     SetOperationStmt { larg: always Node, rarg: always Node, colTypes: oids, colCollations: oids }
     SpecialJoinInfo { min_lefthand: set, min_righthand: set, syn_lefthand: set, syn_righthand: set }
     String { sval: text }
+    SubLink { subselect: always Query, testexpr: always Node }
     TargetEntry { expr: always Node }
     VacuumRelation { relation: one RangeVar, va_cols: list String }
     ExplainStmt { options: list DefElem }

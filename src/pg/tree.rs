@@ -67,6 +67,11 @@ impl Node {
         };
     }
 
+    pub fn copy(self) -> Node {
+        // SAFETY: a valid node.
+        unsafe { Node::new(sys::copyObjectImpl(self.raw().cast()).cast()) }.expect("a copy")
+    }
+
     pub fn equals(self, other: Node) -> bool {
         // SAFETY: valid nodes.
         unsafe { sys::equal(self.raw().cast(), other.raw().cast()) }

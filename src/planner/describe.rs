@@ -32,7 +32,7 @@ pub struct Description {
 
 pub fn describe(query: Query, arguments: Arguments, goal: Goal, detail: Detail) -> Description {
     let watch = |goal: Goal, trace: Trace| {
-        let is_blind = arguments.has_hints && !matches!(goal, Goal::SecondPlan(_));
+        let is_blind = arguments.has_hints && !goal.is_second();
         let arguments = if is_blind { arguments.without_parameters() } else { arguments };
         let planning = Rc::new(Planning::watched(goal, trace, detail == Detail::EachJoin));
         let planned = planning.plan(query, arguments);

@@ -7,6 +7,7 @@ use super::multiway::{offer_for_groups, offer_within};
 use super::planning::{Goal, Planning};
 use super::safety::safely;
 use super::scans;
+use crate::join::lookup;
 use crate::pg::node::{Rel, Root};
 use crate::pg::planning::paths::JoinCall;
 use crate::pg::planning::statistic::StatisticCall;
@@ -24,7 +25,7 @@ pub enum Paths {
 
 /// Called when the planner wants a column's statistics. `None` leaves it to find them itself.
 pub fn estimate_distinct(call: StatisticCall) -> Option<()> {
-    Planning::of(call.root).filter(|planning| matches!(planning.goal, Goal::SecondPlan(_)))?;
+    Planning::of(call.root).filter(|planning| matches!(planning.goal, Goal::SecondPlan(..)))?;
     safely(|| scans::give_exact_distinct(call))
 }
 
@@ -39,34 +40,52 @@ pub fn estimate_scan(root: Root, rel: Rel) {
             (tally.rows, tally.pages) = (tally.rows + rel.tuples.max(0.0), tally.pages + f64::from(rel.pages));
         }
     });
-    match planning.goal {
-        Goal::Structure => return rel.keep_one_path(),
-        Goal::NativePlan => return,
-        Goal::ModePlan(_) | Goal::SecondPlan(_) => {}
+    if !planning.has_choice.get() && planning.goal != Goal::Structure {
+        planning.has_choice.set(scans::has_choice(root, rel));
     }
-    if low::wants_low_input(root) && root.base_rels().nth(1).is_none() {
+    match planning.goal {
+        Goal::Structure => rel.keep_one_path(),
+        Goal::NativePlan => {}
+        Goal::IndexPlan => scans::avoid_whole_scans(root, rel),
+        Goal::ModePlan(_) => bound_scan(&planning, root, rel),
+        Goal::SecondPlan(..) => {
+            bound_scan(&planning, root, rel);
+            lookup::offer(root, rel);
+        }
+    }
+}
+
+fn bound_scan(planning: &Planning, root: Root, rel: Rel) {
+    let bounds_scans = planning.policy(root).is_some_and(|policy| policy.bounds_scans);
+    // Where the matches are taken to come last, more of them is no longer the hopeful estimate.
+    let fears_the_worst = bounds_scans && root.stops_early() && root.source_of(rel).is_none();
+    let mut estimator = None;
+    if low::wants_low_input(root) && root.base_rels().nth(1).is_none() && !fears_the_worst {
         let rows = planning.outputs.low_rows(root, rel);
         if rows < rel.rows {
             rel.set_scan_rows(rows);
         }
-    } else if planning.policy(root).is_some_and(|policy| policy.bounds_scans) {
+    } else if bounds_scans {
         let is_first = planning.known_estimator(root).is_none();
-        let Some(estimator) = safely(|| planning.estimator(root)) else { return };
-        if is_first {
+        estimator = safely(|| planning.estimator(root));
+        if let Some(estimator) = estimator.as_ref().filter(|_| is_first) {
             scans::bound_all(root, &estimator.model, rel);
             planning.raised.set(true);
         }
-        safely(|| {
-            scans::correct_probes(&estimator.model, rel);
-            Some(())
-        });
     }
+    if matches!(planning.goal, Goal::SecondPlan(..)) {
+        scans::put_matches_last(root, rel);
+    }
+    safely(|| estimator.map(|estimator| scans::correct_probes(&estimator.model, rel)));
 }
 
 /// Called when a level has all its paths.
 pub fn end_level(root: Root) {
     if let Some(planning) = Planning::of(root) {
-        planning.count(|tally| tally.meaning = tally.meaning.wrapping_add(root.meaning()));
+        planning.count(|tally| {
+            tally.meaning = tally.meaning.wrapping_add(root.meaning());
+            tally.rereads |= root.rereads_subquery();
+        });
     }
 }
 
@@ -80,7 +99,7 @@ pub fn estimate_join(call: JoinCall) -> Paths {
     if let Some(trace) = &planning.trace {
         trace.borrow_mut().observe(call);
     }
-    if matches!(planning.goal, Goal::Structure | Goal::NativePlan) {
+    if matches!(planning.goal, Goal::Structure | Goal::NativePlan | Goal::IndexPlan) {
         return Paths::Kept;
     }
     let estimator = safely(|| planning.estimator(call.root)).filter(|estimator| !estimator.is_redoing());

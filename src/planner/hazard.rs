@@ -11,7 +11,6 @@ pub enum Hazard {
     /// It can switch until it first computes an output that calls a volatile function.
     VolatileOutput,
     Volatile,
-    WritingCte,
     Foreign,
     TableFunction,
     Notice,
@@ -23,27 +22,14 @@ pub enum Hazard {
 }
 
 impl Hazard {
-    pub(super) const ALL: [Hazard; 10] = {
+    pub(super) const ALL: [Hazard; 9] = {
         use Hazard::*;
-        [
-            None,
-            VolatileOutput,
-            Volatile,
-            WritingCte,
-            Foreign,
-            TableFunction,
-            Notice,
-            ParallelProcedure,
-            Unsearched,
-            Disabled,
-        ]
+        [None, VolatileOutput, Volatile, Foreign, TableFunction, Notice, ParallelProcedure, Unsearched, Disabled]
     };
 
     /// `query` is as it was before it was planned.
     pub fn of(query: Query, statement: Statement) -> Hazard {
-        if statement.hasModifyingCTE {
-            return Hazard::WritingCte;
-        } else if statement.rtable().any(|entry| entry.relkind as u8 == sys::RELKIND_FOREIGN_TABLE) {
+        if statement.rtable().any(|entry| entry.relkind as u8 == sys::RELKIND_FOREIGN_TABLE) {
             return Hazard::Foreign;
         } else if !statement.subplans.is_null()
             && statement.rtable().any(|entry| entry.rtekind == sys::RTEKind::RTE_TABLEFUNC)
@@ -69,7 +55,6 @@ impl Hazard {
         match self {
             Hazard::None | Hazard::VolatileOutput => None,
             Hazard::Volatile => Some("it calls a volatile function"),
-            Hazard::WritingCte => Some("it writes in a WITH"),
             Hazard::Foreign => Some("it uses a foreign table"),
             Hazard::TableFunction => Some("it has both a table function and a subquery"),
             Hazard::ParallelProcedure => Some("its workers call a function in a procedural language"),

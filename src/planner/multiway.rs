@@ -7,6 +7,7 @@ use crate::catalog;
 use crate::join::plan::eager::{self, Level};
 use crate::join::plan::{self as join, Estimate, Place, is_whole};
 use crate::pg::node::{Rel, Root};
+use crate::pg::planning::paths::Path;
 use crate::pg::planning::plan::Arguments;
 use crate::pg::planning::query::Query;
 use crate::settings::{self, Trial};
@@ -27,7 +28,7 @@ struct Statistics {
 
 impl Statistics {
     fn new(planning: &Planning, root: Root) -> Statistics {
-        let fears_the_worst = matches!(planning.goal, Goal::SecondPlan(_)) && !root.runs_repeatedly();
+        let fears_the_worst = matches!(planning.goal, Goal::SecondPlan(..)) && !root.runs_repeatedly();
         Statistics { estimator: planning.known_estimator(root).flatten(), fears_the_worst }
     }
 
@@ -89,8 +90,14 @@ pub(super) fn offer_within(planning: &Planning, root: Root, rel: Rel) {
 
 /// Called when the planner has found the paths for some of a level's relations.
 pub fn end_search(root: Root, rel: Rel) {
-    let planning = Planning::of(root).filter(|planning| planning.policy(root).is_some());
-    if let Some(planning) = planning.filter(|_| settings::ENABLE_JOIN.get() && is_whole(root, rel)) {
+    let Some(planning) = Planning::of(root).filter(|planning| planning.policy(root).is_some()) else { return };
+    if !is_whole(root, rel) {
+        return planning.is_split.set(true);
+    } else if matches!(planning.goal, Goal::SecondPlan(..)) && root.tuple_fraction > 0.0 {
+        rel.searching_paths().for_each(Path::put_matches_last);
+        rel.choose_paths();
+    }
+    if settings::ENABLE_JOIN.get() {
         offer(&planning, root, rel, Place::Top);
         if offer_eager(&planning, root, rel, eager::offer_for_rows).is_some() {
             rel.choose_paths();
@@ -104,10 +111,10 @@ pub fn skip_search(root: Root, rels: &[Rel]) -> Option<Rel> {
         .filter(|_| root.simple_rel_array_size as usize > join::MANY && settings::allows_multiway())?;
     // A first plan with the node cannot be paused, so it must have no other join.
     let is_free = match planning.goal {
-        Goal::Structure => false,
+        Goal::Structure | Goal::IndexPlan => false,
         Goal::NativePlan if settings::trial() == Trial::Watch => false,
         Goal::NativePlan => root.parent_root().is_none() && planning.tally.get().pairs == 0,
-        Goal::ModePlan(_) | Goal::SecondPlan(_) => true,
+        Goal::ModePlan(_) | Goal::SecondPlan(..) => true,
     };
     if planning.unsearched.get() != Some(root) {
         let spared =

@@ -7,6 +7,7 @@ use super::low::Outputs;
 use super::trace::Trace;
 use crate::pg::memory::Context;
 use crate::pg::node::Root;
+use crate::pg::planning::costs::with_collapse_limits;
 use crate::pg::planning::plan::{Arguments, Statement};
 use crate::pg::planning::query::Query;
 use crate::pg::sys;
@@ -27,7 +28,19 @@ pub enum Goal {
     /// The plan from a mode's estimates.
     ModePlan(Mode),
     /// The plan for when PostgreSQL's has failed its trial. It also fears the worst of every scan.
-    SecondPlan(Mode),
+    SecondPlan(Mode, Search),
+    /// The plan for when PostgreSQL's reads many rows to find few. It reads no table whole that it can reach by an index.
+    IndexPlan,
+}
+
+/// How many relations may be joined in any order.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Search {
+    /// As many as `join_collapse_limit` and `from_collapse_limit` allow.
+    Usual = 0,
+    /// As many as are searched exhaustively, by default.
+    Wider = 11,
+    Widest = 1000,
 }
 
 impl Goal {
@@ -45,7 +58,13 @@ impl Goal {
 
     /// The plan that may follow the first under the present settings.
     pub fn second() -> Option<Goal> {
-        Some(MODE.get()).filter(|&mode| mode != Mode::Off && settings::trial() != Trial::Off).map(Goal::SecondPlan)
+        let is_tried = MODE.get() != Mode::Off && settings::trial() != Trial::Off;
+        is_tried.then(|| Goal::SecondPlan(MODE.get(), Search::Usual))
+    }
+
+    /// Whether it is for an attempt.
+    pub fn is_second(self) -> bool {
+        matches!(self, Goal::SecondPlan(..) | Goal::IndexPlan)
     }
 }
 
@@ -54,6 +73,8 @@ pub struct Planned {
     pub statement: Statement,
     /// See [`Tally::meaning`].
     pub meaning: u32,
+    /// Whether the search for some join order was held within parts of its level.
+    pub is_split: bool,
 }
 
 /// What the hooks have seen of a planning.
@@ -71,6 +92,8 @@ pub struct Tally {
     pub spared_scans: f64,
     /// The sum of the fingerprints of all levels and scans. Two plans of a query give the same rows only if they agree in it.
     pub meaning: u32,
+    /// Whether an IN runs its subquery again for each row.
+    pub rereads: bool,
 }
 
 pub struct Planning {
@@ -85,6 +108,10 @@ pub struct Planning {
     pub outputs: Outputs,
     pub trace: Option<RefCell<Trace>>,
     pub tally: Cell<Tally>,
+    /// Whether a level with one table could read it in more than one way.
+    pub has_choice: Cell<bool>,
+    /// See [`Planned::is_split`].
+    pub is_split: Cell<bool>,
     /// Whether any estimate was raised.
     pub raised: Cell<bool>,
     /// Whether one was raised so far that a hash join would start with too many batches.
@@ -112,13 +139,15 @@ impl Planning {
             awaited: Cell::new(None),
             global: Cell::new(None),
             estimators: RefCell::default(),
-            translations: Shared::new(if matches!(goal, Goal::SecondPlan(_)) {
+            translations: Shared::new(if matches!(goal, Goal::SecondPlan(..)) {
                 Outlook::Worst
             } else {
                 Outlook::Expected
             }),
             outputs: Outputs::default(),
             tally: Cell::default(),
+            has_choice: Cell::new(false),
+            is_split: Cell::new(false),
             raised: Cell::new(false),
             held_back: Cell::new(false),
             has_multiway: Cell::new(false),
@@ -165,11 +194,11 @@ impl Planning {
     /// How a level's estimates are changed, if they are.
     pub fn policy(&self, root: Root) -> Option<Policy> {
         let policy = match self.goal {
-            Goal::Structure | Goal::NativePlan => return None,
+            Goal::Structure | Goal::NativePlan | Goal::IndexPlan => return None,
             Goal::ModePlan(mode) => Policy { mode, bounds_scans: false },
             // A whole scan in place of an index probe is no safe choice where it is repeated.
-            Goal::SecondPlan(_) if root.runs_repeatedly() => Policy { mode: Mode::Clamp, bounds_scans: false },
-            Goal::SecondPlan(mode) => Policy { mode, bounds_scans: true },
+            Goal::SecondPlan(..) if root.runs_repeatedly() => Policy { mode: Mode::Clamp, bounds_scans: false },
+            Goal::SecondPlan(mode, _) => Policy { mode, bounds_scans: true },
         };
         catalog::is_installed().then_some(policy)
     }
@@ -196,7 +225,7 @@ impl Planning {
         let estimators = self.estimators.borrow();
         let is_bound = |estimator: &Rc<Estimator>| estimator.policy.mode == Mode::Bound;
         match self.goal {
-            Goal::SecondPlan(_) => !self.translations.widened.get() && estimators.values().flatten().all(is_bound),
+            Goal::SecondPlan(..) => !self.translations.widened.get() && estimators.values().flatten().all(is_bound),
             goal => goal == Goal::without_trial(),
         }
     }
@@ -215,17 +244,18 @@ impl Planning {
 
     /// Plans a copy of a query, through every extension's hook.
     pub fn plan(self: &Rc<Self>, query: Query, arguments: Arguments) -> Planned {
-        self.may_fail.set(matches!(self.goal, Goal::SecondPlan(_)) && joins_run_before_effects(query));
+        self.may_fail.set(self.goal.is_second() && joins_run_before_effects(query));
         let copy = query.copy();
         self.awaited.set(Some(copy.address()));
-        let statement = self.run(|| arguments.plan(copy));
+        let search = if let Goal::SecondPlan(_, search) = self.goal { search } else { Search::Usual };
+        let statement = with_collapse_limits(search as i32, || self.run(|| arguments.plan(copy)));
         self.finish(statement, Some(query), arguments);
-        Planned { statement, meaning: self.tally.get().meaning }
+        Planned { statement, meaning: self.tally.get().meaning, is_split: self.is_split.get() }
     }
 
     /// Takes back what raised estimates would do to the plan's execution, beyond the choice of plan.
     pub fn finish(&self, statement: Statement, query: Option<Query>, arguments: Arguments) {
-        if matches!(self.goal, Goal::ModePlan(_) | Goal::SecondPlan(_)) {
+        if !matches!(self.goal, Goal::Structure | Goal::NativePlan) {
             statement.guard_memoized_rows();
         }
         if self.has_multiway.get() {
@@ -247,7 +277,9 @@ impl Planning {
 fn joins_run_before_effects(query: Query) -> bool {
     let only_inserts = [sys::CmdType::CMD_SELECT, sys::CmdType::CMD_INSERT].contains(&query.commandType);
     let has_effects = query.commandType != sys::CmdType::CMD_SELECT || query.node().is_volatile();
-    only_inserts && query.levels().all(|level| level.rowMarks.is_null() && !(has_effects && level.hasSubLinks))
+    only_inserts
+        && !query.hasModifyingCTE
+        && query.levels().all(|level| level.rowMarks.is_null() && !(has_effects && level.hasSubLinks))
 }
 
 /// Plans a copy of a query up to the choice of paths.

@@ -1,4 +1,4 @@
-//! What a plan with a join carries along, so that the executor can plan its query again.
+//! What a plan that may have a trial carries along, so that the executor can plan its query again.
 
 use super::hazard::Hazard;
 use super::planning::{Goal, Tally};
@@ -18,6 +18,7 @@ pub struct Recipe {
     pub hazard: Hazard,
     /// Whether a join was planned with fewer rows than its estimate.
     pub held_back: bool,
+    pub has_join: bool,
     pub tally: Tally,
     /// Tells it from the session's other cached plans.
     pub tag: u32,
@@ -29,13 +30,13 @@ const GOALS: [Goal; 4] =
 impl Recipe {
     pub(super) fn attach(&self, statement: Statement) {
         let goal = GOALS.iter().position(|&goal| goal == self.goal).expect("the goal of a first plan");
-        let Tally { scans, pairs, groupings, rows, pages, spared_time, spared_scans, meaning } = self.tally;
+        let Tally { scans, pairs, groupings, rows, pages, spared_time, spared_scans, meaning, rereads } = self.tally;
+        let flags = [self.is_generic, self.held_back, self.has_join, rereads];
         let numbers = [
             goal as u32,
             self.options as u32,
-            self.is_generic.into(),
+            flags.into_iter().rfold(0, |bits, flag| bits << 1 | u32::from(flag)),
             self.hazard as u32,
-            self.held_back.into(),
             scans,
             pairs,
             groupings,
@@ -51,32 +52,17 @@ impl Recipe {
     }
 
     pub fn of(statement: Statement) -> Option<Recipe> {
-        let (
-            query,
-            [
-                goal,
-                options,
-                is_generic,
-                hazard,
-                held_back,
-                scans,
-                pairs,
-                groupings,
-                rows,
-                pages,
-                time,
-                cost,
-                meaning,
-                tag,
-            ],
-        ) = statement.attached()?;
+        let (query, [goal, options, flags, hazard, scans, pairs, groupings, rows, pages, time, cost, meaning, tag]) =
+            statement.attached()?;
+        let [is_generic, held_back, has_join, rereads] = std::array::from_fn(|at| flags >> at & 1 != 0);
         Some(Recipe {
             query,
             goal: *GOALS.get(goal as usize)?,
             options: options as i32,
-            is_generic: is_generic != 0,
+            is_generic,
             hazard: *Hazard::ALL.get(hazard as usize)?,
-            held_back: held_back != 0,
+            held_back,
+            has_join,
             tally: Tally {
                 scans,
                 pairs,
@@ -86,6 +72,7 @@ impl Recipe {
                 spared_time: f32::from_bits(time).into(),
                 spared_scans: f32::from_bits(cost).into(),
                 meaning,
+                rereads,
             },
             tag,
         })

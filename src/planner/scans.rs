@@ -1,17 +1,50 @@
 //! The scans of a second plan. It runs only after PostgreSQL's estimates have failed, so it does not
-//! count on a filter to pass fewer rows than it can.
+//! count on a filter to pass fewer rows than it can, nor on those rows to come early.
 
 use crate::pg::node::{Clause, Rel, Root};
 use crate::pg::planning::statistic::StatisticCall;
 use crate::pg::{lookup, sys};
 use crate::translate::{Model, is_column, usable_statistics};
 
+/// In a plan that avoids them, scans of a whole table or index cost this many times as much.
+pub const WHOLE_SCAN_PENALTY: f64 = 1000.0;
+
+/// Whether it is a stored table, of which more than one row may be wanted.
+fn is_searched(root: Root, rel: Rel) -> bool {
+    let is_at_cursor = |clause: Clause| clause.clause().type_ == sys::NodeTag::T_CurrentOfExpr;
+    !rel.is_empty()
+        && rel.is_stored_table(root)
+        && !rel.is_fixed_by_key(root)
+        && !rel.baserestrictinfo().any(is_at_cursor)
+}
+
+/// Whether it is the only table of its level, and another plan might filter it in another way.
+pub fn has_choice(root: Root, rel: Rel) -> bool {
+    let is_alone = root.base_rels().nth(1).is_none();
+    let is_filtered = is_alone && !rel.indexlist.is_null() && !rel.baserestrictinfo.is_null();
+    is_filtered && (root.stops_early() || rel.has_index_for_filters()) && is_searched(root, rel)
+}
+
+/// Where only the first rows are wanted, the planner takes a filter's matches to be spread evenly over a scan.
+pub fn put_matches_last(root: Root, rel: Rel) {
+    if root.tuple_fraction > 0.0 && !rel.baserestrictinfo.is_null() && is_searched(root, rel) {
+        rel.recost_scan_paths(root, |path| {
+            if path.param_info.is_null() && path.rejects_rows(rel) {
+                path.put_matches_last();
+            }
+        });
+    }
+}
+
+pub fn avoid_whole_scans(root: Root, rel: Rel) {
+    if is_searched(root, rel) {
+        rel.recost_scan_paths(root, |path| path.scale_costs(if path.reads_whole() { WHOLE_SCAN_PENALTY } else { 1.0 }));
+    }
+}
+
 /// Gives all scans of a level their bounds. `built` is the one that has its paths already.
 pub fn bound_all(root: Root, Model { level, translator }: &Model, built: Rel) {
-    let is_at_cursor =
-        |rel: Rel| rel.baserestrictinfo().any(|clause| clause.clause().type_ == sys::NodeTag::T_CurrentOfExpr);
-    let is_one_row = |rel: Rel| rel.is_fixed_by_key(root) || is_at_cursor(rel);
-    for rel in root.rels().filter(|&rel| !rel.is_empty() && rel.is_stored_table(root) && !is_one_row(rel)) {
+    for rel in root.rels().filter(|&rel| is_searched(root, rel)) {
         match translator.scans.get(&(rel.relid as usize)) {
             Some(scan) => {
                 scan.shares.iter().for_each(|&(clause, share)| clause.set_selectivity(share));

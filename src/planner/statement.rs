@@ -15,10 +15,17 @@ pub fn plan(query: Query, arguments: Arguments, goal: Goal) -> Planned {
     Rc::new(Planning::new(goal)).plan(query, arguments)
 }
 
-/// Whether PostgreSQL plans a statement all by itself, as it does most short ones. It raises no error.
+/// Whether another plan might do much better than the first. An error may jump over it.
+#[inline]
+fn may_be_tried(query: Query) -> bool {
+    (query.may_join() || query.may_choose_index()) && settings::wants_recipes()
+}
+
+/// Whether PostgreSQL plans a statement all by itself, as it does most short ones. An error may jump over it.
 #[inline]
 pub fn leaves_alone(query: Query) -> bool {
-    !Planning::is_under_way() && Goal::first() == Goal::NativePlan && !query.may_join() && explain::current().is_none()
+    let is_plain = !Planning::is_under_way() && Goal::first() == Goal::NativePlan && explain::current().is_none();
+    is_plain && !query.may_join() && !may_be_tried(query)
 }
 
 /// Called to plan a statement, which `next` does.
@@ -28,7 +35,7 @@ pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() ->
     }
     let planning = Rc::new(Planning::new(Goal::first()));
     let is_explained = explain::current().is_some();
-    if !(is_explained || (query.may_join() && settings::wants_recipes())) || !catalog::may_be_installed() {
+    if !(is_explained || may_be_tried(query)) || !catalog::may_be_installed() {
         let statement = planning.run(next);
         planning.finish(statement, None, arguments);
         return statement;
@@ -38,32 +45,41 @@ pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() ->
     planning.finish(statement, Some(original), arguments);
     let tally = planning.tally.get();
     // PostgreSQL 15 and 16 do not show us every join.
-    if tally.pairs > 0 || (tally.scans > 1 && statement.nodes().any(Plan::is_join)) {
-        let recipe = Recipe {
-            query: original,
-            goal: planning.goal,
-            options: arguments.options,
-            is_generic: !arguments.has_parameters(),
-            hazard: match (noticed.get(), planning.unsearched.get().is_some() && planning.goal == Goal::NativePlan) {
-                (true, _) => Hazard::Notice,
-                (false, true) => Hazard::Unsearched,
-                (false, false) => Hazard::of(original, statement),
-            },
-            held_back: planning.held_back.get(),
-            tally,
-            tag: new_tag(),
-        };
-        let (statement, recipe) = less_disabled(statement, &recipe, arguments).unwrap_or((statement, recipe));
-        recipe.attach(statement);
-        return statement;
-    } else if is_explained && tally.groupings > 0 && planning.goal != Goal::without_trial() && !noticed.get() {
-        // With no join there is no trial, but EXPLAIN still shows the bound on the groups.
-        let shown = plan(original, arguments, Goal::without_trial()).statement;
-        if shown.has_shape_of(statement) {
-            statement.nodes().zip(shown.nodes()).for_each(|(node, shown)| node.set_rows(shown.plan_rows));
-        }
+    let has_join = tally.pairs > 0 || (tally.scans > 1 && statement.nodes().any(Plan::is_join));
+    if !has_join && is_explained && tally.groupings > 0 && planning.goal != Goal::without_trial() && !noticed.get() {
+        show_groups(statement, original, arguments);
     }
+    // An index scan that tests no rows has done no work in vain.
+    if !(has_join || tally.rereads || (planning.has_choice.get() && statement.nodes().any(Plan::filters_table))) {
+        return statement;
+    }
+    let recipe = Recipe {
+        query: original,
+        goal: planning.goal,
+        options: arguments.options,
+        is_generic: !arguments.has_parameters(),
+        hazard: match (noticed.get(), planning.unsearched.get().is_some() && planning.goal == Goal::NativePlan) {
+            (true, _) => Hazard::Notice,
+            (false, true) => Hazard::Unsearched,
+            (false, false) => Hazard::of(original, statement),
+        },
+        held_back: planning.held_back.get(),
+        has_join,
+        tally,
+        tag: new_tag(),
+    };
+    let other = has_join.then(|| less_disabled(statement, &recipe, arguments)).flatten();
+    let (statement, recipe) = other.unwrap_or((statement, recipe));
+    recipe.attach(statement);
     statement
+}
+
+/// Without a join too, EXPLAIN shows the bound on the groups.
+fn show_groups(statement: Statement, query: Query, arguments: Arguments) {
+    let shown = plan(query, arguments, Goal::without_trial()).statement;
+    if shown.has_shape_of(statement) {
+        statement.nodes().zip(shown.nodes()).for_each(|(node, shown)| node.set_rows(shown.plan_rows));
+    }
 }
 
 /// The plan from the mode's estimates, if that does less than PostgreSQL's of what the user has disabled.

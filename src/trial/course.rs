@@ -1,7 +1,9 @@
 //! How a pin, or what a statement's earlier runs have taught, changes the policy's course in one run.
 
 use super::history::{Advice, History};
+use super::kind::Kind;
 use super::policy::{self, Action, Progress};
+use super::rivals::Rivals;
 use crate::settings::{self, Trial};
 use once_cell::unsync::OnceCell;
 use std::cell::Cell;
@@ -10,6 +12,9 @@ use std::cell::Cell;
 const GLANCE: f64 = 200e-6;
 /// An early attempt has this much beside its limit, as the policy's own have.
 const SLACK: f64 = 1e-3;
+
+/// What to do, and with which plan.
+pub type Step = (Kind, Action);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Early {
@@ -49,31 +54,36 @@ impl Course {
         self.early.get() == Early::Attempting
     }
 
-    /// `usual` is what the policy would do. `rows` are those of the second plan's largest join, once there is that plan.
-    pub fn adjust(&self, usual: Action, now: &Progress, rows: Option<f64>, history: &History) -> Action {
-        if self.is_pinned && now.last_limit == 0.0 {
-            return if rows.is_none() { Action::Plan(f64::INFINITY) } else { Action::Replace };
+    /// `usual` is what the policy would do, if anything.
+    pub fn adjust(&self, usual: Option<Step>, now: &Progress, rivals: &Rivals, history: &History) -> Option<Step> {
+        if self.is_pinned && rivals.progress(Kind::Bounds, now).last_limit == 0.0 {
+            if !rivals.is_made(Kind::Bounds) {
+                return Some((Kind::Bounds, Action::Plan(f64::INFINITY)));
+            } else if rivals.plan(Kind::Bounds).is_some() {
+                return Some((Kind::Bounds, Action::Replace));
+            }
         }
         let may_have_won =
             || (self.is_parallel || now.spent >= GLANCE) && *self.may_have_won.get_or_init(|| history.may_have_won());
-        if !self.has_asked() && matches!(usual, Action::Wait(_)) && !may_have_won() {
+        let (kind, action) = usual?;
+        if !self.has_asked() && matches!(action, Action::Wait(_)) && !may_have_won() {
             return usual;
         }
         match *self.advice.get_or_init(|| history.advice()) {
-            Some(Advice::Late(time)) if now.spent < time => policy::wait_until(time, now),
+            Some(Advice::Late(time)) if now.spent < time => Some((kind, policy::wait_until(time, now))),
             Some(Advice::Early { after, .. }) if now.spent < after && !self.is_parallel => {
-                policy::wait_until(after, now)
+                Some((kind, policy::wait_until(after, now)))
             }
-            Some(Advice::Early { limit, rows: least, .. }) if settings::trial() == Trial::On => {
-                let (early, action) = match (self.early.get(), rows) {
-                    (Early::NotYet, None) => (Early::Planning, Action::Plan(limit + SLACK)),
-                    (Early::Planning, Some(rows)) if rows >= least => {
-                        (Early::Attempting, Action::Attempt(limit + SLACK))
+            Some(Advice::Early { kind, limit, rows, .. }) if settings::trial() == Trial::On => {
+                let (early, step) = match (self.early.get(), rivals.plan(kind)) {
+                    (Early::NotYet, None) => (Early::Planning, Some((kind, Action::Plan(limit + SLACK)))),
+                    (Early::Planning, Some(plan)) if plan.rows >= rows => {
+                        (Early::Attempting, Some((kind, Action::Attempt(limit + SLACK))))
                     }
                     _ => (Early::Over, usual),
                 };
                 self.early.set(early);
-                action
+                step
             }
             _ => usual,
         }

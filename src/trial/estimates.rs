@@ -2,11 +2,11 @@
 
 use super::executor::STEPS_PER_PAGE;
 use super::policy::{First, Second};
-use crate::join::plan as join;
+use crate::join::plan::{self as join, Provider};
 use crate::pg::planning::paths::unit_costs;
 use crate::pg::planning::plan::{Plan, Statement};
 use crate::pg::sys::NodeTag;
-use crate::planner::Recipe;
+use crate::planner::{Recipe, WHOLE_SCAN_PENALTY};
 
 /// The work of planning one scan, and one pair of inputs for a join.
 const STEPS_PER_SCAN: f64 = 1000.0;
@@ -25,14 +25,20 @@ fn processes(statement: Statement) -> f64 {
     workers.flatten().map_or(1.0, |workers| 1.0 + f64::from(workers) / 2.0)
 }
 
-/// The scans that a plan runs to their end unless one of its hash tables is empty. `is_whole` says that all its rows are wanted.
-fn unavoidable(statement: Statement, is_whole: bool) -> f64 {
-    let (mut cost, mut waiting) = (0.0, vec![(statement.planTree(), is_whole)]);
+/// The plan that gives a statement's rows, or that of the WITH clause which writes first.
+fn main_plan(statement: Statement) -> Plan {
+    statement.writer().map_or(statement.planTree(), |writer| writer.plan)
+}
+
+/// The scans that a plan runs to their end unless one of its hash tables is empty, where each has the cost that `cost_of` gives.
+/// `is_whole` says that all its rows are wanted.
+fn unavoidable(statement: Statement, is_whole: bool, cost_of: impl Fn(Plan) -> f64) -> f64 {
+    let (mut cost, mut waiting) = (0.0, vec![(main_plan(statement), is_whole)]);
     let processes = processes(statement);
     while let Some((plan, is_whole)) = waiting.pop() {
         let children = plan.children();
         if children.is_empty() && is_whole {
-            cost += plan.total_cost * if plan.parallel_aware { processes } else { 1.0 };
+            cost += cost_of(plan) * if plan.parallel_aware { processes } else { 1.0 };
         }
         let is_whole = match plan.type_ {
             NodeTag::T_Limit | NodeTag::T_MergeJoin => false,
@@ -51,7 +57,7 @@ fn reading(recipe: &Recipe) -> f64 {
 pub fn of_first(recipe: &Recipe, first: Statement, is_whole: bool) -> First {
     First {
         expected: first.planTree().total_cost / cost_per_step() * processes(first),
-        unavoidable: unavoidable(first, is_whole),
+        unavoidable: unavoidable(first, is_whole, |scan| scan.total_cost),
         reading: reading(recipe),
         pages: recipe.tally.pages,
         planning: STEPS_PER_SCAN * f64::from(recipe.tally.scans) + STEPS_PER_PAIR * f64::from(recipe.tally.pairs),
@@ -66,13 +72,23 @@ pub fn of_second(second: Statement) -> Second {
     let spared = join::spared_rows(second);
     // Workers may read for eager aggregation, but do none of it.
     let processes = if spared.is_some() { 1.0 } else { processes(second) };
+    // The planner knows only the cost of one lookup, and not that of reading the rows for all.
+    let lookups = second.nodes().filter(|node| node.is_of(Provider::Lookup)).flat_map(Plan::children);
+    let hashing = lookups.map(|input| input.total_cost).sum::<f64>() / cost_per_step();
     Second {
-        worst: second.planTree().total_cost / cost_per_step() * processes,
-        unavoidable: unavoidable(second, true),
+        worst: second.planTree().total_cost / cost_per_step() * processes + hashing,
+        unavoidable: unavoidable(second, true, |scan| scan.total_cost) + hashing,
         processes,
         spared,
         is_proved: is_plain && join::is_sure(second),
     }
+}
+
+/// Nothing is known of a plan by indexes but the whole scans that it could not avoid.
+pub fn of_bet(second: Statement) -> Second {
+    let unavoidable = unavoidable(second, true, |scan| if scan.reads_whole() { scan.total_cost } else { 0.0 });
+    let unavoidable = unavoidable / WHOLE_SCAN_PENALTY;
+    Second { worst: f64::INFINITY, unavoidable, processes: 1.0, spared: None, is_proved: false }
 }
 
 /// The scans of a plan that PostgreSQL has not searched for.

@@ -5,20 +5,25 @@
 //! - *Open.* It runs. Its work is counted, and its rows are held back. Now and then the [`policy`] is asked what to do.
 //! - *Paused.* It waits between two of its nodes for an *attempt*: the second plan runs to its end within a limit on time,
 //!   and its rows are stored. If it fails or its time is up, the attempt is *lost*, and the first plan is open again.
-//! - *Kept.* It has ended, or has filled `work_mem`, or has all the rows that were asked for, or is about to do what cannot
-//!   be undone, or there is no second plan worth trying. The held rows are delivered, and it runs on like any plan.
+//! - *Suspended.* It is a cursor's, and has given the rows that were asked for. Those are noted, and the next fetch opens it again.
+//! - *Kept.* It has ended, or has filled `work_mem`, or is about to do what cannot be undone, or there is no second plan
+//!   worth trying. The held rows are delivered, and it runs on like any plan.
 //! - *Dropped.* An attempt has *won*. The first plan is ended, and the second takes its place in the same execution.
 //!
-//! [`start`] picks the plan that an execution begins with, [`run`] holds the trial, and [`finish`] readies the plan for
-//! those who print it. [`executor`] does what these decide. The [`history`] of a statement may bring its attempts forward, or put them off.
+//! [`start`] picks the plan that an execution begins with, [`run`] holds the trial, the [`judge`] acts in its pauses, and [`finish`] readies the plan for
+//! those who print it. [`executor`] does what these decide. The second plans are its [`rivals`]. The [`history`] of a
+//! statement may bring its attempts forward, or put them off.
 
 mod course;
 mod estimates;
 #[allow(unsafe_code)]
 mod executor;
 pub mod history;
+mod judge;
+mod kind;
 mod policy;
 mod record;
+mod rivals;
 mod run;
 mod second;
 mod show;
@@ -26,7 +31,7 @@ mod start;
 mod unsearched;
 
 pub use executor::quiet;
-pub use record::{end, is_concerned, resources};
+pub use record::{end, has_record, is_concerned, is_undecided, resources};
 pub use run::run;
 pub use show::finish;
 pub use start::start;

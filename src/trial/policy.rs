@@ -32,6 +32,25 @@ const EAGER_STEP: f64 = 1.75;
 /// The time in which parallel workers start.
 const WORKER_START: f64 = 5e-3;
 
+/// The plan by indexes is a bet on few rows. An attempt at it has at most this time, and this share of the first plan's. Each has
+/// this many times as long as the last, and the first as long as this many steps take.
+const BET: f64 = 5e-3;
+const BET_SHARE: f64 = 0.125;
+const BET_GROWTH: f64 = 3.0;
+const BET_STEPS: f64 = 20_000.0;
+/// With no other plan to attempt, the first is watched for wasted rows during this share of the work that PostgreSQL expects.
+const WATCHED_SHARE: f64 = 1.0 / 16.0;
+
+/// Whether much of the first plan's work goes into rows that one of its nodes rejects.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Waste {
+    #[default]
+    None,
+    Expected,
+    /// PostgreSQL has expected far more of them to pass, or reads a subquery again and again.
+    Needless,
+}
+
 /// What is known of the first plan before it runs, in steps.
 #[derive(Clone, Copy, Debug)]
 pub struct First {
@@ -65,9 +84,10 @@ pub struct Progress {
     pub steps: f64,
     pub results: f64,
     pub spent: f64,
+    pub waste: Waste,
     /// The time of all plannings and attempts.
     pub lost: f64,
-    /// The limit within which the next of those was last tried in vain, or zero.
+    /// The limit within which the planning or attempt in question was last tried in vain, or zero.
     pub last_limit: f64,
     /// The pages that this process read then.
     pub last_pages: f64,
@@ -107,22 +127,59 @@ pub fn last_chance(now: &Progress) -> Action {
     if now.last_limit == 0.0 { Action::Plan(allowance(now.spent, now)) } else { Action::Wait(0.0) }
 }
 
-pub fn decide(first: &First, second: Option<&Second>, now: &Progress) -> Action {
-    let earliest = LEAST_STEPS + PLANNINGS * first.planning;
-    let overrun = earliest.max((MARGIN * first.expected).min(MOST_READINGS * first.reading));
-    let work = now.steps.max(now.spent / SLOW_STEP);
-    let limit = allowance(now.spent, now);
-    let when = |due: f64, needed: f64, action: Action| {
-        let needed = needed.max(GROWTH * now.last_limit);
-        if work >= due && limit >= needed { action } else { Action::Wait(due.max((needed - SLACK) / SHARE / STEP)) }
+impl First {
+    /// The work before which nothing is done.
+    fn earliest(&self) -> f64 {
+        LEAST_STEPS + PLANNINGS * self.planning
+    }
+
+    /// The work that shows PostgreSQL's estimates to be wrong.
+    fn overrun(&self) -> f64 {
+        self.earliest().max((MARGIN * self.expected).min(MOST_READINGS * self.reading))
+    }
+}
+
+impl Progress {
+    fn work(&self) -> f64 {
+        self.steps.max(self.spent / SLOW_STEP)
+    }
+
+    /// Gives `action` once the first plan has done the work that is `due`, and has earned the time that is `needed`.
+    fn when(&self, due: f64, needed: f64, action: Action) -> Action {
+        let needed = needed.max(GROWTH * self.last_limit);
+        let is_time = self.work() >= due && allowance(self.spent, self) >= needed;
+        if is_time { action } else { Action::Wait(due.max((needed - SLACK) / SHARE / STEP)) }
+    }
+}
+
+/// For the plan by indexes, which is made only for a first plan that wastes rows. `None` if there is no point in waiting for that.
+pub fn decide_on_bet(first: &First, second: Option<&Second>, now: &Progress) -> Option<Action> {
+    let due = match now.waste {
+        Waste::Needless => first.earliest(),
+        Waste::Expected if now.work() >= first.overrun() => first.earliest(),
+        _ => {
+            let end = (PLANNINGS * first.earliest()).max(WATCHED_SHARE * first.expected);
+            return (now.work() < end).then_some(Action::Wait(end));
+        }
     };
+    let most = BET + BET_SHARE * now.spent;
+    let limit = allowance(now.spent, now).min(most);
+    let Some(second) = second else { return Some(now.when(due, 0.0, Action::Plan(allowance(now.spent, now)))) };
+    let needed = (BET_GROWTH * now.last_limit).max(MARGIN * second.unavoidable.max(BET_STEPS / MARGIN) * STEP);
+    let later = Action::Wait(now.steps + (needed - most) / BET_SHARE / STEP);
+    Some(if needed > most { later } else { now.when(due, needed, Action::Attempt(limit)) })
+}
+
+/// For a plan from the bounds.
+pub fn decide(first: &First, second: Option<&Second>, now: &Progress) -> Action {
+    let (earliest, overrun, limit) = (first.earliest(), first.overrun(), allowance(now.spent, now));
     let Some(second) = second else {
         // Before its workers start, a long plan's scans pay for a look at what else there is.
         if first.is_parallel && now.lost == 0.0 && first.unavoidable > PLANNINGS * earliest {
             return Action::Plan(allowance(first.unavoidable * STEP / PLANNINGS, now));
         }
         let is_expensive = first.expected > PLANNINGS * earliest;
-        return when(if is_expensive { earliest } else { overrun }, 0.0, Action::Plan(limit));
+        return now.when(if is_expensive { earliest } else { overrun }, 0.0, Action::Plan(limit));
     };
     let is_within_scans = second.worst < first.expected && now.steps + second.worst <= MARGIN * first.unavoidable;
     // A plan that has gone wrong may take its steps more quickly than a count does.
@@ -146,5 +203,5 @@ pub fn decide(first: &First, second: Option<&Second>, now: &Progress) -> Action 
     // Costs know little of functions and disks. How far the last attempt came does.
     let pages = first.pages * (second.unavoidable / first.reading).min(1.0) / second.processes;
     let by_progress = now.last_limit * (WORK_PER_SCAN * pages / now.last_pages.max(1.0)).min(MOST_GROWTH);
-    when(due, by_cost.max(by_progress), Action::Attempt(limit))
+    now.when(due, by_cost.max(by_progress), Action::Attempt(limit))
 }

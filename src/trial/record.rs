@@ -6,6 +6,7 @@ use crate::pg::planning::plan::{Plan, Statement};
 use crate::pg::running::execution::Execution;
 use crate::pg::running::resources::Resources;
 use crate::planner::{Goal, Recipe};
+use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
@@ -20,6 +21,8 @@ pub struct Record {
     pub trial: Cell<Option<TrialNote>>,
     /// The nodes that show other rows than they were planned with, and those rows.
     pub relabelled: RefCell<Vec<(Plan, f64)>>,
+    /// A cursor's trial, between two fetches.
+    pub suspended: RefCell<Option<Box<dyn Any>>>,
 }
 
 thread_local!(static RECORDS: RefCell<Vec<(usize, Rc<Record>)>> = const { RefCell::new(Vec::new()) });
@@ -53,6 +56,7 @@ impl Record {
                 taken: Cell::new(None),
                 trial: Cell::new(None),
                 relabelled: RefCell::default(),
+                suspended: RefCell::default(),
             });
             execution.keep(Forget(execution.address()));
             RECORDS.with_borrow_mut(|records| records.push((execution.address(), record.clone())));
@@ -63,7 +67,16 @@ impl Record {
 
 /// Whether the trial may have anything to do with an execution. It is quick.
 pub fn is_concerned(execution: Execution) -> bool {
-    execution.statement().last_entry().is_some() || Record::of(execution).is_some()
+    execution.statement().last_entry().is_some() || has_record(execution)
+}
+
+pub fn has_record(execution: Execution) -> bool {
+    Record::of(execution).is_some()
+}
+
+/// Whether an execution's next run may be on trial.
+pub fn is_undecided(execution: Execution) -> bool {
+    !execution.already_executed || Record::of(execution).is_some_and(|record| record.suspended.borrow().is_some())
 }
 
 /// The owner of what an execution has opened, if that is not its caller's.

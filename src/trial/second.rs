@@ -8,14 +8,16 @@ use crate::error::Error;
 use crate::join::plan::Provider;
 use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Plan, Statement};
+use crate::pg::planning::query::Query;
 use crate::pg::running::execution::Execution;
 use crate::pg::sys::{self, NodeTag};
 use crate::planner::{self, Goal, Hazard, Planned, Recipe};
 use crate::{catalog, settings};
 
+#[derive(Clone, Copy)]
 pub struct SecondPlan {
     pub statement: Statement,
-    /// How many nodes lie above the one whose rows an attempt stores. Those run only once it has won.
+    /// How many nodes of its plan lie above the one whose rows an attempt stores. Those run only once it has won.
     pub depth: usize,
     pub estimate: policy::Second,
     /// Whether it updates or deletes, and gives each row to be written once, however many matches that has.
@@ -24,43 +26,66 @@ pub struct SecondPlan {
     pub rows: f64,
 }
 
-/// The nodes from the top down to the last that writes, locks rows or calls a volatile function. `None` unless each has one input.
+/// The nodes from the first writer, or else the top, down to the last that writes, locks rows or calls a volatile function. `None`
+/// unless each has one input.
 fn nodes_with_effects(statement: Statement, hazard: Hazard) -> Option<usize> {
-    let is_volatile = |plan: Plan| plan.targetlist().is_some_and(|outputs| outputs.is_volatile());
     let has_effect = |plan: &Plan| {
         matches!(plan.type_, NodeTag::T_ModifyTable | NodeTag::T_LockRows)
-            || (hazard == Hazard::VolatileOutput && is_volatile(*plan))
+            || (hazard == Hazard::VolatileOutput && plan.has_volatile_output())
     };
-    let (mut top, mut depth) = (statement.planTree(), 0);
+    let (mut top, mut depth) = (statement.writer().map_or(statement.planTree(), |writer| writer.plan), 0);
     while top.descendants().iter().any(has_effect) {
         let [only] = top.children()[..] else { return None };
         (top, depth) = (only, depth + 1);
     }
-    let mut of_subqueries = statement.plans().into_iter().skip(1).flat_map(Plan::descendants);
-    (!of_subqueries.any(|plan| has_effect(&plan))).then_some(depth)
+    // A WITH clause cannot read those that write after it.
+    let subqueries = statement.plans().into_iter().skip(1).filter(|plan| plan.type_ != NodeTag::T_ModifyTable);
+    (!subqueries.flat_map(Plan::descendants).any(|plan| has_effect(&plan))).then_some(depth)
+}
+
+/// What a planning has come to.
+pub struct Found {
+    /// `None` if there is no plan that is worth an attempt.
+    pub plan: Option<SecondPlan>,
+    /// Whether a wider search for a join order might find another.
+    pub is_split: bool,
+}
+
+pub fn find(execution: Execution, recipe: &Recipe, goal: Goal) -> Found {
+    let first = execution.statement();
+    if !catalog::is_installed() {
+        return Found { plan: None, is_split: false };
+    } else if !lock_indexes(first) {
+        Error::GaveWay.raise();
+    }
+    let recipe = &Recipe { options: recipe.options & !(sys::CURSOR_OPT_SCROLL as i32), ..*recipe };
+    let scratch = Context::new();
+    let plan = |query: Query, goal: Goal| planner::plan(query, show::arguments(execution, recipe, goal), goal);
+    let (Planned { statement, is_split, .. }, meaning) = scratch.run(|| {
+        let query = show::query(recipe, goal);
+        let planned = plan(query, goal);
+        // A rewritten query has a fingerprint of its own.
+        (planned, if query == recipe.query { planned } else { plan(recipe.query, Goal::NativePlan) }.meaning)
+    });
+    let is_new = settings::forced_budget().is_some() || !statement.has_shape_of(first);
+    // What follows a write is not within the attempt, so it has to be what the first plan would do.
+    let ends_alike = statement.nodes_after_writer().map(Plan::shape).eq(first.nodes_after_writer().map(Plan::shape));
+    let is_same_query = meaning == recipe.tally.meaning;
+    let plan =
+        (is_same_query && is_new && ends_alike).then(|| SecondPlan::new(execution, statement.copy(), recipe, goal));
+    Found { plan: plan.flatten(), is_split: is_split && is_same_query }
 }
 
 impl SecondPlan {
-    /// `None` if there is no plan that is worth an attempt.
-    pub fn new(execution: Execution, recipe: &Recipe, goal: Goal) -> Option<SecondPlan> {
-        let first = execution.statement();
-        if !catalog::is_installed() {
-            return None;
-        } else if !lock_indexes(first) {
-            Error::GaveWay.raise();
-        }
-        let recipe = &Recipe { options: recipe.options & !(sys::CURSOR_OPT_SCROLL as i32), ..*recipe };
-        let scratch = Context::new();
-        let Planned { statement, meaning } =
-            scratch.run(|| planner::plan(recipe.query, show::arguments(execution, recipe, goal), goal));
-        let is_new = settings::forced_budget().is_some() || !statement.has_shape_of(first);
-        if meaning != recipe.tally.meaning || !is_new {
-            return None;
-        }
-        let statement = statement.copy();
+    fn new(execution: Execution, statement: Statement, recipe: &Recipe, goal: Goal) -> Option<SecondPlan> {
         // Compiling cannot be interrupted.
         statement.limit_jit(0);
-        let (estimate, depth) = (estimates::of_second(statement), nodes_with_effects(statement, recipe.hazard)?);
+        if recipe.hazard == Hazard::VolatileOutput {
+            statement.compute_late();
+        }
+        let depth = nodes_with_effects(statement, recipe.hazard)?;
+        let estimate =
+            if goal == Goal::IndexPlan { estimates::of_bet(statement) } else { estimates::of_second(statement) };
         // The stored rows are read only forwards.
         let scrolls = execution.may_scroll();
         if scrolls {

@@ -4,6 +4,7 @@ use super::history;
 use super::record::Record;
 use crate::catalog::{self, pins::Pin};
 use crate::explain::{self, JoinNote, TrialNote};
+use crate::join::lookup::{self, Means};
 use crate::pg::planning::plan::{Arguments, Plan, Statement};
 use crate::pg::planning::query::Query;
 use crate::pg::running::execution::Execution;
@@ -15,13 +16,22 @@ use std::time::{Duration, Instant};
 /// What a plan for `goal` is made with. A second plan may look at the values that a generic one could not.
 pub fn arguments(execution: Execution, recipe: &Recipe, goal: Goal) -> Arguments {
     // PostgreSQL lets a cursor move back if its first plan happens to allow that.
-    let arguments =
-        execution.arguments(recipe.options | if execution.may_scroll() { sys::CURSOR_OPT_SCROLL as i32 } else { 0 });
+    let scroll = if execution.may_scroll() { sys::CURSOR_OPT_SCROLL as i32 } else { 0 };
+    // Workers are of no use for a few rows.
+    let parallel = if goal == Goal::IndexPlan { sys::CURSOR_OPT_PARALLEL_OK as i32 } else { 0 };
+    let arguments = execution.arguments(recipe.options & !parallel | scroll);
     match goal {
         _ if !recipe.is_generic => arguments,
-        Goal::SecondPlan(_) => arguments.with_parameters_as_hints(&recipe.query.plain_parameters()),
+        goal if goal.is_second() => arguments.with_parameters_as_hints(&recipe.query.plain_parameters()),
         _ => arguments.without_parameters(),
     }
+}
+
+/// The query from which a plan for `goal` is made. It may be a new one.
+pub fn query(recipe: &Recipe, goal: Goal) -> Query {
+    let means = if goal == Goal::IndexPlan { Means::Index } else { Means::Hashing };
+    let rewritten = (recipe.tally.rereads && goal.is_second()).then(|| lookup::rewritten(recipe.query, means));
+    rewritten.flatten().unwrap_or(recipe.query)
 }
 
 fn wants_notes() -> bool {
@@ -39,7 +49,7 @@ pub fn describe(execution: Execution, recipe: &Recipe, goal: Goal) -> Descriptio
         true => Detail::Native,
         false => Detail::Estimates,
     };
-    let describe = || planner::describe(recipe.query, arguments(execution, recipe, goal), goal, detail);
+    let describe = || planner::describe(query(recipe, goal), arguments(execution, recipe, goal), goal, detail);
     match recipe.hazard {
         // Planning again would send its notice again.
         Hazard::Notice => xact::with_settings(&[(c"client_min_messages", c"error")], describe),
@@ -119,7 +129,7 @@ pub fn finish(execution: Execution) {
     }
     let (start, record) = (Instant::now(), Record::ensure(execution, statement, recipe));
     let goal = record.goal.get();
-    if (goal != Goal::without_trial() || differs_from_plan(&recipe)) && catalog::is_installed() {
+    if recipe.has_join && (goal != Goal::without_trial() || differs_from_plan(&recipe)) && catalog::is_installed() {
         let context = execution.context();
         let description = context.run(|| execution.with_snapshot(|| describe(execution, &recipe, goal)));
         record.relabelled.replace(present(&description, statement));

@@ -76,7 +76,9 @@ fn start_native(execution: Execution, recipe: Recipe, next: impl FnOnce()) {
 /// The plan that a plain EXPLAIN shows: the one that will start.
 fn explained(execution: Execution, recipe: &Recipe, first: impl FnOnce() -> Statement) -> Statement {
     let describe = |goal: Goal| show::describe(execution, recipe, goal);
-    let Some(goal) = Goal::second() else { return presented(&describe(Goal::without_trial())) };
+    let Some(goal) = Goal::second() else {
+        return if recipe.has_join { presented(&describe(Goal::without_trial())) } else { first() };
+    };
     let first = first();
     let alone = show::without_trial(execution, recipe);
     let second = alone.is_none().then(|| describe(goal));
@@ -86,7 +88,11 @@ fn explained(execution: Execution, recipe: &Recipe, first: impl FnOnce() -> Stat
         .filter(|_| differs)
         .map(|steps| if steps == 0 { TrialNote::skipped() } else { TrialNote::runs_first(steps) });
     explain::current().into_iter().for_each(|explaining| explaining.trial.set(alone.or(forecast)));
-    let (description, jit) = match second.filter(|_| steps == Some(0) || !differs) {
+    let is_skipped = differs && steps == Some(0);
+    if !recipe.has_join && !is_skipped {
+        return first;
+    }
+    let (description, jit) = match second.filter(|_| is_skipped || !differs) {
         Some(second) => (second, if differs { 0 } else { first.jitFlags }),
         None if recipe.hazard == Hazard::Disabled => (describe(Goal::without_trial()), first.jitFlags),
         None => (describe(Goal::NativePlan), first.jitFlags),

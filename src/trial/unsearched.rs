@@ -36,7 +36,8 @@ fn search(recipe: &Recipe, given: Statement, arguments: Arguments) -> Option<Sta
 pub fn prepare(run: Run, recipe: Recipe) -> Option<()> {
     let (execution, given) = (run.execution, run.execution.statement());
     Goal::second()?;
-    let only_reads = given.commandType == sys::CmdType::CMD_SELECT && given.rowMarks.is_null();
+    let only_reads =
+        given.commandType == sys::CmdType::CMD_SELECT && given.rowMarks.is_null() && !given.hasModifyingCTE;
     if !only_reads
         || execution.may_scroll()
         || xact::is_serializable()

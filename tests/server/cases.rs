@@ -45,16 +45,28 @@ fn where_it_is_bad_the_statement_switches_or_is_not_compiled() {
     let server = Server::start(&["jit = on"]);
     for case in cases::all("slow") {
         let mut db = case.open(&server);
-        let (rows, explained) = (db.sorted_rows(&case.query), db.analyzed(&case.query));
-        let is_only_dear = ["hashpart_pk_lookup", "subclass_left_joins"].contains(&&case.name[..]);
-        assert!(explained["Trial"] != "kept" || is_only_dear, "{}: {explained}", case.name);
+        let undone = |statement: &str| format!("BEGIN; {statement}; ROLLBACK");
+        let rows = db.sorted_rows(&undone(&case.query));
+        let is_only_expensive = ["hashpart_pk_lookup", "subclass_left_joins"].contains(&&case.name[..]);
+        let mut explained = serde_json::Value::Null;
+        // On a busy machine, a first plan that takes a tenth of a second may end before any attempt does.
+        lpbound_harness::eventually(&format!("{} switches", case.name), || {
+            db.run("SELECT lpbound_switches_reset(); BEGIN");
+            explained = db.analyzed(&case.query);
+            db.run("ROLLBACK");
+            db.switches() > 0 || explained["Trial"] == "skipped" || is_only_expensive
+        });
         let rejected = |node: &&serde_json::Value| {
-            node["Rows Removed by Join Filter"].as_f64().unwrap_or(0.0) * node["Actual Loops"].as_f64().unwrap()
+            let rejected =
+                ["Rows Removed by Join Filter", "Rows Removed by Filter"].map(|key| node[key].as_f64().unwrap_or(0.0));
+            rejected.iter().sum::<f64>() * node["Actual Loops"].as_f64().unwrap()
         };
         let rejected: f64 = lpbound_harness::nodes(&explained["Plan"]).iter().map(rejected).sum();
         assert!(explained["JIT"].is_null() && rejected < 1e5, "{}: {explained}", case.name);
         db.set_mode("off");
-        assert!(db.sorted_rows(&case.query) == rows, "{}", case.name);
+        assert!(db.sorted_rows(&undone(&case.query)) == rows, "{}", case.name);
+        drop(db);
+        server.connect().run(&format!("DROP DATABASE {} (FORCE)", case.name));
     }
 }
 

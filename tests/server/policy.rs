@@ -4,7 +4,7 @@
 mod rules;
 
 use fastrand::Rng;
-use rules::{Action, First, Progress, Second, decide, in_place_of, last_chance, wait_until};
+use rules::{Action, First, Progress, Second, Waste, decide, decide_on_bet, in_place_of, last_chance, wait_until};
 
 const LOOKUP: First =
     First { expected: 2e3, unavoidable: 0.0, reading: 1e6, pages: 1e4, planning: 2500.0, is_parallel: false };
@@ -71,6 +71,26 @@ fn each_situation_has_its_action() {
     }
     assert!(in_place_of(1.0, 1e6, &lost_once).is_some_and(|limit| limit + lost_once.lost < 1.042));
     assert_eq!(in_place_of(0.5, 1e6, &lost_once), None);
+}
+
+#[test]
+fn a_bet_is_made_only_on_wasted_rows_and_takes_a_fifth_of_the_time_at_most() {
+    let bet = Second { worst: f64::INFINITY, unavoidable: 0.0, ..HASHING };
+    let action =
+        |first, waste, steps| format!("{:?}", decide_on_bet(&first, None, &Progress { waste, ..after(steps) }));
+    assert!(action(REPORT, Waste::Needless, 7e4).starts_with("Some(Plan"));
+    assert!(action(LOOKUP, Waste::Expected, 7e4).starts_with("Some(Plan"));
+    assert!(action(REPORT, Waste::Expected, 7e4).starts_with("Some(Wait"));
+    assert_eq!([action(REPORT, Waste::Expected, 1e6), action(LOOKUP, Waste::None, 1e6)], ["None"; 2]);
+    let mut now = Progress { waste: Waste::Needless, ..after(1.0) };
+    while now.spent < 100.0 {
+        if let Some(Action::Attempt(limit)) = decide_on_bet(&REPORT, Some(&bet), &now) {
+            (now.lost, now.last_limit) = (now.lost + limit, limit);
+        }
+        assert!(now.lost <= (0.2 * now.spent + 0.01).min(0.6 * now.spent + 1.001e-3), "{now:?}");
+        (now.steps, now.spent) = (1.01 * now.steps, 1.01 * now.spent);
+    }
+    assert!(now.last_limit > 1.0);
 }
 
 /// The time of a statement whose first plan, second planning and second plan take these times.

@@ -105,9 +105,9 @@ fn no_volatile_call_sequence_value_or_row_lock_is_repeated() {
         (format!("SELECT same(a.id) {STAGED_JOIN}"), false),
         (format!("SELECT generate_series(1, least(nextval('s'), 1)) {STAGED_JOIN}"), false),
         (format!("SELECT 1 {STAGED_JOIN} AND nextval('s') + a.id > 0"), false),
-        (format!("INSERT INTO t (id) SELECT a.id {STAGED_JOIN}"), false),
         (format!("WITH w AS (INSERT INTO t (id) SELECT id FROM a) SELECT 1 {STAGED_JOIN}"), false),
         // These call it only after the join has ended.
+        (format!("INSERT INTO t (id) SELECT a.id {STAGED_JOIN}"), true),
         (format!("INSERT INTO t (id) SELECT a.id {STAGED_JOIN} GROUP BY 1 ORDER BY count(*)"), true),
         (format!("SELECT nextval('s') {STAGED_JOIN} ORDER BY a.id + b.id"), true),
     ];

@@ -55,14 +55,16 @@ fn the_joins_of_a_kept_plan_show_the_modes_estimates() {
 }
 
 #[test]
-fn a_plan_is_kept_once_its_rows_fill_work_mem_or_a_cursor_has_its_own() {
+fn a_plan_is_kept_once_its_held_or_given_rows_fill_work_mem() {
     let (_server, mut db) = start_staged(&[], "");
     db.run("SET lpbound.debug_switch_after = 500000");
     let wide = format!("SELECT repeat('x', 999 + a.batch) {STAGED_JOIN}");
     assert_eq!((db.rows(&wide).len(), db.switches()), (1500, 1));
     assert_eq!((db.rows(&format!("SET LOCAL work_mem = 64; {wide}")).len(), db.switches()), (1500, 1));
     db.run(&format!("BEGIN; DECLARE c CURSOR FOR {wide}"));
-    assert_eq!((db.rows("FETCH 5 FROM c").len(), db.rows("FETCH ALL FROM c").len(), db.switches()), (5, 1495, 1));
+    assert_eq!((db.rows("FETCH 5 FROM c").len(), db.rows("FETCH ALL FROM c").len(), db.switches()), (5, 1495, 2));
+    db.run(&format!("SET LOCAL work_mem = 64; DECLARE d CURSOR FOR {wide}"));
+    assert_eq!(((0..300).map(|_| db.rows("FETCH 5 FROM d").len()).sum::<usize>(), db.switches()), (1500, 2));
 }
 
 #[test]

@@ -26,10 +26,10 @@ pub const FORCE_PARALLEL: &str = "SET max_parallel_workers_per_gather = 2; SET p
      SET min_parallel_table_scan_size = 0; SET min_parallel_index_scan_size = 0";
 
 /// Makes each trial make an attempt at a random point, from before its first step to some thousands in. Half of the trials
-/// lose some attempts, each at a point of its own, and some lose all.
+/// lose some attempts, each at a point of its own, and some lose all. How many decides which kind of second plan wins.
 pub fn force_switch(rng: &mut Rng) -> String {
     let most = 1 << rng.usize(..14);
-    let losses = [0, 0, 0, 1, 3, 1000][rng.usize(..6)];
+    let losses = [0, 0, 0, 1, 2, 2, 3, 1000][rng.usize(..8)];
     format!("SET lpbound.debug_switch_after = {}; SET lpbound.debug_lost_attempts = {losses}", rng.usize(..most))
 }
 
@@ -131,7 +131,8 @@ fn any_mode(rng: &mut Rng) -> String {
 fn any_switch(rng: &mut Rng) -> String {
     let parallel = if rng.usize(..8) == 0 { FORCE_PARALLEL } else { "" };
     let joins = ["", "SET enable_hashjoin = off", "SET enable_nestloop = off; SET work_mem = 64"][rng.usize(..3)];
-    format!("{}; {parallel}; {joins}", force_switch(rng))
+    let orders = if rng.usize(..4) == 0 { "SET join_collapse_limit = 2; SET from_collapse_limit = 2" } else { "" };
+    format!("{}; {parallel}; {joins}; {orders}", force_switch(rng))
 }
 
 impl Checker<'_> {
@@ -172,6 +173,18 @@ impl Checker<'_> {
             for settings in [any_mode(rng), any_switch(rng)] {
                 faults.extend(self.attempt(settings).compare(self.session, &listing, &native).err());
             }
+        }
+        let other = match rng.usize(..12) {
+            _ if count > MOST_FETCHED => None,
+            0 | 1 => Some(Statement::fetched(&query.sql)),
+            form @ (2 | 3) => Some(Statement::inserted(&query.sql, form == 3)),
+            _ => None,
+        };
+        if let Some((other, native)) =
+            other.as_ref().and_then(|own| Some((own, own.native(self.session, NATIVE_LIMIT)?)))
+        {
+            let compared = self.attempt(any_switch(rng)).compare(self.session, other, &native);
+            faults.extend(compared.err().map(|fault| format!("{fault}, in: {}", other.sql.replace(&query.sql, "…"))));
         }
         Some(count)
     }

@@ -24,6 +24,9 @@ const UNFORCED: &str = "SET enable_hashjoin = on; SET enable_mergejoin = on; SET
      SET parallel_setup_cost = 1000; SET cpu_operator_cost = 0.0025; SET cpu_tuple_cost = 0.01; \
      SET lpbound.trial = on; SET lpbound.debug_switch_after = -1";
 
+/// After two lost attempts, a forced switch is to the plan by indexes. That has loops wherever it can, and then no limit.
+const BY_INDEXES: &str = "lpbound.debug_lost_attempts = 2";
+
 pub struct Statement {
     pub sql: String,
     /// For a statement that writes, a query that shows what it has done. It is then rolled back.
@@ -53,9 +56,32 @@ impl Statement {
         Statement { sql: sql.into(), effect: None }
     }
 
-    /// The same under EXPLAIN.
+    /// A query's rows by way of a cursor, in ever larger fetches.
+    pub fn fetched(query: &str) -> Statement {
+        let fetches = ["1", "1", "2", "5", "20", "100", "ALL"].map(|count| format!("FETCH {count} c"));
+        Statement { sql: format!("DECLARE c NO SCROLL CURSOR FOR {query}"), effect: Some(fetches.join("; ")) }
+    }
+
+    /// The same by way of a table with a serial key, of which no value may be lost.
+    pub fn inserted(query: &str, is_in_with: bool) -> Statement {
+        let insert = format!("INSERT INTO sink (line) SELECT given::text FROM ({query}) given");
+        let sql = if is_in_with {
+            format!("WITH added AS ({insert} RETURNING id) SELECT count(*) FROM added")
+        } else {
+            insert
+        };
+        let table = "CREATE TEMPORARY TABLE sink (id serial, line text, tag uuid DEFAULT gen_random_uuid())";
+        let effect = "SELECT line FROM sink; SELECT nextval('sink_id_seq'), sum(id), count(DISTINCT tag) FROM sink";
+        Statement { sql: format!("{table};\n{sql}"), effect: Some(effect.into()) }
+    }
+
+    /// The same under EXPLAIN. Lines before the last prepare for it.
     pub fn explained(&self, options: &str) -> Statement {
-        Statement { sql: format!("EXPLAIN ({options}) {}", self.sql), effect: self.effect.clone() }
+        let (before, main) = self.sql.rsplit_once(";\n").unwrap_or(("", &self.sql));
+        Statement {
+            sql: format!("{before}; EXPLAIN ({options}) {main}"),
+            effect: self.effect.as_ref().map(|_| String::new()),
+        }
     }
 
     fn run(&self, session: &mut Session, settings: &str, limit: Duration) -> Result<Rows, postgres::Error> {
@@ -106,6 +132,8 @@ impl Attempt {
         let forbids = ["hashjoin", "nestloop"].iter().any(|join| self.settings.contains(&format!("{join} = off")));
         if self.is_tiny {
             return Ok(false);
+        } else if self.settings.contains(BY_INDEXES) {
+            return Ok(true);
         }
         let explain = |session: &mut Session, more: &str| -> Result<Value, String> {
             let attempt = Attempt { settings: format!("{}; {more}", self.settings), ..*self };

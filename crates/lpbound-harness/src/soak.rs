@@ -70,6 +70,9 @@ const CLIENTS: [(&str, &[&str]); 7] = [
             "SELECT b.kind, count(*) FROM badges b LEFT JOIN posts p USING (userid) WHERE b.userid % 100 = # GROUP BY 1",
             "SELECT u.rank, count(DISTINCT p.topic), sum(b.kind), max(u.name) FROM users u LEFT JOIN posts p ON p.userid = u.id LEFT JOIN badges b ON b.userid = u.id WHERE u.rank <= # GROUP BY 1",
             "SELECT name FROM users WHERE rank < # AND id NOT IN (SELECT userid FROM badges JOIN posts USING (userid))",
+            "SELECT id FROM users WHERE rank = # ORDER BY id DESC LIMIT 20",
+            "SET LOCAL work_mem = 64; SET LOCAL hash_mem_multiplier = 1; SELECT id FROM users WHERE rank = # AND id NOT IN (SELECT userid FROM posts)",
+            "DECLARE c NO SCROLL CURSOR FOR SELECT u.id, b.kind FROM users u JOIN badges b ON b.userid = u.id WHERE u.rank < #; FETCH 3 c; FETCH 50 c; FETCH ALL c; CLOSE c",
         ],
     ),
     (

@@ -11,5 +11,5 @@ mod weights;
 pub use eager::Eager;
 pub use exchange::{Exchange, Shared};
 pub use multiway::Execution;
-pub use source::{inputs, rewind_inputs};
+pub use source::{inputs, project_if_wanted, rewind_inputs};
 pub use weights::{JoinState, start_with_weights};

@@ -53,6 +53,20 @@ pub unsafe fn rewind_inputs(node: *mut sys::CustomScanState) {
     }
 }
 
+/// The node's output for its scan tuple, unless its filter rejects that.
+pub unsafe fn project_if_wanted(node: *mut sys::CustomScanState) -> Option<*mut sys::TupleTableSlot> {
+    // SAFETY: the caller's promise. These are the node's own context, filter and projection.
+    unsafe {
+        let (state, context) = (&raw mut (*node).ss.ps, (*node).ss.ps.ps_ExprContext);
+        if (*state).qual.is_null() || sys::ExecQual((*state).qual, context) {
+            return Some((*state).ps_ProjInfo.as_mut().map_or((*context).ecxt_scantuple, |own| sys::ExecProject(own)));
+        } else if let Some(counts) = (*state).instrument.as_mut() {
+            counts.nfiltered1 += 1.0;
+        }
+        None
+    }
+}
+
 /// For a sequential scan that computes nothing: its table, and the place there of each of its columns.
 ///
 /// # Safety

@@ -1,4 +1,4 @@
-//! What the paths and plans of our two nodes have in common.
+//! What the paths and plans of our nodes have in common.
 
 use crate::pg::node::cells;
 use crate::pg::planning::paths::Path;
@@ -14,6 +14,7 @@ use std::ptr::null_mut;
 pub enum Provider {
     Multiway,
     Eager,
+    Lookup,
 }
 
 /// The tables of a node's callbacks, which hold only pointers to static things.
@@ -26,7 +27,7 @@ pub struct Methods {
 // SAFETY: they are never changed.
 unsafe impl Sync for Methods {}
 
-static METHODS: [OnceCell<&Methods>; 2] = [const { OnceCell::new() }; 2];
+static METHODS: [OnceCell<&Methods>; 3] = [const { OnceCell::new() }; 3];
 
 impl Provider {
     /// Sets the node's callbacks, and lets its plan be written out and read back, as for a parallel worker.
@@ -52,7 +53,7 @@ pub(in crate::join) fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut 
 }
 
 /// A copy in the current memory context.
-pub(super) fn made<T>(node: T) -> *mut T {
+pub(in crate::join) fn made<T>(node: T) -> *mut T {
     // SAFETY: new memory of its size.
     unsafe {
         let place = sys::palloc(size_of::<T>()).cast::<T>();
@@ -76,7 +77,7 @@ pub(in crate::join) unsafe fn private_lists<const COUNT: usize>(private: *mut sy
 }
 
 /// An unparameterized, unsorted path, with the relation, target and costs of `path`.
-pub(super) fn path(
+pub(in crate::join) fn path(
     provider: Provider,
     mut path: sys::Path,
     children: &[Path],
@@ -97,7 +98,7 @@ pub(super) fn path(
 }
 
 /// The lists of a plan.
-pub(super) struct Parts {
+pub(in crate::join) struct Parts {
     pub targets: *mut sys::List,
     pub qual: *mut sys::List,
     pub children: *mut sys::List,
@@ -107,7 +108,7 @@ pub(super) struct Parts {
     pub columns: *mut sys::List,
 }
 
-pub(super) fn plan(provider: Provider, parts: Parts) -> *mut sys::Plan {
+pub(in crate::join) fn plan(provider: Provider, parts: Parts) -> *mut sys::Plan {
     let plan = sys::Plan {
         type_: sys::NodeTag::T_CustomScan,
         targetlist: parts.targets,

@@ -1,7 +1,14 @@
 //! How a level of a query is used by the levels around it.
 
-use crate::pg::node::{Rel, Root, cells};
+use crate::pg::node::{Node, Ptr, Rel, Root, cells};
 use crate::pg::sys;
+
+impl Ptr<sys::SubPlan> {
+    /// Whether it is that of an IN, and is neither hashed nor correlated.
+    pub fn is_reread(self) -> bool {
+        self.subLinkType == sys::SubLinkType::ANY_SUBLINK && !self.useHashTable && self.parParam.is_null()
+    }
+}
 
 impl Root {
     fn ancestors(self) -> impl Iterator<Item = Root> {
@@ -21,6 +28,12 @@ impl Root {
     /// Whether the planner expects only some number of its rows to be read, as under a LIMIT.
     pub fn stops_early(self) -> bool {
         self.tuple_fraction >= 1.0
+    }
+
+    /// Whether it has an IN that runs its subquery again for each row, though that does not depend on the row.
+    pub fn rereads_subquery(self) -> bool {
+        let is_planned = self.parse().hasSubLinks && !self.glob().subplans.is_null();
+        is_planned && self.parse().node().descendants().into_iter().filter_map(Node::cast).any(Ptr::is_reread)
     }
 
     /// Whether it may run once for each row of another level, or for each round of a recursion.

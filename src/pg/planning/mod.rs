@@ -2,7 +2,9 @@
 
 pub mod attachment;
 pub mod charges;
+pub mod costs;
 pub mod deparse;
+pub mod effects;
 mod expr;
 mod level;
 mod meaning;

@@ -165,6 +165,24 @@ impl Plan {
         }
     }
 
+    /// Whether it reads a table, and tests the rows that it finds.
+    pub fn filters_table(self) -> bool {
+        use sys::NodeTag::{T_BitmapHeapScan, T_IndexOnlyScan, T_IndexScan, T_SeqScan};
+        matches!(self.type_, T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan) && !self.qual.is_null()
+    }
+
+    /// Whether it reads a table or an index from one end, with no condition to find its place by.
+    pub fn reads_whole(self) -> bool {
+        // SAFETY: the node is cast only to what its tag says.
+        unsafe {
+            match self.type_ {
+                sys::NodeTag::T_IndexScan => (*self.raw().cast::<sys::IndexScan>()).indexqual.is_null(),
+                sys::NodeTag::T_IndexOnlyScan => (*self.raw().cast::<sys::IndexOnlyScan>()).indexqual.is_null(),
+                kind => kind == sys::NodeTag::T_SeqScan,
+            }
+        }
+    }
+
     /// Whether it reads all its input before it gives a row.
     pub fn reads_all_at_once(self) -> bool {
         match self.type_ {
@@ -223,6 +241,21 @@ impl Plan {
         }
     }
 
+    /// A new node with this one as its input.
+    ///
+    /// # Safety
+    /// `Kind` is the struct of that tag, and needs no further field. The target list reads this node's.
+    pub(super) unsafe fn under_new<Kind>(self, type_: sys::NodeTag, targetlist: *mut sys::List) -> *mut sys::Plan {
+        let sys::Plan { startup_cost, total_cost, plan_rows, plan_width, .. } = *self;
+        let plan = sys::Plan { startup_cost, total_cost, plan_rows, plan_width, ..Default::default() };
+        // SAFETY: the caller's promise.
+        unsafe {
+            let node = sys::palloc0(size_of::<Kind>()).cast::<sys::Plan>();
+            node.write(sys::Plan { type_, plan_node_id: i32::MAX, targetlist, lefttree: self.raw(), ..plan });
+            node
+        }
+    }
+
     /// This node and all below it, parents first.
     pub fn descendants(self) -> Vec<Plan> {
         let (mut found, mut waiting) = (Vec::new(), vec![self]);
@@ -269,25 +302,13 @@ impl Statement {
     pub fn materialize(self) {
         // SAFETY: a finished plan, and a new node that gives each of its columns as it is.
         unsafe {
-            let (input, top) = (self.planTree, sys::palloc0(size_of::<sys::Material>()).cast::<sys::Plan>());
             let column = |columns: *mut sys::List, cell: &sys::ListCell| {
                 let entry = sys::flatCopyTargetEntry(cell.ptr_value.cast());
                 (*entry).expr = sys::makeVarFromTargetEntry(sys::OUTER_VAR as _, entry).cast();
                 sys::lappend(columns, entry.cast())
             };
-            let sys::Plan { startup_cost, total_cost, plan_rows, plan_width, .. } = *input;
-            top.write(sys::Plan {
-                type_: sys::NodeTag::T_Material,
-                plan_node_id: i32::MAX,
-                targetlist: cells((*input).targetlist).iter().fold(null_mut(), column),
-                lefttree: input,
-                startup_cost,
-                total_cost,
-                plan_rows,
-                plan_width,
-                ..Default::default()
-            });
-            (*self.raw()).planTree = top;
+            let columns = cells(self.planTree().targetlist).iter().fold(null_mut(), column);
+            (*self.raw()).planTree = self.planTree().under_new::<sys::Material>(sys::NodeTag::T_Material, columns);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use crate::pg::error::catch;
 use crate::pg::lookup::{self, Class};
-use crate::pg::node::{Node, Ptr, Root, nodes};
+use crate::pg::node::{Node, Ptr, Root, members, nodes};
 use crate::pg::{Oid, compat, sys};
 use std::ffi::CStr;
 use std::ptr::null_mut;
@@ -37,6 +37,31 @@ impl Root {
     }
 }
 
+// Declared again without pgrx's wrapper, which costs more than the calls.
+unsafe extern "C-unwind" {
+    fn RelationIdGetRelation(table: Oid) -> sys::Relation;
+    fn RelationClose(table: sys::Relation);
+    fn get_oprrest(operator: Oid) -> Oid;
+}
+
+/// Whether a filter of one table, which has not been planned, asks for one value of a column.
+///
+/// # Safety
+/// An error may jump over the caller.
+unsafe fn fixes(filter: Node, column: i32) -> bool {
+    if let Some(all) = filter.cast::<sys::BoolExpr>().filter(|all| all.boolop == sys::BoolExprType::AND_EXPR) {
+        // SAFETY: the caller's promise.
+        return all.args().any(|part| unsafe { fixes(part, column) });
+    }
+    filter.cast::<sys::OpExpr>().is_some_and(|call| {
+        let sides = || call.args().map(Node::unlabelled);
+        let is_value = |side: Node| matches!(side.type_, sys::NodeTag::T_Const | sys::NodeTag::T_Param);
+        let is_column = |side: Node| side.cast::<sys::Var>().is_some_and(|var| i32::from(var.varattno) == column);
+        // SAFETY: a plain value.
+        sides().any(is_value) && sides().any(is_column) && unsafe { get_oprrest(call.opno) }.to_u32() == sys::F_EQSEL
+    })
+}
+
 fn is_table(id: Oid) -> bool {
     Class::of(id).is_some_and(|class| class.kind() != sys::RELKIND_VIEW)
 }
@@ -49,8 +74,7 @@ impl Query {
     }
 
     pub fn copy(self) -> Query {
-        // SAFETY: a valid node.
-        unsafe { Ptr::new(sys::copyObjectImpl(self.raw().cast()).cast()) }.expect("a copy")
+        self.node().copy().cast().expect("a query")
     }
 
     /// A copy that planning this query leaves as it is, and that lasts as long as its plan. Most of a
@@ -129,6 +153,24 @@ impl Query {
             || !self.cteList.is_null()
             || self.rtable().any(|entry| matches!(entry.rtekind, RTE_SUBQUERY | RTE_FUNCTION))
             || (self.rtable().nth(1).is_some() && !is_list_of_rows)
+    }
+
+    /// For a query without a join: whether it filters a table that has an index, and not by its primary key. It is quick, and
+    /// holds nothing to drop, since an error would jump over it.
+    pub fn may_choose_index(self) -> bool {
+        let table = self.rtable().next().filter(|entry| entry.rtekind == sys::RTEKind::RTE_RELATION);
+        // SAFETY: null or an expression.
+        let Some((table, filter)) = table.zip(unsafe { Node::new(self.jointree().quals) }) else { return false };
+        // SAFETY: the query has locked its table. The key's columns are known once the table's indexes have been used.
+        unsafe {
+            let relation = RelationIdGetRelation(table.relid);
+            let Some(own) = relation.as_ref() else { return false };
+            let mut key = members(own.rd_pkattr).map(|bit| bit as i32 + sys::FirstLowInvalidHeapAttributeNumber);
+            let is_keyed = !own.rd_pkattr.is_null() && key.all(|column| fixes(filter, column));
+            let has_index = (*own.rd_rel).relhasindex || (*own.rd_rel).relhassubclass;
+            RelationClose(relation);
+            has_index && !is_keyed
+        }
     }
 
     /// Plans a copy up to the choice of paths, without the planner's hook.

@@ -1,6 +1,6 @@
 //! Changing the estimates and paths of a scan.
 
-use super::paths::{as_estimate, paths, rows_of_one_process};
+use super::paths::{Path, as_estimate, paths, rows_of_one_process};
 use crate::pg::node::{Ptr, Rel, Root, cells, members};
 use crate::pg::sys;
 use std::ptr::null_mut;
@@ -51,21 +51,70 @@ impl Rel {
         }
     }
 
+    /// Whether some index may be of use for its filters.
+    pub fn has_index_for_filters(self) -> bool {
+        let columns: Vec<i16> =
+            self.baserestrictinfo().flat_map(|filter| filter.clause().columns()).map(|var| var.varattno).collect();
+        self.indexlist().any(|index| {
+            // SAFETY: the array has an entry for each key column. An expression has the number 0.
+            let keys = unsafe { std::slice::from_raw_parts(index.indexkeys, index.nkeycolumns as usize) };
+            !index.indpred.is_null() || keys.iter().any(|&key| key == 0 || columns.contains(&(key as i16)))
+        })
+    }
+
     /// Builds a stored table's paths again, for estimates that have changed since.
     pub fn rebuild_scan_paths(self, root: Root) {
+        let workers = self.drop_scan_paths(root);
+        self.add_table_paths(root, workers);
+        // SAFETY: the relation's paths are still being built.
+        unsafe { sys::create_index_paths(root.raw(), self.raw()) }
+    }
+
+    /// The same, but each path has its costs changed before it competes with those of other indexes.
+    pub fn recost_scan_paths(self, root: Root, recost: impl Fn(Path)) {
+        let (rel, indexes, workers) = (self.raw(), self.indexlist, self.drop_scan_paths(root));
+        // SAFETY: the relation's paths are still being built. The list of its indexes is put back.
+        unsafe {
+            let take = move || [std::mem::take(&mut (*rel).pathlist), std::mem::take(&mut (*rel).partial_pathlist)];
+            self.add_table_paths(root, workers);
+            let mut built = vec![take()];
+            let alone = cells(indexes).iter().map(|index| sys::lappend(null_mut(), index.ptr_value));
+            // A bitmap may combine several.
+            for some in alone.chain((cells(indexes).len() > 1).then_some(indexes)) {
+                (*rel).indexlist = some;
+                sys::create_index_paths(root.raw(), rel);
+                built.push(take());
+            }
+            (*rel).indexlist = indexes;
+            let recosted = |list| paths(list).filter_map(|path| Path::new(path)).inspect(|&path| recost(path));
+            for [whole, partial] in built {
+                recosted(whole).for_each(|path| sys::add_path(rel, path.raw()));
+                recosted(partial).for_each(|path| sys::add_partial_path(rel, path.raw()));
+            }
+        }
+    }
+
+    /// Returns the workers for a parallel scan, if it may have one.
+    fn drop_scan_paths(self, root: Root) -> i32 {
         assert!(self.is_stored_table(root));
-        let (root, rel) = (root.raw(), self.raw());
+        let (rel, is_parallel) = (self.raw(), !self.partial_pathlist.is_null());
         // SAFETY: the paths are still being built, so nothing refers to the old ones.
         unsafe {
-            let workers = paths(self.partial_pathlist).next().map(|_| {
-                sys::compute_parallel_worker(rel, self.pages.into(), -1.0, sys::max_parallel_workers_per_gather)
-            });
-            ((*rel).pathlist, (*rel).partial_pathlist, (*rel).ppilist) = (null_mut(), null_mut(), null_mut());
+            ((*rel).pathlist, (*rel).partial_pathlist, (*rel).ppilist) = Default::default();
+            let most = if is_parallel { sys::max_parallel_workers_per_gather } else { 0 };
+            sys::compute_parallel_worker(rel, self.pages.into(), -1.0, most)
+        }
+    }
+
+    /// Those that use no index.
+    fn add_table_paths(self, root: Root, workers: i32) {
+        let (root, rel) = (root.raw(), self.raw());
+        // SAFETY: the relation's paths are still being built.
+        unsafe {
             sys::add_path(rel, sys::create_seqscan_path(root, rel, self.lateral_relids, 0));
-            if let Some(workers @ 1..) = workers {
+            if workers > 0 {
                 sys::add_partial_path(rel, sys::create_seqscan_path(root, rel, null_mut(), workers));
             }
-            sys::create_index_paths(root, rel);
             sys::create_tidscan_paths(root, rel);
         }
     }

@@ -53,11 +53,25 @@ impl Execution {
         !self.estate.is_null() && self.state().es_top_eflags & sys::EXEC_FLAG_BACKWARD as i32 != 0
     }
 
+    /// The name of the portal that is now running it, which is empty for the unnamed one. `None` if it has none.
+    pub fn portal_name<'a>(self) -> Option<&'a [u8]> {
+        // SAFETY: null or a valid portal, which has a name and outlives its execution's run.
+        unsafe {
+            let portal = sys::ActivePortal.as_ref().filter(|portal| portal.queryDesc == self.raw())?;
+            Some(CStr::from_ptr(portal.name).to_bytes())
+        }
+    }
+
     /// Whether a function runs it.
     pub fn is_nested(self) -> bool {
         // SAFETY: null or a valid receiver.
         let kind = unsafe { self.dest.as_ref() }.map(|receiver| receiver.mydest);
         matches!(kind, Some(sys::CommandDest::DestSPI | sys::CommandDest::DestSQLFunction))
+    }
+
+    /// Whether EXPLAIN ANALYZE or another extension has asked for its counts or its time.
+    pub fn is_measured(self) -> bool {
+        self.instrument_options != 0 || !self.totaltime.is_null()
     }
 
     /// The time that it has run, if another extension has asked for that.
@@ -121,9 +135,9 @@ impl Run {
         Run { call, next, execution: unsafe { Ptr::new(call.query) }.expect("an execution") }
     }
 
-    /// Whether this asks for the execution's first rows.
-    pub fn is_first(self) -> bool {
-        !self.execution.already_executed && self.call.direction == sys::ScanDirection::ForwardScanDirection
+    /// Whether this asks for the execution's next rows.
+    pub fn is_forward(self) -> bool {
+        self.call.direction == sys::ScanDirection::ForwardScanDirection
     }
 
     /// The rows asked for, unless all are.
@@ -133,7 +147,7 @@ impl Run {
 
     /// Whether it may launch workers.
     pub fn is_parallel(self) -> bool {
-        self.execution.statement().parallelModeNeeded && self.rows().is_none()
+        self.execution.statement().parallelModeNeeded && self.rows().is_none() && !self.execution.already_executed
     }
 
     /// Runs the execution's present plan.

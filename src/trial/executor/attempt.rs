@@ -1,16 +1,20 @@
 //! What is done in a pause of the first plan: making the second plan, and running it as far as that has no effect.
 
+use super::given::{Given, Owed};
 use super::race::{Race, State};
 use super::shelter::{self, Loss};
 use super::winner::{Winner, change_over};
 use super::{Node, Slot, is_row};
+use crate::error::Error;
 use crate::join::exec::start_with_weights;
-use crate::pg::error::forward;
-use crate::pg::node::{Ptr, oids};
+use crate::pg::error::{forward, guard};
+use crate::pg::node::{Ptr, cells, oids};
 use crate::pg::planning::plan::Statement;
 use crate::pg::running::execution::{Execution, standard_ExecutorStart};
+use crate::pg::running::resources::Resources;
 use crate::pg::running::worker;
 use crate::pg::{check_interrupts, memory, sys};
+use crate::trial::policy::Waste;
 use std::ptr::null_mut;
 use std::time::Duration;
 
@@ -30,36 +34,47 @@ pub struct Pause<'a> {
     pub results: u64,
     /// Whether its held rows have filled `work_mem`, so that further ones would go to a file.
     pub is_full: bool,
+    pub waste: Waste,
+    pub(super) given: Option<&'a Given>,
     pub(super) execution: Execution,
     pub(super) race: &'a Race,
     pub(super) contexts: &'a dyn Fn() -> Vec<*mut sys::ParallelContext>,
 }
 
 impl Pause<'_> {
-    /// Runs the second planning within `limit` seconds. The first plan's workers go on meanwhile.
-    pub fn plan<T>(&self, limit: f64, work: impl FnOnce() -> T) -> Result<T, Loss> {
+    /// Runs `work` in the shelter. The first plan's workers wait meanwhile, since they might take its processor.
+    fn shelter<T>(
+        &self,
+        limit: f64,
+        work: impl FnOnce() -> T,
+        accept: impl FnOnce() -> bool,
+    ) -> Result<(T, Resources), Loss> {
+        self.race.pause();
         // SAFETY: a plan holds no lightweight lock between its nodes, and no trial begins in parallel mode.
-        let (planned, resources) = unsafe { shelter::run(&(self.contexts)(), limit, || unaudited(work), || true) }?;
+        let outcome = unsafe { shelter::run(&(self.contexts)(), limit, work, accept) };
+        self.race.resume();
+        outcome
+    }
+
+    /// Runs a second planning within `limit` seconds.
+    pub fn plan<T>(&self, limit: f64, work: impl FnOnce() -> T) -> Result<T, Loss> {
+        let (planned, resources) = self.shelter(limit, || unaudited(work), || true)?;
         resources.release();
         Ok(planned)
     }
 
-    /// Runs `second` below its top `depth` nodes, within `limit` seconds. If that ends, the first plan is dropped.
+    /// Runs `second` below the `depth` nodes that have effects, within `limit` seconds. If that ends, the first plan is dropped.
     pub fn attempt(&self, second: Statement, depth: usize, limit: f64, is_endless: bool) -> Result<Winner, Loss> {
         let (execution, context) = (self.execution, self.execution.context());
         let work = || {
             let started = context.run(|| execution.with_snapshot(|| start(execution, second)));
-            let store = store_rows(started, depth);
+            let store = store_rows(started, depth, self.given);
             if is_endless {
                 wait_until_cancelled();
             }
             (started, store)
         };
-        self.race.pause();
-        // SAFETY: as in `plan`.
-        let outcome = unsafe { shelter::run(&(self.contexts)(), limit, work, || self.race.decide(State::Dropped)) };
-        self.race.resume();
-        let ((second, store), resources) = outcome?;
+        let ((second, store), resources) = self.shelter(limit, work, || self.race.decide(State::Dropped))?;
         execution.adopt(context);
         Ok(Winner { second, store, resources })
     }
@@ -75,7 +90,8 @@ fn wait_until_cancelled() -> ! {
 /// Calls `work` with a pause before an execution's first run, if there can be one.
 pub fn before_run<T>(execution: Execution, work: impl FnOnce(&Pause) -> T) -> Option<T> {
     let (race, contexts) = (&Race::default(), &Vec::new);
-    shelter::is_available().then(|| work(&Pause { steps: 0, results: 0, is_full: false, execution, race, contexts }))
+    let (steps, results, is_full, waste, given) = Default::default();
+    shelter::is_available().then(|| work(&Pause { steps, results, is_full, waste, given, execution, race, contexts }))
 }
 
 /// Gives an execution that has not run another plan of its query.
@@ -104,7 +120,7 @@ pub fn lock_indexes(first: Statement) -> bool {
 }
 
 /// Runs `work`, which repeats what has been done for the first plan, without the hooks by which that was checked and audited.
-fn unaudited<T>(work: impl FnOnce() -> T) -> T {
+pub(super) fn unaudited<T>(work: impl FnOnce() -> T) -> T {
     struct Hooks(sys::ExecutorCheckPerms_hook_type, sys::object_access_hook_type);
     impl Drop for Hooks {
         fn drop(&mut self) {
@@ -161,11 +177,14 @@ unsafe extern "C-unwind" fn replay(node: Node) -> Slot {
     }
 }
 
-/// Runs the node that is `depth` below the top to its end. It then gives its rows again, from the store that is returned.
-fn store_rows(second: Execution, depth: usize) -> *mut sys::Tuplestorestate {
+/// Runs the node that is `depth` below the first writer, or else the top, to its end. It then gives its rows again, less those
+/// `given`, from the store that is returned.
+fn store_rows(second: Execution, depth: usize, given: Option<&Given>) -> *mut sys::Tuplestorestate {
     // SAFETY: what the executor does to run a plan, for a part of one that has just been started.
     unsafe {
-        let (state, mut above, mut node) = (second.estate, Vec::new(), second.planstate);
+        let (state, mut above, mut owed) = (second.estate, Vec::new(), Owed::new(given, second));
+        let in_with = second.statement().writer().and_then(|writer| writer.subplan);
+        let mut node = in_with.map_or(second.planstate, |at| cells((*state).es_subplanstates)[at].ptr_value.cast());
         for _ in 0..depth {
             above.extend((*node).instrument.as_mut().map(std::ptr::from_mut));
             let is_subquery = (*node).type_ == sys::NodeTag::T_SubqueryScanState;
@@ -190,9 +209,14 @@ fn store_rows(second: Execution, depth: usize) -> *mut sys::Tuplestorestate {
                     return kind;
                 }
                 kind = (*row).tts_ops;
-                tuplestore_puttupleslot(store, row);
+                if owed.is_empty() || !guard(|| owed.settle(row).unwrap_or_else(|| Error::OtherRows.raise())) {
+                    tuplestore_puttupleslot(store, row);
+                }
             }
         });
+        if !owed.is_empty() {
+            Error::OtherRows.raise();
+        }
         sys::ExecShutdownNode(node);
         above.iter().for_each(|&counts| sys::InstrStopNode(counts, 0.0));
         if std::mem::take(&mut (*state).es_use_parallel_mode) {

@@ -15,6 +15,7 @@ unsafe extern "C-unwind" {
         first: usize,
         most: usize,
     ) -> sys::MemoryContext;
+    fn MemoryContextDelete(context: sys::MemoryContext);
     fn palloc(size: usize) -> *mut std::ffi::c_void;
     fn ExecFetchSlotMinimalTuple(slot: *mut sys::TupleTableSlot, is_copy: *mut bool) -> sys::MinimalTuple;
     fn ExecForceStoreMinimalTuple(tuple: sys::MinimalTuple, slot: *mut sys::TupleTableSlot, frees: bool);
@@ -84,7 +85,7 @@ impl Hold {
             }
             sys::CurrentMemoryContext = caller;
             if self.rows.len() == self.rows.capacity() {
-                guard(|| self.rows.reserve(1));
+                guard(|| self.rows.reserve(32));
             }
             self.rows.push_back(tuple);
         }
@@ -130,12 +131,12 @@ impl Hold {
         if !self.context.is_null() {
             // SAFETY: our own slot and context. No call can fail.
             unsafe {
-                sys::ExecClearTuple(self.slot);
+                (*(*self.slot).tts_ops).clear.unwrap_unchecked()(self.slot);
                 if let Some((store, slot)) = self.file {
                     sys::ExecClearTuple(slot);
                     sys::tuplestore_end(store);
                 }
-                sys::MemoryContextDelete(self.context);
+                MemoryContextDelete(self.context);
             }
         }
         *self = Hold::EMPTY;

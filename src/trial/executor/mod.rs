@@ -5,7 +5,9 @@
 
 mod attempt;
 mod gather;
+mod given;
 mod hold;
+mod late;
 mod meter;
 pub mod quiet;
 mod race;
@@ -14,7 +16,8 @@ mod shelter;
 mod winner;
 
 pub use attempt::{Pause, before_run, lock_indexes, replace_plan};
-pub use meter::{STEPS_PER_PAGE, Terms, Verdict, pages_read, run_in_worker, run_on_trial};
+pub use given::Given;
+pub use meter::{Outcome, STEPS_PER_PAGE, Terms, Verdict, pages_read, run_in_worker, run_on_trial};
 pub use shelter::Loss;
 pub use winner::{Taken, Winner};
 

@@ -3,7 +3,8 @@
 use crate::pg::planning::attachment;
 use crate::pg::running::execution::Execution;
 use crate::pg::{sys, text};
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use crate::trial::policy::Waste;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,6 +26,8 @@ pub(super) struct Race {
     pub results: AtomicU64,
     /// The steps at which the leader wants to look at the trial.
     pub budget: AtomicU64,
+    /// What some process has last seen of it.
+    waste: AtomicU32,
     /// The workers that have been launched but have given no row yet, by the number of their top node.
     silent: [AtomicI32; 32],
 }
@@ -49,6 +52,14 @@ impl Race {
     pub fn decide(&self, state: State) -> bool {
         let is_undecided = |old: u32| old == State::Open as u32 || old == State::Paused as u32;
         self.state.fetch_update(AcqRel, Acquire, |old| is_undecided(old).then_some(state as u32)).is_ok()
+    }
+
+    pub fn waste(&self) -> Waste {
+        [Waste::None, Waste::Expected, Waste::Needless][self.waste.load(Relaxed) as usize]
+    }
+
+    pub fn set_waste(&self, waste: Waste) {
+        self.waste.store(waste as u32, Relaxed);
     }
 
     pub fn pause(&self) {

@@ -32,6 +32,10 @@ pub(super) struct Role {
     pub stop: Stop,
     /// Its rows are the ones held back.
     pub holds: bool,
+    /// Its volatile outputs are computed only as those are released.
+    pub computes_late: bool,
+    /// It reads a table, and may reject any number of rows before it returns.
+    pub filters: bool,
     /// The plan is kept when it returns, since its parent then does what cannot be undone.
     pub keeps_on_return: bool,
     /// The plan is kept before it computes its own output.
@@ -45,8 +49,20 @@ pub(super) struct Role {
 
 impl Role {
     fn new(node: Node, stop: Stop) -> Role {
-        let (holds, keeps_on_return, keeps_on_output, gives_result, gathers, gather) = Default::default();
-        Role { node, stop, holds, keeps_on_return, keeps_on_output, gives_result, gathers, gather }
+        let (holds, computes_late, filters, keeps_on_return, keeps_on_output) = Default::default();
+        let (gives_result, gathers, gather) = Default::default();
+        Role {
+            node,
+            stop,
+            holds,
+            computes_late,
+            filters,
+            keeps_on_return,
+            keeps_on_output,
+            gives_result,
+            gathers,
+            gather,
+        }
     }
 
     /// Whether it does no more than count.
@@ -104,27 +120,35 @@ unsafe fn stop_of_input(join: Node, input: Node) -> Stop {
 /// The role of each node, the top's first. `None` if the plan could not be stopped.
 /// With `volatile`, its target lists may call volatile functions.
 pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> Option<Vec<Role>> {
-    let top = execution.planstate;
+    let (top, statement) = (execution.planstate, execution.statement());
+    let writer = statement.writer().map(|writer| writer.plan);
+    let late = volatile.then(|| statement.late_outputs()).flatten().map(|[_, node]| node.raw());
+    let held = late.or(writer.map(|writer| writer.lefttree)).unwrap_or(statement.planTree);
     // SAFETY: the states of a started plan.
     unsafe {
-        let writes = (*top).type_ == T_ModifyTableState;
-        let first =
-            Role { holds: !writes && process != Process::Worker, gives_result: true, ..Role::new(top, Stop::Land) };
-        let (mut roles, mut waiting, mut children) = (Vec::with_capacity(16), Vec::with_capacity(8), Vec::new());
+        // Beside a WITH that writes, the statement's own rows are not held.
+        let keeps_on_return = writer.is_some_and(|writer| writer != statement.planTree());
+        let first = Role { keeps_on_return, gives_result: true, ..Role::new(top, Stop::Land) };
+        let (mut roles, mut waiting, mut children) =
+            (Vec::with_capacity(16), Vec::with_capacity(8), Vec::with_capacity(4));
         waiting.push((first, process == Process::Worker));
         // Several nodes may run the same subplan.
         let mut subplans = rustc_hash::FxHashSet::default();
         while let Some((mut role, is_shared)) = waiting.pop() {
             let (node, kind) = (role.node, (*role.node).type_);
-            if matches!(kind, T_CustomScanState | T_ForeignScanState) || (kind == T_ModifyTableState && node != top) {
+            if matches!(kind, T_CustomScanState | T_ForeignScanState) {
                 return None;
             }
-            let outputs = Ptr::new((*node).plan)?.targetlist().filter(|_| volatile && kind != T_ModifyTableState);
-            let is_volatile = outputs.is_some_and(|outputs| outputs.is_volatile());
+            let plan = Ptr::new((*node).plan)?;
+            role.holds = plan.raw() == held && process != Process::Worker;
+            role.computes_late = Some(plan.raw()) == late;
+            role.filters = plan.filters_table() && !(*node).qual.is_null();
+            let is_volatile =
+                volatile && kind != T_ModifyTableState && !role.computes_late && plan.has_volatile_output();
             // These call functions before they compute their output, or do so in a way of their own.
             let calls_early = matches!(kind, T_AggState | T_WindowAggState | T_ProjectSetState);
             role.keeps_on_output = is_volatile && !calls_early;
-            if role.keeps_on_output && (*node).ps_ProjInfo.is_null() {
+            if (role.keeps_on_output || role.computes_late) && (*node).ps_ProjInfo.is_null() {
                 return None;
             }
             // This passes down from the top, as far as the first join.
@@ -149,13 +173,13 @@ pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> O
                     }
                     _ => Stop::Jump,
                 };
-                let holds = kind == T_ModifyTableState && !is_subplan;
-                let keeps_on_return = !is_subplan && (kind == T_LockRowsState || (is_volatile && calls_early));
+                let has_effect = kind == T_LockRowsState || (kind == T_ModifyTableState && Some(plan) != writer);
+                let keeps_on_return = !is_subplan && (has_effect || (is_volatile && calls_early));
                 let gathers = role.gathers && !is_subplan;
                 let gather = if gathers { node } else { std::ptr::null_mut() };
-                let gives_result = leads_to_result && !is_join && !is_subplan;
+                let gives_result = (leads_to_result && !is_join && !is_subplan) || (*child).plan == held;
                 waiting.push((
-                    Role { holds, keeps_on_return, gives_result, gather, ..Role::new(child, stop) },
+                    Role { keeps_on_return, gives_result, gather, ..Role::new(child, stop) },
                     is_shared || gathers,
                 ));
             }

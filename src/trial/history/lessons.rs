@@ -3,6 +3,7 @@
 //! One query id stands for runs with all kinds of values. So a win is remembered for its values, and is taken to hold for others
 //! only once it has held for several. Losses only ever delay attempts, so they are remembered for all values together.
 
+use crate::trial::kind::Kind;
 use serde::{Deserialize, Serialize};
 
 /// The wins of this many sets of values are remembered.
@@ -38,8 +39,8 @@ pub struct Situation {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Advice {
-    /// Attempt the second plan `after` this time, for at most `limit`, if it has at least these `rows` in its largest join.
-    Early { after: f64, limit: f64, rows: f64 },
+    /// Attempt this plan `after` this time, for at most `limit`, if it has at least these `rows` in its largest join.
+    Early { kind: Kind, after: f64, limit: f64, rows: f64 },
     /// Do nothing before this time.
     Late(f64),
 }
@@ -77,6 +78,7 @@ struct Wins {
     first_time: f64,
     writes: u64,
     rows: f64,
+    kind: Kind,
     second_time: f64,
     checks: Checks,
 }
@@ -89,6 +91,7 @@ impl Wins {
     /// Even a lost attempt then takes no longer than the first plan is known to.
     fn advice(&self, rows: f64) -> Advice {
         Advice::Early {
+            kind: self.kind,
             after: HEAD_START * self.second_time,
             limit: self.first_time.min(PATIENCE * self.second_time),
             rows,
@@ -164,7 +167,13 @@ impl Lessons {
     }
 
     /// `first_time` is unknown if the attempt was an early one.
-    pub fn note_win(&mut self, situation: &Situation, first_time: Option<f64>, second_time: f64, rows: f64) {
+    pub fn note_win(
+        &mut self,
+        situation: &Situation,
+        first_time: Option<f64>,
+        second_time: f64,
+        (kind, rows): (Kind, f64),
+    ) {
         self.forget_unless_for(situation);
         match first_time {
             // A plan that had no limit may have taken longer than the first would have.
@@ -175,6 +184,7 @@ impl Lessons {
                     first_time,
                     writes: situation.writes,
                     rows,
+                    kind,
                     second_time,
                     ..*wins
                 };

@@ -11,6 +11,7 @@ pub(super) use identity::{pin_of, query_id};
 pub(super) use lessons::Advice;
 pub use table::{Entry, all, attach, request, reset};
 
+use super::kind::Kind;
 use crate::pg::planning::plan::Statement;
 use crate::pg::running::execution::Execution;
 use crate::pg::{lookup, text, xact};
@@ -101,9 +102,9 @@ impl History {
         });
     }
 
-    /// `first` is the first plan's own time, `dropped` all until the winning attempt, and `second` that attempt's. The second
-    /// plan has this many `rows` in its largest join.
-    pub fn note_switch(&self, [first, dropped, second]: [Duration; 3], rows: f64, was_early: bool) {
+    /// `first` is the first plan's own time, `dropped` all until the winning attempt, and `second` that attempt's. The
+    /// `winner` is of this kind, and has this many rows in its largest join.
+    pub fn note_switch(&self, [first, dropped, second]: [Duration; 3], winner: (Kind, f64), was_early: bool) {
         let (situation, now) = (self.situation(), xact::now());
         let is_lesson = learns() && pin_of(self.execution, &self.recipe).is_none();
         self.update(|figures| {
@@ -116,7 +117,7 @@ impl History {
                     &situation,
                     (!was_early).then_some(first.as_secs_f64()),
                     second.as_secs_f64(),
-                    rows,
+                    winner,
                 );
             }
         });

@@ -4,6 +4,7 @@ mod host;
 mod numbers;
 mod transition;
 
+use super::source::project_if_wanted;
 use crate::error::Error;
 use crate::join::plan::aggregates::Aggregate;
 use crate::join::plan::custom::list;
@@ -146,8 +147,7 @@ impl Eager {
         }
         // SAFETY: the node's own context, filter and projection, which read the scan tuple.
         unsafe {
-            let state = &raw mut (*self.node).ss.ps;
-            let context = (*state).ps_ExprContext;
+            let context = (*self.node).ss.ps.ps_ExprContext;
             loop {
                 crate::pg::check_interrupts();
                 sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
@@ -156,13 +156,8 @@ impl Eager {
                 sys::CurrentMemoryContext = caller;
                 if filled.is_none() {
                     return null_mut();
-                } else if (*state).qual.is_null() || sys::ExecQual((*state).qual, context) {
-                    return (*state)
-                        .ps_ProjInfo
-                        .as_mut()
-                        .map_or((*context).ecxt_scantuple, |own| sys::ExecProject(own));
-                } else if let Some(counts) = (*state).instrument.as_mut() {
-                    counts.nfiltered1 += 1.0;
+                } else if let Some(row) = project_if_wanted(self.node) {
+                    return row;
                 }
             }
         }

@@ -8,10 +8,13 @@
 //! pass over them.
 
 mod probe;
+mod waste;
 
 use super::attempt::Pause;
 use super::gather::{self, Leader};
+use super::given::Given;
 use super::hold::Hold;
+use super::late::Late;
 use super::race::{Race, Segment, State};
 use super::role::{Process, Role, Stop, is_parallel_hash_join, roles};
 use super::winner::Winner;
@@ -19,13 +22,26 @@ use super::{Node, Slot, is_row, shelter};
 use crate::pg::error::{guard, listening};
 use crate::pg::running::execution::{Execution, Run};
 use crate::pg::{memory, sys};
-use probe::{Probe, probe, project, remove, replay, special, wake_leader};
+use probe::{Probe, filter, probe, project, remove, replay, special, wake_leader};
 use std::cell::{Cell, RefCell};
 use std::ptr::{null, null_mut};
 use std::sync::atomic::Ordering::Relaxed;
 
 /// A step is one row that a node gives or rejects. Reading a page counts as this many.
 pub const STEPS_PER_PAGE: u64 = 5;
+
+/// A plan that ends within this many calls of its nodes is never looked at.
+const FIRST_INTERVAL: u64 = 128;
+/// A process looks for wasted rows after this many steps of its own, and then whenever those have grown by a quarter.
+const LEAST_WASTE: u64 = 10_000;
+
+/// What has become of a plan in one run.
+pub enum Outcome {
+    Kept,
+    /// It has given the rows that were asked for, and may be on trial again in the next run.
+    Suspended,
+    Dropped(Winner),
+}
 
 /// What to do with a paused plan.
 pub enum Verdict {
@@ -42,6 +58,8 @@ pub struct Terms<'a> {
     pub volatile: bool,
     /// How many times the rows that fit in `work_mem` may be held in a file beside them, once `judge` has let a full plan go on.
     pub spills: f64,
+    /// The rows of a cursor's earlier runs, if its trial may go on from one to the next.
+    pub given: Option<&'a Given>,
     /// Is asked every few hundred rows, in the leader.
     pub judge: &'a dyn Fn(&Pause) -> Verdict,
 }
@@ -64,18 +82,30 @@ struct Meter<'a> {
     /// The rejected rows and the pages, in steps, when they were last summed up.
     unseen: Cell<u64>,
     landing: Cell<cee_scape::SigJmpBuf>,
+    /// This process's own steps, and those at which it next looks for wasted rows.
+    own_steps: Cell<u64>,
+    next_look: Cell<u64>,
     /// The transaction's command when the plan began to read. BEFORE STATEMENT triggers come before
     /// that, and PostgreSQL does not fire them again for a second plan.
     command: Cell<Option<sys::CommandId>>,
+    /// Whether the node that holds its rows has been called. Other work, as beside a WITH that writes, an attempt would not spare.
+    has_begun: Cell<bool>,
     hold: RefCell<Hold>,
+    late: Cell<Option<Late>>,
+    is_suspended: Cell<bool>,
     most_rows: u64,
     /// Whether the held rows have filled their memory.
     is_full: Cell<bool>,
 }
 
+// Declared again without pgrx's wrapper, which costs more than the call.
+unsafe extern "C-unwind" {
+    fn GetCurrentCommandId(is_used: bool) -> sys::CommandId;
+}
+
 fn command() -> sys::CommandId {
     // SAFETY: reads a variable of this process.
-    unsafe { sys::GetCurrentCommandId(false) }
+    unsafe { GetCurrentCommandId(false) }
 }
 
 /// The pages that this process has ever read.
@@ -95,8 +125,15 @@ impl Meter<'_> {
     unsafe fn install(&self, context: sys::MemoryContext) {
         // SAFETY: the probes live in the execution's memory, and each node is valid.
         unsafe {
-            let probes = sys::MemoryContextAllocHuge(context, self.roles.len() * size_of::<Probe>()).cast::<Probe>();
+            let mut probes = self.terms.given.map_or(null_mut(), |given| given.probes.get()).cast::<Probe>();
+            if probes.is_null() {
+                probes = sys::MemoryContextAllocHuge(context, self.roles.len() * size_of::<Probe>()).cast();
+                self.terms.given.inspect(|given| given.probes.set(probes.cast()));
+            }
             for (at, &role) in self.counted().enumerate() {
+                if role.computes_late {
+                    self.late.set(Some(Late::new(role.node)));
+                }
                 let node = &mut *role.node;
                 let projection = role.keeps_on_output.then(|| (*node.ps_ProjInfo).pi_state.evalfunc.replace(project));
                 probes.add(at).write(Probe {
@@ -107,7 +144,17 @@ impl Meter<'_> {
                     is_new: true,
                     projection: projection.flatten(),
                     leader: Leader::default(),
+                    given: 0,
+                    rejected: 0,
+                    filter: sys::ExprState::default(),
                 });
+                if role.filters {
+                    let (stand_in, own) = (&mut (*probes.add(at)).filter, node.qual);
+                    (stand_in.type_, stand_in.flags, stand_in.expr) = ((*own).type_, (*own).flags, (*own).expr);
+                    stand_in.evalfunc = Some(filter);
+                    stand_in.evalfunc_private = own.cast();
+                    node.qual = stand_in;
+                }
                 node.instrument = probes.add(at).cast();
                 node.ExecProcNode = Some(special);
             }
@@ -126,6 +173,7 @@ impl Meter<'_> {
         let (calls, unseen) = (self.interval.get() as i64 - self.countdown.get(), self.unseen_steps());
         let steps = calls.max(0) as u64 + unseen.saturating_sub(self.unseen.replace(unseen));
         self.countdown.set(self.interval.get() as i64);
+        self.own_steps.set(self.own_steps.get() + steps);
         self.race.steps.fetch_add(steps, Relaxed);
         self.race.results.fetch_add(self.results.take(), Relaxed);
         steps
@@ -139,6 +187,15 @@ impl Meter<'_> {
             self.countdown.set(i64::MAX);
             // SAFETY: these nodes have their probes.
             self.counted().filter(|role| !role.holds).for_each(|role| unsafe { remove(role) });
+        }
+    }
+
+    /// Gives a node its own function and its own outputs back, unless it has them.
+    unsafe fn release(&self, role: &Role) {
+        // SAFETY: see the module's comment. The node is not running.
+        unsafe {
+            remove(role);
+            role.computes_late.then(|| self.late.take()).flatten().inspect(|late| late.end(role.node));
         }
     }
 
@@ -208,17 +265,30 @@ impl Meter<'_> {
             .collect()
     }
 
+    fn look_for_waste(&self) {
+        let steps = self.own_steps.get();
+        if steps >= self.next_look.get() {
+            self.next_look.set(steps + steps / 4);
+            // SAFETY: the plan is open, so these nodes have their probes.
+            let found = self.counted().map(|role| unsafe { waste::waste_in(role.node, steps as f64) });
+            self.race.set_waste(found.max().unwrap_or_default());
+        }
+    }
+
     fn weigh(&self) {
         let per_call = (self.sum_up() / self.interval.get()).max(1);
         let (steps, results) = (self.race.steps.load(Relaxed), self.race.results.load(Relaxed));
-        if self.command.get() != Some(command()) {
-            // A function that claims to be stable has written all the same.
+        self.look_for_waste();
+        // A function that claims to be stable may have written all the same.
+        if !self.has_begun.get() || self.command.get() != Some(command()) {
             self.keep();
         } else if self.process != Process::Worker {
             let pause = Pause {
                 steps,
                 results,
                 is_full: self.is_full.get(),
+                waste: self.race.waste(),
+                given: self.terms.given,
                 execution: self.execution,
                 race: self.race,
                 contexts: &|| self.parallel_contexts(),
@@ -264,7 +334,8 @@ impl Meter<'_> {
 
     /// Holds the node's rows until the plan is kept, and gives the first.
     unsafe fn fill(&self, node: Node, next: impl Fn() -> Slot) -> Slot {
-        self.command.set(Some(command()));
+        self.has_begun.set(true);
+        self.command.set(self.command.get().or(Some(command())));
         // SAFETY: see the module's comment. Nothing else uses the hold while a row is added.
         unsafe {
             let hold = self.hold.as_ptr();
@@ -286,6 +357,9 @@ impl Meter<'_> {
                     (slot, room) = (next(), room - 1);
                 }
             }
+            let has_all = is_row(slot) && (*hold).rows() + 1 == self.most_rows && self.race.is(State::Open);
+            let may_go_on = self.terms.given.is_some_and(Given::has_room) && self.command.get() == Some(command());
+            self.is_suspended.set(has_all && may_go_on);
             self.keep();
             (*hold).last = self.check(Stop::Jump, slot);
             (*node).ExecProcNode = Some(replay);
@@ -294,8 +368,8 @@ impl Meter<'_> {
     }
 }
 
-/// Runs the plan on trial, and gives the plan that has replaced it, if any. `None` if it cannot be tried, and so has not run.
-pub fn run_on_trial(run: Run, terms: Terms) -> Option<Option<Winner>> {
+/// Runs the plan on trial. `None` if it cannot be tried, and so has not run.
+pub fn run_on_trial(run: Run, terms: Terms) -> Option<Outcome> {
     struct Participation(bool);
     impl Drop for Participation {
         fn drop(&mut self) {
@@ -308,6 +382,9 @@ pub fn run_on_trial(run: Run, terms: Terms) -> Option<Option<Winner>> {
     let (own, segment) =
         (Race::default(), if run.is_parallel() { Some(Segment::create(run.execution)?) } else { None });
     let race = segment.as_ref().map_or(&own, Segment::race);
+    let [steps, results] = terms.given.map_or([0; 2], |given| given.work.get());
+    race.steps.store(steps, Relaxed);
+    race.results.store(results, Relaxed);
     race.budget.store(terms.budget, Relaxed);
     // SAFETY: reads a variable of this process, which a Gather may be jumped out of before it has been put back.
     let _participation = run.is_parallel().then(|| Participation(unsafe { sys::parallel_leader_participation }));
@@ -321,14 +398,17 @@ pub fn run_in_worker(run: Run) -> Option<()> {
         segment.race().decide(State::Kept);
         return None;
     };
-    let terms =
-        Terms { budget: segment.race().budget.load(Relaxed), volatile: false, spills: 0.0, judge: &|_| Verdict::Keep };
+    let budget = segment.race().budget.load(Relaxed);
+    let terms = Terms { budget, volatile: false, spills: 0.0, given: None, judge: &|_| Verdict::Keep };
     metered(run, segment.race(), roles, terms, Process::Worker);
     Some(())
 }
 
-fn metered(run: Run, race: &Race, roles: Vec<Role>, terms: Terms, process: Process) -> Option<Winner> {
-    let interval = terms.budget.clamp(1, 32);
+fn metered(run: Run, race: &Race, roles: Vec<Role>, terms: Terms, process: Process) -> Outcome {
+    let writes_in_with = run.execution.statement().hasModifyingCTE;
+    let interval = if writes_in_with { 1 } else { terms.budget.clamp(1, FIRST_INTERVAL) };
+    // A volatile function may look at the rows that the statement has written so far.
+    let may_hold = !terms.volatile || roles.iter().any(|role| role.computes_late);
     // SAFETY: valid nodes.
     let joins = roles
         .iter()
@@ -341,8 +421,7 @@ fn metered(run: Run, race: &Race, roles: Vec<Role>, terms: Terms, process: Proce
         execution: run.execution,
         process,
         winner: Cell::new(None),
-        // A volatile function may look at the rows that the statement has written so far.
-        most_rows: if terms.volatile { 1 } else { run.rows().filter(|_| roles[0].holds).unwrap_or(u64::MAX) },
+        most_rows: if may_hold { run.rows().filter(|_| roles[0].holds).unwrap_or(u64::MAX) } else { 1 },
         terms,
         parallel_joins: joins.collect(),
         roles,
@@ -350,8 +429,14 @@ fn metered(run: Run, race: &Race, roles: Vec<Role>, terms: Terms, process: Proce
         interval: Cell::new(interval),
         unseen: Cell::new(0),
         landing: Cell::new(null()),
-        command: Cell::new((process == Process::Worker).then(command)),
+        own_steps: Cell::new(0),
+        next_look: Cell::new(LEAST_WASTE),
+        // The rest of such a statement may call functions before the WITH begins.
+        command: Cell::new((process == Process::Worker || writes_in_with).then(command)),
+        has_begun: Cell::new(process == Process::Worker),
         hold: RefCell::new(Hold::EMPTY),
+        late: Cell::new(None),
+        is_suspended: Cell::new(false),
         is_full: Cell::new(false),
     };
     // SAFETY: the execution has started. After an error its plan is never run again.
@@ -363,7 +448,11 @@ fn metered(run: Run, race: &Race, roles: Vec<Role>, terms: Terms, process: Proce
         meter.sum_up();
     }
     // SAFETY: the nodes have their probes, or have lost them.
-    meter.counted().for_each(|role| unsafe { remove(role) });
+    meter.counted().for_each(|role| unsafe { meter.release(role) });
     meter.hold.borrow_mut().clear();
-    meter.winner.get()
+    meter.terms.given.inspect(|given| given.work.set([race.steps.load(Relaxed), race.results.load(Relaxed)]));
+    meter
+        .winner
+        .get()
+        .map_or(if meter.is_suspended.get() { Outcome::Suspended } else { Outcome::Kept }, Outcome::Dropped)
 }

@@ -4,6 +4,7 @@
 //! hold nothing to drop, since errors and our own jumps pass over them.
 
 use super::Meter;
+use crate::pg::error::guard;
 use crate::pg::sys;
 use crate::trial::executor::gather::Leader;
 use crate::trial::executor::role::{Process, Role, Stop, is_parallel_hash_join};
@@ -14,7 +15,11 @@ unsafe extern "C-unwind" {
     fn InstrStartNode(counts: *mut sys::Instrumentation);
     fn InstrStopNode(counts: *mut sys::Instrumentation, rows: f64);
     fn check_stack_depth();
+    fn ExecSetExecProcNode(node: Node, function: sys::ExecProcNodeMtd);
 }
+
+/// A scan looks at the trial whenever it has rejected this many rows.
+const REJECTIONS: u64 = 256;
 
 /// Stands in for a node's instrumentation. The executor counts rejected rows only where there is some.
 #[repr(C)]
@@ -27,6 +32,11 @@ pub(super) struct Probe {
     pub is_new: bool,
     pub projection: sys::ExprStateEvalFunc,
     pub leader: Leader,
+    /// The rows that it has given, and those that its filter has rejected.
+    pub given: u64,
+    pub rejected: u64,
+    /// Stands in for a scan's filter, which is its private value.
+    pub filter: sys::ExprState,
 }
 
 pub(super) unsafe fn probe<'a>(node: Node) -> (*mut Probe, &'a Meter<'a>) {
@@ -48,6 +58,7 @@ unsafe fn step(node: Node, probe: *mut Probe, meter: &Meter) -> Slot {
         } else {
             next(node)
         };
+        (*probe).given += u64::from(is_row(slot));
         meter.results.set(meter.results.get() + u64::from((*probe).role.gives_result));
         meter.countdown.set(meter.countdown.get() - 1);
         if meter.countdown.get() > 0 && meter.race.may_run() { slot } else { meter.check((*probe).role.stop, slot) }
@@ -124,12 +135,54 @@ pub(super) unsafe extern "C-unwind" fn replay(node: Node) -> Slot {
     unsafe {
         let (probe, meter) = probe(node);
         let hold = &mut *meter.hold.as_ptr();
-        hold.next().unwrap_or_else(|| {
+        let (late, held) = (meter.late.get(), hold.next());
+        let row = held.unwrap_or_else(|| {
             let last = hold.last;
             hold.clear();
-            remove(&(*probe).role);
+            meter.release(&(*probe).role);
             last
-        })
+        });
+        if !is_row(row) {
+            return row;
+        } else if let Some(given) = meter.terms.given.filter(|_| meter.is_suspended.get()) {
+            guard(|| given.add(meter.execution, row));
+        }
+        late.map_or(row, |late| late.complete(row))
+    }
+}
+
+/// Stands in for a scan's filter, so that the plan can be paused among the rows that it rejects.
+pub(super) unsafe extern "C-unwind" fn filter(
+    stand_in: *mut sys::ExprState,
+    context: *mut sys::ExprContext,
+    null: *mut bool,
+) -> sys::Datum {
+    // SAFETY: see the module's comment. The expression is within a probe, which a running scan may use after it has been removed.
+    // A scan holds no lock on its page while it tests a row.
+    unsafe {
+        let own = (*stand_in).evalfunc_private.cast::<sys::ExprState>();
+        let passes = (*own).evalfunc.unwrap_unchecked()(own, context, null);
+        if passes.value() == 0 {
+            let probe = stand_in.byte_sub(std::mem::offset_of!(Probe, filter)).cast::<Probe>();
+            (*probe).rejected += 1;
+            if (*probe).rejected.is_multiple_of(REJECTIONS) {
+                look_up_from_filter(probe, context);
+            }
+        }
+        passes
+    }
+}
+
+#[cold]
+unsafe fn look_up_from_filter(probe: *mut Probe, context: *mut sys::ExprContext) {
+    // SAFETY: as for the caller. The current memory is that for one row.
+    unsafe {
+        let meter = &*(*probe).meter;
+        if meter.is_installed.get() {
+            let caller = std::ptr::replace(&raw mut sys::CurrentMemoryContext, (*context).ecxt_per_query_memory);
+            meter.check((*probe).role.stop, null_mut());
+            sys::CurrentMemoryContext = caller;
+        }
     }
 }
 
@@ -156,10 +209,13 @@ pub(super) unsafe fn remove(role: &Role) {
         if let Some(projection) = probe.projection.take() {
             (*(*role.node).ps_ProjInfo).pi_state.evalfunc = Some(projection);
         }
+        if (*role.node).qual == &raw mut probe.filter {
+            (*role.node).qual = probe.filter.evalfunc_private.cast();
+        }
         // A parallel hash join may be within the executor's own wrapper, which counts when it returns.
         if !probe.is_instrumented && !is_parallel_hash_join(role.node) {
             (*role.node).instrument = null_mut();
         }
-        sys::ExecSetExecProcNode(role.node, (*role.node).ExecProcNodeReal);
+        ExecSetExecProcNode(role.node, (*role.node).ExecProcNodeReal);
     }
 }

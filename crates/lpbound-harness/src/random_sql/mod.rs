@@ -3,6 +3,8 @@
 //! None can fail on one row and not on another, so an error never depends on the plan. None meets a fault of PostgreSQL's
 //! own from `tests/server/native.rs`: collations never conflict, and no expression mixes columns of two query levels.
 
+mod searches;
+
 use crate::Session;
 use fastrand::Rng;
 use std::rc::Rc;
@@ -102,7 +104,7 @@ impl Schema {
             generator.tables.truncate(2);
             generator.tables.extend([("w".into(), columns.clone()), ("w".into(), columns)]);
         }
-        let sql = with + &generator.query(2, &[]).0;
+        let sql = with + &if generator.chance(15) { generator.search() } else { generator.query(2, &[]).0 };
         Query { sql, is_repeatable: generator.repeatable }
     }
 }
