@@ -213,3 +213,9 @@ pub fn as_owner<T>(owner: Oid, work: impl FnOnce() -> T) -> T {
         result
     }
 }
+
+/// Tells the session's time zone from its others.
+pub fn time_zone() -> usize {
+    // SAFETY: reads a variable of this process. A zone that has been loaded keeps its place.
+    unsafe { sys::session_timezone.addr() }
+}

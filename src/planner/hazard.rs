@@ -45,7 +45,9 @@ impl Hazard {
                 Hazard::ParallelProcedure
             }
             Volatility::None => Hazard::None,
-            Volatility::InOutputs if !statement.parallelModeNeeded => Hazard::VolatileOutput,
+            Volatility::InOutputs if !statement.parallelModeNeeded && !query.may_change_own_settings() => {
+                Hazard::VolatileOutput
+            }
             _ => Hazard::Volatile,
         }
     }

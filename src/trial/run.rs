@@ -7,10 +7,10 @@ use super::record::{self, Record};
 use super::{show, unsearched};
 use crate::catalog::pins::Pin;
 use crate::explain::TrialNote;
-use crate::pg::memory;
 use crate::pg::planning::plan::Plan;
 use crate::pg::running::execution::Run;
 use crate::pg::sys::{BLCKSZ, CmdType, NodeTag};
+use crate::pg::{memory, xact};
 use crate::planner::{Goal, Hazard, Recipe};
 use crate::settings;
 
@@ -24,6 +24,7 @@ struct Suspended {
     trial: Trial,
     given: Given,
     fetches: u32,
+    time_zone: usize,
 }
 
 /// Called for a run of an execution whose plan carries something of ours, unless its trial is over.
@@ -63,8 +64,12 @@ fn begin(run: Run) -> Option<()> {
 fn resume(run: Run) -> Option<()> {
     // A fetch of no rows leaves the trial as it is.
     let record = Record::of(run.execution).filter(|_| run.is_forward())?;
-    let Suspended { trial, given, fetches } = *record.suspended.take()?.downcast().ok()?;
+    let Suspended { trial, given, fetches, time_zone } = *record.suspended.take()?.downcast().ok()?;
     Goal::second().filter(|_| history::pin_of(run.execution, &trial.recipe) != Some(Pin::Native))?;
+    // The first plan may have computed a value once for all its rows, which a second would compute anew.
+    if time_zone != xact::time_zone() || (fetches == 1 && trial.recipe.query.depends_on_session()) {
+        return None;
+    }
     hold(run, trial, Some(given), fetches)
 }
 
@@ -110,7 +115,8 @@ fn hold(run: Run, trial: Trial, given: Option<Given>, fetches: u32) -> Option<()
         (Outcome::Dropped(winner), _) => judge.deliver(winner),
         (Outcome::Suspended, Some(given)) if fetches < MOST_FETCHES => {
             judge.suspend();
-            trial.record().suspended.replace(Some(Box::new(Suspended { trial, given, fetches: fetches + 1 })));
+            let (fetches, time_zone) = (fetches + 1, xact::time_zone());
+            trial.record().suspended.replace(Some(Box::new(Suspended { trial, given, fetches, time_zone })));
         }
         _ => judge.close(),
     }

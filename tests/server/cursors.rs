@@ -48,10 +48,26 @@ fn the_order_that_is_asked_for_holds_across_the_switch() {
 #[test]
 fn a_second_plan_that_lacks_a_given_row_does_not_take_over() {
     let (_server, mut db) = start_staged(&[LATER], "");
-    let query = format!("SELECT a.id || current_setting('application_name') {STAGED_JOIN}");
-    db.run(&format!("BEGIN; DECLARE c NO SCROLL CURSOR FOR {query}; FETCH 3 c; SET LOCAL application_name = 'x'"));
+    let query = format!("SELECT (a.id / 7::float8)::text {STAGED_JOIN}");
+    db.run(&format!("BEGIN; DECLARE c NO SCROLL CURSOR FOR {query}; FETCH 3 c; SET LOCAL extra_float_digits = -9"));
     assert_eq!(text(&mut db, "FETCH ALL c", false).lines().count(), 1497);
     assert_eq!(db.text("SELECT sum(lost_attempts) FROM lpbound_switches"), "1");
+}
+
+#[test]
+fn what_the_first_plan_has_computed_once_is_not_computed_again_under_other_settings() {
+    let (_server, mut db) =
+        start_staged(&[LATER], "CREATE FUNCTION most() RETURNS int STABLE RETURN current_setting('my.most')::int");
+    let by_zone = "(2000 + 100 * extract(timezone_hour FROM now()))::int";
+    for (value, change) in
+        [("current_setting('my.most')::int", "my.most = 500"), ("most()", "my.most = 500"), (by_zone, "timezone = -10")]
+    {
+        let query = format!("SELECT a.id {STAGED_JOIN} AND a.id + b.id < 2 * (SELECT {value})");
+        db.run(&format!(
+            "BEGIN; SET LOCAL my.most = 2000; DECLARE c NO SCROLL CURSOR FOR {query}; MOVE 3 c; SET LOCAL {change}"
+        ));
+        assert_eq!(text(&mut db, "FETCH ALL c; COMMIT", false).lines().count(), 1497, "{value}");
+    }
 }
 
 #[test]

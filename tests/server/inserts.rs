@@ -52,6 +52,42 @@ fn a_function_that_changes_a_setting_is_called_in_its_turn() {
     let values = "current_setting('my.last'), set_config('my.last', a.id::text, false)";
     text(&mut db, &format!("INSERT INTO t SELECT {values} {STAGED_JOIN}"), false);
     assert_eq!(db.text("SELECT count(DISTINCT old) FROM t"), "1500");
+    db.run("TRUNCATE t; CREATE FUNCTION note(id int) RETURNS text LANGUAGE plpgsql AS $$BEGIN RETURN set_config('my.last', id::text, false); END$$");
+    text(&mut db, &format!("INSERT INTO t SELECT current_setting('my.last'), note(a.id) {STAGED_JOIN}"), false);
+    assert_eq!(db.text("SELECT count(DISTINCT old) FROM t"), "1500");
+}
+
+#[test]
+fn a_with_writes_all_its_held_rows_though_few_are_read() {
+    let (_server, mut db) = start(
+        "CREATE TABLE source AS SELECT g AS id, g % 10 AS k FROM generate_series(1, 300) g; CREATE INDEX ON source (id);
+         CREATE TABLE ks AS SELECT generate_series(0, 9) AS k; CREATE TABLE t (n serial, id int)",
+    );
+    let writes = [
+        "DELETE FROM source USING ks WHERE source.k = ks.k",
+        "UPDATE source SET k = k + 1 WHERE id > 0 AND k >= 0",
+        "INSERT INTO t (id) SELECT id FROM source JOIN ks USING (k)",
+        "INSERT INTO t SELECT 0, id FROM source WHERE id > 0",
+    ];
+    let state = "SELECT count(*), sum(k) FROM source; SELECT count(*), sum(id), sum(n) FROM t";
+    for write in writes {
+        let with = format!("WITH w AS ({write} RETURNING 1 AS one)");
+        for statement in [
+            format!("{with} SELECT one FROM w LIMIT 5"),
+            format!("{with} UPDATE ks SET k = k WHERE EXISTS (TABLE w)"),
+            format!("DO $$DECLARE n int; BEGIN {with} SELECT one INTO n FROM w; END$$"),
+        ] {
+            let mut effect = |settings: &str| {
+                db.text(&format!("BEGIN; {settings}; ALTER SEQUENCE t_n_seq RESTART; {statement}; {state}; ROLLBACK"))
+            };
+            let expected = effect("SET LOCAL lpbound.mode = off");
+            assert_eq!(
+                [effect(""), effect("SET LOCAL lpbound.debug_switch_after = 9")],
+                [&*expected; 2],
+                "{statement}"
+            );
+        }
+    }
 }
 
 #[test]

@@ -177,7 +177,10 @@ impl Checker<'_> {
         let other = match rng.usize(..12) {
             _ if count > MOST_FETCHED => None,
             0 | 1 => Some(Statement::fetched(&query.sql)),
-            form @ (2 | 3) => Some(Statement::inserted(&query.sql, form == 3)),
+            2 | 3 => {
+                let readers = [None, Some("SELECT count(*) FROM added"), Some("TABLE added LIMIT 2")];
+                Some(Statement::inserted(&query.sql, readers[rng.usize(..3)]))
+            }
             _ => None,
         };
         if let Some((other, native)) =

@@ -62,14 +62,11 @@ impl Statement {
         Statement { sql: format!("DECLARE c NO SCROLL CURSOR FOR {query}"), effect: Some(fetches.join("; ")) }
     }
 
-    /// The same by way of a table with a serial key, of which no value may be lost.
-    pub fn inserted(query: &str, is_in_with: bool) -> Statement {
+    /// The same by way of a table with a serial key, of which no value may be lost. With a `reader`, the INSERT is in a WITH
+    /// clause `added` of that query.
+    pub fn inserted(query: &str, reader: Option<&str>) -> Statement {
         let insert = format!("INSERT INTO sink (line) SELECT given::text FROM ({query}) given");
-        let sql = if is_in_with {
-            format!("WITH added AS ({insert} RETURNING id) SELECT count(*) FROM added")
-        } else {
-            insert
-        };
+        let sql = reader.map_or(insert.clone(), |reader| format!("WITH added AS ({insert} RETURNING id) {reader}"));
         let table = "CREATE TEMPORARY TABLE sink (id serial, line text, tag uuid DEFAULT gen_random_uuid())";
         let effect = "SELECT line FROM sink; SELECT nextval('sink_id_seq'), sum(id), count(DISTINCT tag) FROM sink";
         Statement { sql: format!("{table};\n{sql}"), effect: Some(effect.into()) }

@@ -27,6 +27,14 @@ fn is_volatile(function: Oid) -> bool {
     unsafe { sys::func_volatile(function) as u8 == sys::PROVOLATILE_VOLATILE }
 }
 
+fn is_users(function: Oid) -> bool {
+    function.to_u32() >= sys::FirstNormalObjectId
+}
+
+pub fn reads_setting(function: Oid) -> bool {
+    [sys::F_CURRENT_SETTING_TEXT, sys::F_CURRENT_SETTING_TEXT_BOOL].contains(&function.to_u32())
+}
+
 /// An aggregate is always marked immutable, whatever its own functions are.
 fn aggregates_volatilely(aggregate: Oid) -> bool {
     // SAFETY: the cache of pg_aggregate. A window function has no row there.
@@ -80,6 +88,27 @@ impl Node {
 }
 
 impl Query {
+    fn functions(self) -> impl Iterator<Item = Oid> {
+        self.node().descendants().into_iter().flat_map(Node::functions)
+    }
+
+    /// Whether it reads a setting, and calls a function of the user's that may change one.
+    pub fn may_change_own_settings(self) -> bool {
+        self.functions().any(reads_setting)
+            && self.functions().any(|function| is_users(function) && is_volatile(function))
+    }
+
+    /// Whether a later statement of the transaction may find other values for its functions, in the same time zone.
+    pub fn depends_on_session(self) -> bool {
+        // SAFETY: a plain value.
+        let is_immutable = |function: Oid| unsafe { sys::func_volatile(function) as u8 == sys::PROVOLATILE_IMMUTABLE };
+        self.functions().any(|function| {
+            reads_setting(function)
+                || function.to_u32() == sys::F_STATEMENT_TIMESTAMP
+                || (is_users(function) && !is_immutable(function))
+        })
+    }
+
     /// Leaves out what a statement computes only once it is writing a row.
     pub fn volatility(self) -> Volatility {
         let (mut found, mut children) = (Volatility::None, Vec::new());

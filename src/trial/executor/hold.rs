@@ -5,7 +5,6 @@
 use crate::pg::error::guard;
 use crate::pg::sys;
 use std::collections::VecDeque;
-use std::ptr::null_mut;
 
 unsafe extern "C-unwind" {
     fn AllocSetContextCreateInternal(
@@ -34,6 +33,7 @@ unsafe extern "C-unwind" {
     ) -> *mut sys::TupleTableSlot;
 }
 
+#[derive(Default)]
 pub(super) struct Hold {
     rows: VecDeque<sys::MinimalTuple>,
     context: sys::MemoryContext,
@@ -46,9 +46,6 @@ pub(super) struct Hold {
 }
 
 impl Hold {
-    pub const EMPTY: Hold =
-        Hold { rows: VecDeque::new(), context: null_mut(), slot: null_mut(), file: None, last: null_mut() };
-
     pub fn rows(&self) -> u64 {
         self.rows.len() as u64
     }
@@ -139,6 +136,6 @@ impl Hold {
                 MemoryContextDelete(self.context);
             }
         }
-        *self = Hold::EMPTY;
+        *self = Hold::default();
     }
 }

@@ -13,7 +13,6 @@ mod waste;
 use super::attempt::Pause;
 use super::gather::{self, Leader};
 use super::given::Given;
-use super::hold::Hold;
 use super::late::Late;
 use super::race::{Race, Segment, State};
 use super::role::{Process, Role, Stop, is_parallel_hash_join, roles};
@@ -22,7 +21,7 @@ use super::{Node, Slot, is_row, shelter};
 use crate::pg::error::{guard, listening};
 use crate::pg::running::execution::{Execution, Run};
 use crate::pg::{memory, sys};
-use probe::{Probe, filter, probe, project, remove, replay, special, wake_leader};
+use probe::{Held, Probe, filter, probe, project, remove, replay, special, wake_leader};
 use std::cell::{Cell, RefCell};
 use std::ptr::{null, null_mut};
 use std::sync::atomic::Ordering::Relaxed;
@@ -90,8 +89,7 @@ struct Meter<'a> {
     command: Cell<Option<sys::CommandId>>,
     /// Whether the node that holds its rows has been called. Other work, as beside a WITH that writes, an attempt would not spare.
     has_begun: Cell<bool>,
-    hold: RefCell<Hold>,
-    late: Cell<Option<Late>>,
+    held: RefCell<Held>,
     is_suspended: Cell<bool>,
     most_rows: u64,
     /// Whether the held rows have filled their memory.
@@ -132,7 +130,7 @@ impl Meter<'_> {
             }
             for (at, &role) in self.counted().enumerate() {
                 if role.computes_late {
-                    self.late.set(Some(Late::new(role.node)));
+                    self.held.borrow_mut().late = Some(Late::new(role.node));
                 }
                 let node = &mut *role.node;
                 let projection = role.keeps_on_output.then(|| (*node.ps_ProjInfo).pi_state.evalfunc.replace(project));
@@ -147,6 +145,7 @@ impl Meter<'_> {
                     given: 0,
                     rejected: 0,
                     filter: sys::ExprState::default(),
+                    held: self.held.as_ptr(),
                 });
                 if role.filters {
                     let (stand_in, own) = (&mut (*probes.add(at)).filter, node.qual);
@@ -190,12 +189,21 @@ impl Meter<'_> {
         }
     }
 
-    /// Gives a node its own function and its own outputs back, unless it has them.
-    unsafe fn release(&self, role: &Role) {
-        // SAFETY: see the module's comment. The node is not running.
+    /// Takes the probes away, but for that of a node which has yet to give some held rows.
+    ///
+    /// # Safety
+    /// The run has ended.
+    unsafe fn uninstall(&self) {
+        let mut held = self.held.take();
+        // SAFETY: the nodes have their probes, or have lost them. A node that is replaying has its own.
         unsafe {
-            remove(role);
-            role.computes_late.then(|| self.late.take()).flatten().inspect(|late| late.end(role.node));
+            self.counted().filter(|role| !role.holds).for_each(|role| remove(role));
+            let Some(role) = self.roles.iter().find(|role| role.holds) else { return };
+            if !held.is_replaying {
+                return held.end(role);
+            }
+            let own = probe(role.node).0;
+            ((*own).held, (*own).meter) = (memory::keep_in((*self.execution.estate).es_query_cxt, held), null());
         }
     }
 
@@ -338,7 +346,7 @@ impl Meter<'_> {
         self.command.set(self.command.get().or(Some(command())));
         // SAFETY: see the module's comment. Nothing else uses the hold while a row is added.
         unsafe {
-            let hold = self.hold.as_ptr();
+            let hold = &raw mut (*self.held.as_ptr()).rows;
             let has_room = || (*hold).rows() + 1 < self.most_rows && (*hold).bytes() < memory::work_bytes();
             if self.terms.budget == 0 {
                 self.check(Stop::Jump, null_mut());
@@ -362,6 +370,7 @@ impl Meter<'_> {
             self.is_suspended.set(has_all && may_go_on);
             self.keep();
             (*hold).last = self.check(Stop::Jump, slot);
+            (*self.held.as_ptr()).is_replaying = true;
             (*node).ExecProcNode = Some(replay);
             replay(node)
         }
@@ -434,8 +443,7 @@ fn metered(run: Run, race: &Race, roles: Vec<Role>, terms: Terms, process: Proce
         // The rest of such a statement may call functions before the WITH begins.
         command: Cell::new((process == Process::Worker || writes_in_with).then(command)),
         has_begun: Cell::new(process == Process::Worker),
-        hold: RefCell::new(Hold::EMPTY),
-        late: Cell::new(None),
+        held: RefCell::default(),
         is_suspended: Cell::new(false),
         is_full: Cell::new(false),
     };
@@ -447,9 +455,8 @@ fn metered(run: Run, race: &Race, roles: Vec<Role>, terms: Terms, process: Proce
     if meter.is_installed.get() {
         meter.sum_up();
     }
-    // SAFETY: the nodes have their probes, or have lost them.
-    meter.counted().for_each(|role| unsafe { meter.release(role) });
-    meter.hold.borrow_mut().clear();
+    // SAFETY: the run has ended.
+    unsafe { meter.uninstall() };
     meter.terms.given.inspect(|given| given.work.set([race.steps.load(Relaxed), race.results.load(Relaxed)]));
     meter
         .winner

@@ -7,6 +7,8 @@ use super::Meter;
 use crate::pg::error::guard;
 use crate::pg::sys;
 use crate::trial::executor::gather::Leader;
+use crate::trial::executor::hold::Hold;
+use crate::trial::executor::late::Late;
 use crate::trial::executor::role::{Process, Role, Stop, is_parallel_hash_join};
 use crate::trial::executor::{Node, Slot, is_row};
 use std::ptr::null_mut;
@@ -37,6 +39,30 @@ pub(super) struct Probe {
     pub rejected: u64,
     /// Stands in for a scan's filter, which is its private value.
     pub filter: sys::ExprState,
+    /// For the node whose rows are held. They outlast the meter if a WITH that writes has yet to take some when the run ends.
+    pub held: *mut Held,
+}
+
+/// The held rows, and what completes them.
+#[derive(Default)]
+pub(super) struct Held {
+    pub rows: Hold,
+    pub late: Option<Late>,
+    /// Whether they are being given.
+    pub is_replaying: bool,
+}
+
+impl Held {
+    /// Frees the rows, and gives their node its own function and its own outputs back.
+    pub unsafe fn end(&mut self, role: &Role) {
+        self.rows.clear();
+        self.is_replaying = false;
+        // SAFETY: see the module's comment. The node is not running.
+        unsafe {
+            remove(role);
+            self.late.take().inspect(|late| late.end(role.node));
+        }
+    }
 }
 
 pub(super) unsafe fn probe<'a>(node: Node) -> (*mut Probe, &'a Meter<'a>) {
@@ -131,21 +157,20 @@ pub(super) unsafe fn wake_leader() {
 
 /// The function of the node whose rows were held, until it has given them.
 pub(super) unsafe extern "C-unwind" fn replay(node: Node) -> Slot {
-    // SAFETY: see the module's comment. Storing a row in a slot raises no error.
+    // SAFETY: see the module's comment, but the meter may be gone. Storing a row in a slot raises no error.
     unsafe {
-        let (probe, meter) = probe(node);
-        let hold = &mut *meter.hold.as_ptr();
-        let (late, held) = (meter.late.get(), hold.next());
-        let row = held.unwrap_or_else(|| {
-            let last = hold.last;
-            hold.clear();
-            meter.release(&(*probe).role);
+        let probe = (*node).instrument.cast::<Probe>();
+        let (held, meter) = (&mut *(*probe).held, (*probe).meter.as_ref());
+        let late = held.late;
+        let row = held.rows.next().unwrap_or_else(|| {
+            let (last, role) = (held.rows.last, (*probe).role);
+            held.end(&role);
             last
         });
         if !is_row(row) {
             return row;
-        } else if let Some(given) = meter.terms.given.filter(|_| meter.is_suspended.get()) {
-            guard(|| given.add(meter.execution, row));
+        } else if let Some(meter) = meter.filter(|meter| meter.is_suspended.get()) {
+            meter.terms.given.inspect(|given| guard(|| given.add(meter.execution, row)));
         }
         late.map_or(row, |late| late.complete(row))
     }
