@@ -11,6 +11,7 @@ use pgrx::PgSqlErrorCode as Code;
 pub enum Error {
     NotOneStatement(usize),
     NotAQuery,
+    NotBoundable,
     /// A p that no norm has; `None` for NULL.
     BadNorm(Option<f64>),
     NoNorms,
@@ -87,6 +88,8 @@ impl Error {
             }
             Error::NotAQuery => Report::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, "statement is not a query")
                 .with_hint("Pass a SELECT, VALUES or TABLE statement that changes no data."),
+            Error::NotBoundable => Report::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, "statement is not a query")
+                .with_hint("Pass a query that changes no data, or an INSERT, UPDATE, DELETE or MERGE."),
             Error::BadNorm(p) => {
                 let p = p.map_or_else(|| String::from("NULL"), |p| p.to_string());
                 Report::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, &format!("there is no norm for p = {p}"))

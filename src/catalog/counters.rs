@@ -4,6 +4,7 @@
 //! `begun` has all that anyone can see, and all that `ended` has can be seen by a snapshot taken later.
 //! A prepared transaction adds to `prepared` instead of `ended`, since another session will commit it.
 
+use super::updates::{Columns, Updates};
 use crate::pg::shared::{SharedWords, data_directory};
 use crate::pg::storage::activity::{self, Counts};
 use crate::pg::{Oid, lookup, xact};
@@ -18,12 +19,17 @@ const SLOT_WORDS: usize = 10;
 /// The last serial number, and two slots: `blind` and `homeless`.
 const HEADER: usize = 1 + 2 * SLOT_WORDS;
 
-/// The last word, after the keys and the slots. It is not zero once rows may have been written that PostgreSQL's
+/// The word after the keys and the slots. It is not zero once rows may have been written that PostgreSQL's
 /// cumulative statistics did not count.
 const GAP: usize = HEADER + SLOTS * (1 + SLOT_WORDS);
 
+/// After that, the counts of updates by column, for this many tables. Each has its key and its slot's serial number before them.
+const SHEETS: usize = 1 << 12;
+const SHEET_WINDOW: usize = 16;
+const SHEET_WORDS: usize = 2 + size_of::<Updates>() / 8;
+
 /// A word keeps its place from release to release, since the saved file names it by that.
-static WORDS: SharedWords = SharedWords::new(c"lpbound write counts", GAP + 1);
+static WORDS: SharedWords = SharedWords::new(c"lpbound write counts", GAP + 1 + SHEETS * SHEET_WORDS);
 
 type Pair = [AtomicU64; 2];
 
@@ -83,6 +89,7 @@ pub(super) struct Counters {
     keys: &'static [AtomicU64],
     slots: &'static [[AtomicU64; SLOT_WORDS]],
     gap: &'static AtomicU64,
+    sheets: &'static [[AtomicU64; SHEET_WORDS]],
 }
 
 fn key_in(database: Oid, table: Oid) -> u64 {
@@ -101,10 +108,11 @@ fn window(key: u64) -> std::ops::Range<usize> {
 impl Counters {
     /// `None` where the library is not preloaded.
     pub fn get() -> Option<Counters> {
-        let (gap, words) = WORDS.get()?.split_last()?;
+        let (words, later) = WORDS.get()?.split_at(GAP);
+        let (gap, sheets) = later.split_first()?;
         let (header, rest) = words.split_at(HEADER);
         let (keys, slots) = rest.split_at(SLOTS);
-        Some(Counters { header, keys, slots: slots.as_chunks().0, gap })
+        Some(Counters { header, keys, slots: slots.as_chunks().0, gap, sheets: sheets.as_chunks().0 })
     }
 
     /// Counts the transactions whose writes the heap did not count.
@@ -139,6 +147,43 @@ impl Counters {
                 })
             })
         })
+    }
+
+    /// The sheets among which a slot's may be.
+    fn sheets_for(self, slot: Slot) -> impl Iterator<Item = &'static [AtomicU64; SHEET_WORDS]> {
+        let first = window(slot.serial()).start % (SHEETS - SHEET_WINDOW);
+        self.sheets[first..first + SHEET_WINDOW].iter()
+    }
+
+    fn sheet(self, slot: Slot) -> Option<&'static [AtomicU64]> {
+        self.sheets_for(slot).find(|sheet| sheet[1].load(SeqCst) == slot.serial()).map(|sheet| &sheet[2..])
+    }
+
+    /// The updates of a table since its slot was made, as far as they were counted. Their total is read first.
+    pub fn updates(self, slot: Slot) -> Updates {
+        let sheet = self.sheet(slot);
+        std::array::from_fn(|place| sheet.map_or(0, |sheet| sheet[place].load(SeqCst)))
+    }
+
+    /// Counts updates that are in the table's `begun` already, if there is room. Their total is written last.
+    pub fn add_updates(self, table: Oid, columns: Columns, rows: u64) -> Option<()> {
+        let slot = self.find(table)?;
+        let is_free = |sheet: &&[AtomicU64; SHEET_WORDS]| {
+            let [key, serial] = [0, 1].map(|at| sheet[at].load(SeqCst));
+            serial == 0 || self.place(key, key).is_none_or(|at| Slot(&self.slots[at]).serial() != serial)
+        };
+        let claim = || {
+            let sheet = self.sheets_for(slot).find(is_free)?;
+            sheet[2..].iter().for_each(|count| count.store(0, SeqCst));
+            sheet[0].store(key(table), SeqCst);
+            sheet[1].store(slot.serial(), SeqCst);
+            Some(&sheet[2..])
+        };
+        let made =
+            || self.sheets_for(slot).find(is_free).and_then(|_| WORDS.locked(|| self.sheet(slot).or_else(claim)));
+        let sheet = self.sheet(slot).or_else(made)?;
+        columns.places().chain([0]).for_each(|place| _ = sheet[place].fetch_add(rows, SeqCst));
+        Some(())
     }
 
     /// Frees the slot of a table that has been dropped.

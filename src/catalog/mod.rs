@@ -12,6 +12,7 @@ pub mod pins;
 mod states;
 mod store;
 pub mod transaction;
+pub mod updates;
 
 pub use cache::{Statistics, invalidate, lookup};
 pub use edit::{before_drop, before_truncation, delete_all, edit_by_hand, stand_in_for};

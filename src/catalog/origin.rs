@@ -1,6 +1,7 @@
 //! What statistics describe, and how far the table has moved from that.
 
 use super::counters::{Counters, Slot, add, plus, read};
+use super::updates::{self, Columns, Updates};
 use super::{emptied, transaction};
 use crate::pg::lookup::Class;
 use crate::pg::storage::activity::{self, Counts};
@@ -32,6 +33,8 @@ struct Mark {
     blind: u64,
     /// False if changes that were still to come may have gone uncounted.
     is_sure: bool,
+    /// The total is raised by those that may have been only partly counted.
+    updates: Updates,
 }
 
 /// What has been written since a collection.
@@ -79,7 +82,10 @@ impl Mark {
         let is_sure = homeless.0 == homeless.1 && !misses_prepared && !emptied::is_under_way(table.class().oid);
         // This transaction's writes will be counted when it commits the statistics.
         let own = transaction::pending(table.class().oid);
-        Some(Mark { serial: slot.serial(), seen: plus(read(slot.ended()), own), blind, is_sure })
+        let (ended, mut updates) = (read(slot.ended()), counters.updates(slot));
+        let own_updates = updates::pending().filter(|own| own.table == table.class().oid);
+        updates[0] += read(slot.begun())[0].saturating_sub(ended[0]) + own_updates.map(|own| own.rows).sum::<u64>();
+        Some(Mark { serial: slot.serial(), seen: plus(ended, own), blind, is_sure, updates })
     }
 }
 
@@ -109,10 +115,12 @@ impl Origin {
 
     pub fn encode(&self) -> Vec<u64> {
         let head = [self.table.to_u32().into(), self.file, self.time as u64, self.pages];
-        let mark = self
-            .mark
-            .iter()
-            .flat_map(|mark| [mark.serial, mark.seen[0], mark.seen[1], mark.blind, mark.is_sure.into()]);
+        let mark = self.mark.iter().flat_map(|mark| {
+            let used = mark.updates.iter().rposition(|&count| count > 0).map_or(0, |last| last + 1);
+            [mark.serial, mark.seen[0], mark.seen[1], mark.blind, mark.is_sure.into()]
+                .into_iter()
+                .chain(mark.updates.into_iter().take(used))
+        });
         head.into_iter().chain(self.cumulative).chain(self.epoch).chain(self.collector).chain(mark).collect()
     }
 
@@ -120,8 +128,10 @@ impl Origin {
         let (&[table, file, time, pages, writes, deletes, a, b, c], rest) = numbers.split_first_chunk()?;
         let mark = match *rest {
             [] | [_] => None,
-            [_, serial, writes, deletes, blind, is_sure] => {
-                Some(Mark { serial, seen: [writes, deletes], blind, is_sure: is_sure == 1 })
+            [_, serial, writes, deletes, blind, is_sure, ref used @ ..] => {
+                let mut updates: Updates = [0; _];
+                updates.get_mut(..used.len())?.copy_from_slice(used);
+                Some(Mark { serial, seen: [writes, deletes], blind, is_sure: is_sure == 1, updates })
             }
             _ => return None,
         };
@@ -168,6 +178,18 @@ impl Origin {
             // After a reset, all that has been counted may be new.
             None => Changes { writes: now[0], deletes: now[1], complete: false },
         }
+    }
+
+    /// At least this many of the writes that a later call of [`Self::counted`] gives were updates of other columns than these.
+    pub fn updates_beside(&self, columns: Columns) -> u64 {
+        let counters = Counters::get().filter(|_| !xact::in_recovery());
+        let since = || {
+            let (mark, slot) = (self.mark.as_ref()?, counters?.find(self.table)?);
+            let mut now = counters.filter(|_| slot.serial() == mark.serial)?.updates(slot);
+            updates::add_pending(self.table, &mut now);
+            Some(updates::leaving_alone(columns, &mark.updates, &now))
+        };
+        since().unwrap_or(0)
     }
 
     /// Whether cumulative statistics that have not been reset have every write since the collection.

@@ -1,5 +1,6 @@
 //! Statistics that describe tables other than their own: those that lend it columns, and its partitions.
 
+use super::updates::Columns;
 use super::{Changes, Origin, lookup};
 use crate::pg::Oid;
 use crate::pg::lookup::{Class, ancestors_of, class_version};
@@ -54,6 +55,11 @@ impl Described {
     /// When the first of them was read.
     pub fn time(&self) -> i64 {
         self.0.values().map(|(origin, _)| origin.time).min().unwrap_or(0)
+    }
+
+    /// See [`Origin::updates_beside`].
+    pub fn updates_beside(&self, table: Oid, columns: Columns) -> u64 {
+        self.0.get(&table).map_or(0, |(origin, _)| origin.updates_beside(columns))
     }
 
     /// `None` if what was read says nothing of this table's rows, or is less sure than its own statistics. `changes` is

@@ -1,7 +1,7 @@
 //! What the catalog does as a transaction ends: it counts its writes, before anyone can see them.
 
 use super::counters::{Counters, Slot, add, plus};
-use super::{emptied, local};
+use super::{emptied, local, updates};
 use crate::pg::lookup::Class;
 use crate::pg::storage::activity::{self, Counts};
 use crate::pg::{Oid, sys, xact};
@@ -85,6 +85,7 @@ pub fn before_commit() {
             count(counters.ensure(table).unwrap_or(counters.homeless()), counts);
         }
     }
+    updates::pending().for_each(|own| _ = counters.add_updates(own.table, own.columns, own.rows));
     if is_blind() {
         count(counters.blind(), [1, 0]);
     }
@@ -99,6 +100,7 @@ pub fn before_commit() {
 pub fn after(end: End) {
     WAS_BLIND.set(false);
     emptied::clear();
+    updates::forget(0);
     if end == End::Aborted {
         local::roll_back(0)
     } else {
@@ -123,4 +125,10 @@ pub fn after(end: End) {
 pub fn after_subtransaction_abort(subtransaction: u32) {
     local::roll_back(subtransaction);
     emptied::roll_back(subtransaction);
+    updates::forget(subtransaction);
+}
+
+/// Called when one has committed. It cannot fail.
+pub fn after_subtransaction_commit(subtransaction: u32, parent: u32) {
+    updates::hand_over(subtransaction, parent);
 }

@@ -123,10 +123,12 @@ unsafe extern "C-unwind" fn transaction_event(event: sys::XactEvent::Type, _: *m
 extern "C-unwind" fn subtransaction_event(
     event: sys::SubXactEvent::Type,
     id: sys::SubTransactionId,
-    _: sys::SubTransactionId,
+    parent: sys::SubTransactionId,
     _: *mut c_void,
 ) {
-    if event == sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
-        transaction::after_subtransaction_abort(id);
+    match event {
+        sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB => transaction::after_subtransaction_abort(id),
+        sys::SubXactEvent::SUBXACT_EVENT_COMMIT_SUB => transaction::after_subtransaction_commit(id, parent),
+        _ => {}
     }
 }

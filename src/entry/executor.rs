@@ -1,6 +1,6 @@
 //! The executor's hooks, and that for the log. A plan that carries nothing of ours passes straight through.
 
-use crate::catalog::transaction;
+use crate::catalog::{transaction, updates};
 use crate::explain::logged;
 use crate::join::exec::start_with_weights;
 use crate::pg::compat::{RunCall, run_hook};
@@ -60,6 +60,7 @@ unsafe extern "C-unwind" fn start(query: *mut sys::QueryDesc, flags: i32) {
             Some(execution) => guard(|| trial::start(execution, flags, || forward(start))),
             None => start(),
         }
+        Execution::new(query).filter(|execution| execution.may_update()).into_iter().for_each(updates::begin);
     }
 }
 
@@ -87,6 +88,9 @@ fn with_resources_of(execution: Option<Execution>, next: impl FnOnce()) {
 unsafe extern "C-unwind" fn finish(query: *mut sys::QueryDesc) {
     // SAFETY: the argument is PostgreSQL's, and this frame holds nothing to drop.
     unsafe {
+        if let Some(execution) = Execution::new(query).filter(|execution| execution.may_update()) {
+            guard(|| updates::finish(execution));
+        }
         let execution = ours(query);
         with_resources_of(execution, || previous().finish.unwrap_or(standard_ExecutorFinish)(query));
         if let Some(execution) = execution.filter(|execution| execution.is_measured()) {

@@ -9,7 +9,7 @@ use crate::pg::node::Root;
 use crate::pg::running::fmgr::{Call, Returned};
 use crate::pg::{sys, text};
 use crate::planner::{self, Goal};
-use crate::translate::{Purpose, Translator};
+use crate::translate::{Purpose, Repeated, Survey, Translator};
 use lpbound_core::model::{Bound, Factor, Name, Source};
 use serde_json::{Value, json};
 
@@ -45,22 +45,29 @@ pub fn warn_of_unknown_writes<'a>(tables: impl Iterator<Item = &'a (Class, Chang
 pub fn estimate(call: &Call) -> Returned {
     let Some(text) = call.text(0) else { return Returned::NULL };
     let mut translator = Translator::new(Purpose::Bound).with_norms(request::norms(call.floats(1)));
-    Returned::float(Context::new().run(|| current(request::prepared(request::query(text)), &mut translator).rows))
+    Returned::float(Context::new().run(|| current(request::prepared(request::statement(text)), &mut translator).rows))
 }
 
 pub fn explain(call: &Call) -> Returned {
     let Some(text) = call.text(0) else { return Returned::NULL };
     let norms = request::norms(call.floats(1));
     Returned::jsonb(&Context::new().run(|| {
-        let query = request::query(text);
+        let query = request::statement(text);
         let root = request::prepared(query);
         let mut translator = Translator::new(Purpose::Bound).with_norms(norms.clone()).explaining();
         let bound = current(root, &mut translator);
+        let mut surveyor = Translator::new(Purpose::Bound).with_norms(norms.clone());
+        let Survey { largest_join, repeated } = surveyor.survey(root);
+        if translator.tables.iter().all(|(_, changes)| changes.complete) {
+            warn_of_unknown_writes(surveyor.tables.iter());
+        }
         let collected = Translator::new(Purpose::AsCollected).with_norms(norms).bound(root).unwrap_or_else(|error| error.raise());
         let fresh = Changes::are_fresh(translator.tables.iter().map(|(_, changes)| changes.is_fresh()));
         json!({
             "bound": number(bound.rows),
             "bound_as_collected": number(collected.rows),
+            "largest_join": number(largest_join),
+            "repeated": repeated.iter().map(repetition).collect::<Value>(),
             "native": planner::build_paths(query, Goal::NativePlan).result().best_rows().map(number),
             "fresh": fresh,
             "ignored": translator.ignored.iter().map(|note| json!({"clause": note.clause, "reason": note.reason})).collect::<Value>(),
@@ -68,6 +75,10 @@ pub fn explain(call: &Call) -> Returned {
             "formula": bound.formula(text::is_utf8()),
         })
     }))
+}
+
+fn repetition(Repeated { aggregate, tables, repeated_by, times }: &Repeated) -> Value {
+    json!({"aggregate": aggregate, "table": tables.join(", "), "repeated_by": repeated_by, "times": number(*times)})
 }
 
 /// A whole number without a fraction, and infinity as the text that casts to it.

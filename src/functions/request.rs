@@ -9,7 +9,17 @@ use lpbound_core::model::MAX_RELATIONS;
 use std::ffi::CString;
 
 /// The one query of a text, with views expanded, if the current user may run it.
-pub fn query(mut bytes: Vec<u8>) -> Query {
+pub fn query(bytes: Vec<u8>) -> Query {
+    analyzed(bytes, false)
+}
+
+/// The same, but it may also be an INSERT, UPDATE, DELETE or MERGE.
+pub fn statement(bytes: Vec<u8>) -> Query {
+    analyzed(bytes, true)
+}
+
+fn analyzed(mut bytes: Vec<u8>, may_write: bool) -> Query {
+    use sys::NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
     const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
     if bytes.starts_with(BYTE_ORDER_MARK) {
         // Spaces keep the positions in error messages right.
@@ -18,10 +28,15 @@ pub fn query(mut bytes: Vec<u8>) -> Query {
     let text = CString::new(bytes).unwrap_or_default();
     let statements = query::parse(&text);
     let [statement] = statements[..] else { Error::NotOneStatement(statements.len()).raise() };
+    let writes =
+        may_write && matches!(statement.stmt().type_, T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt);
     let only_reads = |query: &Query| query.commandType == sys::CmdType::CMD_SELECT && !query.hasModifyingCTE;
-    let analyzed =
-        statement.stmt().cast::<sys::SelectStmt>().map(|_| query::analyze(statement, &text)).filter(only_reads);
-    let Some(&[query]) = analyzed.map(Query::rewritten).as_deref() else { Error::NotAQuery.raise() };
+    let analyzed = (writes || statement.stmt().type_ == T_SelectStmt).then(|| query::analyze(statement, &text));
+    let rewritten = analyzed.filter(|query| writes || only_reads(query)).map_or(Vec::new(), Query::rewritten);
+    // Rules may add statements, which count as little as triggers do, or leave none that stands for this one.
+    let Some(query) = rewritten.into_iter().find(|query| query.canSetTag) else {
+        if may_write { Error::NotBoundable } else { Error::NotAQuery }.raise()
+    };
     for level in query.levels() {
         level.check_privileges();
         // Planning a join far past the limit would take long before it failed.

@@ -191,6 +191,18 @@ pub fn column_name(relation: Oid, number: i16) -> Option<String> {
     unsafe { text::from_c(sys::get_attname(relation, number, true)) }
 }
 
+/// The number of the column with the same name in another table, such as a partition.
+pub fn same_column(relation: Oid, number: i16, other: Oid) -> Option<i16> {
+    // SAFETY: the first gives null or a C string, and the second 0 if there is no such column.
+    let found = unsafe { sys::get_attname(relation, number, true).as_ref().map(|name| sys::get_attnum(other, name)) };
+    found.filter(|&number| number != 0)
+}
+
+pub fn function_name(function: Oid) -> Option<String> {
+    // SAFETY: returns null or a new C string.
+    unsafe { text::from_c(sys::get_func_name(function)) }
+}
+
 /// The type and collation of a column that exists.
 pub fn column_type(relation: Oid, number: i16) -> Option<(Oid, Oid)> {
     // SAFETY: the tuple is a row of pg_attribute, pinned until it is released.
@@ -247,6 +259,14 @@ pub fn may_read_whole(relation: Oid) -> bool {
 
 pub fn may_execute(function: Oid) -> bool {
     super::compat::may_execute(function, current_user())
+}
+
+/// Whether the current user may read some column of a table, and so count its rows.
+pub fn may_count(relation: Oid) -> bool {
+    let (mode, any) = (sys::ACL_SELECT as _, sys::AclMaskHow::ACLMASK_ANY);
+    // SAFETY: plain values.
+    may_read(relation)
+        || unsafe { sys::pg_attribute_aclcheck_all(relation, current_user(), mode, any) } == sys::AclResult::ACLCHECK_OK
 }
 
 /// Whether the current user may read this column.

@@ -103,7 +103,7 @@ tagged! {
     Aggref = T_Aggref, WindowFunc = T_WindowFunc, AppendRelInfo = T_AppendRelInfo, ArrayExpr = T_ArrayExpr, BoolExpr = T_BoolExpr, BooleanTest = T_BooleanTest,
     CommonTableExpr = T_CommonTableExpr, Const = T_Const, DefElem = T_DefElem, EquivalenceClass = T_EquivalenceClass,
     EquivalenceMember = T_EquivalenceMember, FieldSelect = T_FieldSelect, FuncExpr = T_FuncExpr,
-    IndexClause = T_IndexClause, SubLink = T_SubLink, SubPlan = T_SubPlan,
+    MergeAction = T_MergeAction, IndexClause = T_IndexClause, SubLink = T_SubLink, SubPlan = T_SubPlan,
     IndexOptInfo = T_IndexOptInfo, List = T_List, NullTest = T_NullTest, OpExpr = T_OpExpr, Param = T_Param,
     PlaceHolderVar = T_PlaceHolderVar, PlannerInfo = T_PlannerInfo, Query = T_Query, RangeTblEntry = T_RangeTblEntry,
     RangeTblFunction = T_RangeTblFunction, RangeTblRef = T_RangeTblRef, RawStmt = T_RawStmt,
@@ -239,7 +239,8 @@ fields! {
     Query {
         rtable: list RangeTblEntry, targetList: list TargetEntry, groupClause: list SortGroupClause,
         distinctClause: list SortGroupClause, cteList: list CommonTableExpr, setOperations: one Node,
-        limitCount: one Node, limitOffset: one Node, havingQual: list Node, jointree: always FromExpr, returningList: list Node
+        limitCount: one Node, limitOffset: one Node, havingQual: list Node, jointree: always FromExpr, returningList: list Node,
+        mergeActionList: list MergeAction
     }
     RangeTblEntry { eref: always Alias, subquery: one Query, functions: list RangeTblFunction, values_lists: list Node, ctename: text }
     RangeTblFunction { funcexpr: always Node }

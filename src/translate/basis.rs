@@ -1,9 +1,10 @@
 //! What a table's relation is made from. It is kept, so that the relation can be made again with borrowed filters.
 
-use super::column::{Var, as_collected, is_computed};
+use super::column::{Var, as_collected, is_computed, used_columns};
 use super::filter::Filters;
 use super::names::column_label;
 use super::{Purpose, Translator, class_of};
+use crate::catalog::updates::Columns;
 use crate::catalog::{self, Described, Origin, Statistics};
 use crate::pg::node::{Clause, Node, Ptr, Rel, Root};
 use crate::pg::scalar::Scalar;
@@ -117,7 +118,7 @@ impl Translator {
     /// states are newer than the snapshot.
     ///
     /// An estimate does not widen by every write, but it does by those that the table's own statistics have seen.
-    pub(super) fn gap(&self, root: Root, rel: Rel, states: &States) -> Option<Gap> {
+    pub(super) fn gap(&self, root: Root, rel: Rel, wanted: &[Option<Var>], states: &States) -> Option<Gap> {
         let (described, is_strict) = (Described::new(states), self.purpose == Purpose::Bound || self.fears_the_worst());
         let changes = if self.purpose == Purpose::Planning { Origin::counted } else { Origin::changes };
         if self.purpose != Purpose::Planning && described.is_unseen() {
@@ -125,11 +126,16 @@ impl Translator {
         }
         let (mut writes, mut deletes, mut pages) = (0.0, 0.0, [0.0; 2]);
         for leaf in leaves(root, rel) {
-            let table = root.entry(leaf).relid;
+            let (table, named) = (root.entry(leaf).relid, root.entry(rel).relid);
+            let in_leaf = |number: i16| {
+                if table == named { number } else { lookup::same_column(named, number, table).unwrap_or(0) }
+            };
+            let used = || Columns::of(used_columns(rel, wanted).map(in_leaf));
+            let others = if is_strict { described.updates_beside(table, used()) } else { 0 };
             match described.distance(table, changes) {
                 Some(distance) if is_strict || distance.is_overtaken => {
-                    (writes, deletes) =
-                        (writes + distance.changes.writes as f64, deletes + distance.changes.deletes as f64);
+                    writes += distance.changes.writes.saturating_sub(others) as f64;
+                    deletes += distance.changes.deletes as f64;
                 }
                 Some(distance) => pages = [pages[0] + f64::from(leaf.pages), pages[1] + distance.pages as f64],
                 None if has_no_pages(table) => deletes = f64::INFINITY,

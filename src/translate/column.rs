@@ -4,7 +4,7 @@
 //! for a comparison only if that has the same equality, and for a cast only if it merges no values.
 
 use crate::catalog;
-use crate::pg::node::{Node, Ptr, Root};
+use crate::pg::node::{Node, Ptr, Rel, Root};
 use crate::pg::scalar::Scalar;
 use crate::pg::storage::expression::Expression;
 use crate::pg::storage::table::Table;
@@ -96,6 +96,12 @@ pub fn as_collected(root: Root, expression: Node) -> Node {
 /// Whether a column stands for an expression.
 pub fn is_computed(var: Var) -> bool {
     var.varattno >= FIRST_EXPRESSION as i16
+}
+
+/// The numbers of the columns on which a table's bound rests: those of its filters, and those `wanted`. 0 stands for any.
+pub fn used_columns(rel: Rel, wanted: &[Option<Var>]) -> impl Iterator<Item = i16> {
+    let filtered = rel.baserestrictinfo().flat_map(|filter| filter.clause().columns());
+    filtered.chain(wanted.iter().flatten().copied()).map(|var| if is_computed(var) { 0 } else { var.varattno.max(0) })
 }
 
 /// Whether an expression can have a degree sequence.

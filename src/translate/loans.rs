@@ -83,7 +83,9 @@ impl Translator {
                 for to in (0..inputs.rels.len())
                     .filter(|&to| to != from.place && joins_by(inputs, reference, [from.place, to], is_equal))
                 {
-                    let Some((lender, gap)) = lender(to).zip(self.gap(root, inputs.rels[to], &reference.states)) else {
+                    let Some((lender, gap)) =
+                        lender(to).zip(self.gap(root, inputs.rels[to], &inputs.wanted[to], &reference.states))
+                    else {
                         continue;
                     };
                     let (needs, moved) =
@@ -127,7 +129,9 @@ impl Translator {
                     && is_whole
                     && loans.len() < MAX_LOANS
                     && joins_by(inputs, reference, [place, key.relation], |other| other == pair);
-                if let Some(gap) = applies.then(|| self.gap(root, rel, &reference.states)).flatten() {
+                if let Some(gap) =
+                    applies.then(|| self.gap(root, rel, &inputs.wanted[key.relation], &reference.states)).flatten()
+                {
                     let names = self.options.explain.then(|| reference_name(table, references, at)).flatten();
                     let filter = Filter::Cells(Selection::null(reference.presence().id));
                     loans.push(Loan::Unmatched(key.relation));

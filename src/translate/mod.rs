@@ -14,11 +14,13 @@ pub mod names;
 mod query;
 mod relation;
 mod series;
+mod survey;
 mod table;
 
 pub use column::is_column;
 pub use level::{Level, Model};
 pub use query::Stage;
+pub use survey::{Repeated, Survey};
 pub use table::{ScanBound, usable_statistics};
 
 use crate::catalog::Changes;

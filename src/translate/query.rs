@@ -3,7 +3,7 @@
 use super::column::{Column, as_collected, has_default_equality};
 use super::inputs::Inputs;
 use super::level::Level;
-use super::{Translator, series};
+use super::{Purpose, Translator, series};
 use crate::error::Error;
 use crate::pg::node::{Node, Ptr, Root};
 use crate::pg::planning::query::Query;
@@ -106,8 +106,10 @@ impl Translator {
         let stated = |rows: f64, why: &'static str| Relation::unknown(Bound::stated(rows, why), wanted.len());
         let relation = if root.result().is_empty() {
             stated(0.0, "PostgreSQL proves it empty")
-        } else if query.commandType != sys::CmdType::CMD_SELECT {
+        } else if query.commandType != sys::CmdType::CMD_SELECT && self.purpose == Purpose::Planning {
             stated(f64::INFINITY, "no bound")
+        } else if query.commandType != sys::CmdType::CMD_SELECT {
+            Relation::unknown(self.written(root)?, wanted.len())
         } else if root.hasRecursion {
             self.note(|| "WITH RECURSIVE".into(), "a recursive query has no bound");
             stated(f64::INFINITY, "a recursive query has no bound")
@@ -123,6 +125,21 @@ impl Translator {
         Ok(relation
             .limited(Bound::stated(after_offset, "OFFSET"))
             .limited(Bound::stated(limit.unwrap_or(f64::INFINITY), "LIMIT")))
+    }
+
+    /// The rows that a statement writes to its target.
+    fn written(&mut self, root: Root) -> Result<Bound, Error> {
+        let query = root.parse();
+        if query.commandType == sys::CmdType::CMD_INSERT {
+            return Ok(self.select(root, &[], Stage::Distinct)?.bound);
+        }
+        let level = self.level_with(Inputs::new(root)?)?;
+        let inserts = query.mergeActionList().any(|action| action.commandType == sys::CmdType::CMD_INSERT);
+        // A row of the target is written once, however many rows it joins. A view's is not among the relations.
+        Ok(match level.places(std::iter::once(query.resultRelation as usize)).only().filter(|_| !inserts) {
+            Some(target) if level.rels().len() > 1 => level.join.groups(&[GroupKey::Row(target)]),
+            _ => level.join.bound(level.join.all()),
+        })
     }
 
     /// For the planner: a bound on a level's rows after its GROUP BY or its DISTINCT.

@@ -1,6 +1,6 @@
 //! Each kind of input to a join, as a relation with the columns that the join needs.
 
-use super::column::{Column, Var};
+use super::column::{Column, Var, used_columns};
 use super::names::column_label;
 use super::{Purpose, Translator, class_of, series};
 use crate::error::Error;
@@ -31,6 +31,15 @@ impl Translator {
             None if entry.rtekind == RTE_RELATION => Some(self.visible(root, entry)?),
             through => through,
         };
+        if self.purpose != Purpose::Planning && rel.relid as i32 == root.parse().resultRelation {
+            // Writing a table takes no right to read it.
+            let may_read = |number: i16| {
+                lookup::may_read(entry.relid) || (number > 0 && lookup::may_read_column(entry.relid, number))
+            };
+            if !lookup::may_count(entry.relid) || !used_columns(rel, wanted).all(may_read) {
+                return Err(Error::Denied);
+            }
+        }
         if rel.is_empty() {
             return Ok(stated(0.0, "PostgreSQL proves it empty"));
         }

@@ -1,8 +1,9 @@
 //! One table or partition, with its filters, as a relation.
 
 use super::basis::{has_no_pages, unique_keys};
-use super::column::{Var, is_computed};
+use super::column::{Var, is_computed, used_columns};
 use super::{Purpose, Translator, class_of};
+use crate::catalog::updates::Columns;
 use crate::catalog::{self, Statistics};
 use crate::error::{Error, Missing};
 use crate::pg::node::{Clause, Rel, Root};
@@ -53,7 +54,7 @@ impl Translator {
         if rel.baserestrictinfo().next().is_some() || !wanted.is_empty() {
             statistics.detail(wait).map_err(missing)?;
         }
-        let drift = self.drift(rel, &statistics)?;
+        let drift = self.drift(rel, &statistics, Columns::of(used_columns(rel, wanted)))?;
         let (basis, judged, ignored) = self.basis(root, rel, wanted, through, statistics.clone(), drift);
         ignored.into_iter().for_each(|(clause, reason)| self.ignore(root, clause, reason));
         let table = basis.table();
@@ -104,7 +105,7 @@ impl Translator {
             if self.purpose != Purpose::Planning && statistics.is_unseen() {
                 return None;
             }
-            let drift = match self.gap(root, rel, partitions)? {
+            let drift = match self.gap(root, rel, wanted, partitions)? {
                 gap if gap.writes > 0.0 => {
                     Drift::Writes(gap.writes + (statistics.summary.rows as f64 * (gap.growth - 1.0)).ceil().max(0.0))
                 }
@@ -123,10 +124,12 @@ impl Translator {
         parts.min(whole)
     }
 
-    fn drift(&mut self, rel: Rel, statistics: &Statistics) -> Result<Drift, Error> {
+    /// Updates that have left the `used` columns alone do not count.
+    fn drift(&mut self, rel: Rel, statistics: &Statistics, used: Columns) -> Result<Drift, Error> {
         if self.fears_the_worst() {
+            let others = statistics.origin.updates_beside(used) as f64;
             // More writes than rows have changed some rows twice.
-            let writes = statistics.arrivals(rel.pages.into()).min(rel.tuples.max(1.0));
+            let writes = (statistics.arrivals(rel.pages.into()) - others).min(rel.tuples.max(1.0));
             self.shared
                 .widened
                 .set(self.shared.widened.get() || writes > 0.0 || u64::from(rel.pages) > statistics.origin.pages);
@@ -145,11 +148,9 @@ impl Translator {
         let changes = &mut self.tables[self.table_places[&table]].1;
         // The detail may have been read since the query first named the table.
         changes.complete &= !statistics.is_unseen();
-        Ok(if self.purpose == Purpose::Bound && changes.writes > 0 {
-            Drift::Writes(changes.writes as f64)
-        } else {
-            Drift::None
-        })
+        let others = statistics.origin.updates_beside(used);
+        let writes = statistics.origin.counted().writes.saturating_sub(others);
+        Ok(if self.purpose == Purpose::Bound && writes > 0 { Drift::Writes(writes as f64) } else { Drift::None })
     }
 }
 

@@ -1,7 +1,7 @@
 //! The aggregates above a join, and what repeated rows do to them.
 
 use crate::pg::node::{Node, Ptr};
-use crate::pg::{sys, text};
+use crate::pg::{lookup, sys};
 use lpbound_core::evaluate::Set;
 
 pub type Aggregate = Ptr<sys::Aggref>;
@@ -33,8 +33,7 @@ impl Aggregate {
 
     /// `None` if its result cannot be had exactly from weights, as that of a sum of floats cannot.
     pub fn kind(self) -> Option<Kind> {
-        // SAFETY: a function that exists; the result is a C string.
-        let name = || unsafe { text::from_c(sys::get_func_name(self.aggfnoid)) }.unwrap_or_default();
+        let name = || lookup::function_name(self.aggfnoid).unwrap_or_default();
         let kind = match self.aggfnoid.to_u32() {
             _ if self.aggkind as u8 != NORMAL || self.node().has_subplans() => return None,
             _ if !self.aggdistinct.is_null() => return Some(Kind::Distinct),

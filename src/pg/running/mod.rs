@@ -7,5 +7,6 @@ pub mod fmgr;
 pub mod parallel;
 pub mod resources;
 pub mod states;
+pub mod targets;
 pub mod utility;
 pub mod worker;

@@ -17,7 +17,7 @@ SELECT lpbound_estimate('SELECT * FROM t JOIN nowhere USING (a)');
 SELECT lpbound_explain('SELECT c FROM t');
 SELECT lpbound_estimate('');
 SELECT lpbound_estimate('SELECT 1; DROP TABLE t');
-SELECT lpbound_estimate('DELETE FROM t');
+SELECT * FROM lpbound_compare('DELETE FROM t');
 SELECT lpbound_estimate('SELECT * INTO u FROM t');
 SELECT lpbound_estimate('WITH gone AS (DELETE FROM t RETURNING a) SELECT * FROM gone');
 SELECT lpbound_estimate('EXPLAIN ANALYZE SELECT 1');

@@ -17,6 +17,7 @@ mod options;
 mod outer;
 mod proof;
 mod relation;
+mod repeats;
 mod set;
 mod shape;
 mod star;
