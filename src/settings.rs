@@ -39,7 +39,8 @@ pub static ENABLE_JOIN: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static AUTOCOLLECT: GucSetting<bool> = GucSetting::<bool>::new(true);
 static TABLE_BUDGET: GucSetting<i32> = GucSetting::<i32>::new(1024);
-static MAX_TABLE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(1024 * 1024);
+const DEFAULT_MAX_TABLE_SIZE: i32 = 1024 * 1024;
+static MAX_TABLE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_MAX_TABLE_SIZE);
 static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(32 * 1024);
 
 /// Whether the plans that this session makes in mode `off` carry what another mode needs of them.
@@ -83,9 +84,9 @@ pub fn max_table_size() -> u64 {
     u64::try_from(MAX_TABLE_SIZE.get()).map_or(u64::MAX, |kilobytes| kilobytes * 1024)
 }
 
-/// Whether someone has set that size. By default the worker collects the tables that ANALYZE skips.
+/// At its default size, the worker collects the tables that ANALYZE skips.
 pub fn limits_the_worker() -> bool {
-    pg::compat::setting_source(c"lpbound.max_table_size") != pg::sys::GucSource::PGC_S_DEFAULT
+    MAX_TABLE_SIZE.get() != DEFAULT_MAX_TABLE_SIZE
 }
 
 /// The bytes of statistics that a session keeps.
@@ -193,7 +194,7 @@ pub fn define() {
     kilobytes(
         c"lpbound.max_table_size",
         c"Sets the size of the largest table that ANALYZE scans.",
-        c"-1 means no limit. The background worker keeps to it only if it is set. lpbound_analyze() collects a table of any size.",
+        c"-1 means no limit. The background worker keeps to any size but the default. lpbound_analyze() collects a table of any size.",
         &MAX_TABLE_SIZE,
         -1..=i32::MAX,
     );

@@ -1,20 +1,27 @@
 //! How far bounds are from true counts.
 
 use crate::data::{Bench, Query, queries};
+use crate::generated::{self, Fact, Filters};
 use crate::plot::{self, Panel};
 use crate::report::{figure, median, quantile, row, seconds, table};
-use crate::stars;
+use lpbound_harness::Session;
 
 const HEADER: [&str; 7] =
     ["System", "Queries", "Geometric mean", "Median", "90th percentile", "Worst", "Below the truth"];
 
 /// The factors between true counts and estimates, either way.
+fn factors(pairs: &[(f64, f64)]) -> Vec<f64> {
+    pairs.iter().map(|&(truth, estimate)| (estimate.max(1.0) / truth.max(1.0)).ln().abs().exp()).collect()
+}
+
+fn geometric_mean(pairs: &[(f64, f64)]) -> f64 {
+    (factors(pairs).iter().map(|factor| factor.ln()).sum::<f64>() / pairs.len() as f64).exp()
+}
+
 fn summary(name: &str, pairs: &[(f64, f64)]) -> Vec<String> {
-    let factors: Vec<f64> =
-        pairs.iter().map(|&(truth, estimate)| (estimate.max(1.0) / truth.max(1.0)).ln().abs().exp()).collect();
-    let mean = (factors.iter().map(|factor| factor.ln()).sum::<f64>() / factors.len() as f64).exp();
+    let (factors, mean) = (factors(pairs), geometric_mean(pairs));
     // Published figures have their solver's rounding error.
-    let slack = if name == "lpbound" { 0.0 } else { 0.5 };
+    let slack = if name.ends_with("as published") || name.starts_with("PostgreSQL") { 0.5 } else { 0.0 };
     let below = pairs.iter().filter(|(truth, estimate)| estimate + slack < *truth).count();
     row(
         name,
@@ -114,25 +121,57 @@ pub fn dblp(bench: &mut Bench) {
     patterns(bench, "dblp");
 }
 
-pub fn stars(bench: &mut Bench) {
-    const NAMES: [&str; 4] = ["lpbound", "PostgreSQL", "Exact counts for each dimension", "Exact counts for each pair"];
-    let mut session = bench.open("tpcds");
+/// A row of figures for the first `count` generated queries that have rows.
+fn generated_row(
+    session: &mut Session,
+    name: &str,
+    count: usize,
+    mut generate: impl FnMut(&mut Session) -> String,
+) -> Vec<String> {
+    let (mut bounds, mut native) = (Vec::new(), Vec::new());
     session.set_mode("off");
-    for most_values in [12, 100] {
-        let mut systems: [Vec<(f64, f64)>; 4] = Default::default();
-        for star in stars::generate(&mut session, 60, most_values) {
-            let (sql, arms) = (star.sql(|_| true), 0..star.arms.len());
-            let truth = session.count(&sql);
-            let mut least = |is_joined: fn(usize, usize) -> bool| {
-                arms.clone().map(|one| session.count(&star.sql(|at| is_joined(one, at)))).fold(f64::INFINITY, f64::min)
-            };
-            let single = if arms.len() > 1 { least(|one, at| at == one) } else { truth };
-            let paired = if arms.len() > 2 { least(|one, at| at != one) } else { truth };
-            let estimates = [session.estimate(&sql), session.planned_rows(&sql), single, paired];
-            systems.iter_mut().zip(estimates).for_each(|(pairs, estimate)| pairs.push((truth, estimate)));
+    while bounds.len() < count {
+        let sql = generate(session);
+        let truth = session.count(&sql);
+        if truth > 0.0 {
+            bounds.push((truth, session.estimate(&sql)));
+            native.push((truth, session.planned_rows(&sql)));
         }
-        let rows: Vec<Vec<String>> = NAMES.iter().zip(&systems).map(|(name, pairs)| summary(name, pairs)).collect();
-        table(&format!("Star joins, filtered by columns of up to {most_values} values"), &HEADER, &rows);
-        require_bounds(&systems[0]);
     }
+    require_bounds(&bounds);
+    [summary(name, &bounds), vec![figure(geometric_mean(&native))]].concat()
+}
+
+fn generated_table(title: &str, first: &str, rows: &[Vec<String>]) {
+    table(
+        &format!("{title}: factor between bound and count"),
+        &[&[first], &HEADER[1..], &["PostgreSQL"]].concat(),
+        rows,
+    );
+}
+
+fn star_rows(session: &mut Session, name: &str, facts: &[Fact], filters: Filters) -> [Vec<String>; 3] {
+    let mut rng = generated::rng();
+    [1, 2, 3].map(|dimensions| {
+        let star = |session: &mut Session| generated::star(session, &mut rng, facts, dimensions, filters);
+        generated_row(session, &format!("{name}, {dimensions}"), 40, star)
+    })
+}
+
+pub fn stars(bench: &mut Bench) {
+    let (mut tpcds, mut skewed) = (bench.open("tpcds"), bench.server.database("skewed"));
+    let facts = (generated::tpcds_facts(), [generated::skewed_fact(&mut skewed, &mut generated::rng())]);
+    let rows = [
+        star_rows(&mut tpcds, "TPC-DS", &facts.0, Filters::Any),
+        star_rows(&mut skewed, "Skewed keys", &facts.1, Filters::OneOf(100)),
+    ];
+    generated_table("Star joins", "Star, dimensions", &rows.concat());
+}
+
+pub fn composite(bench: &mut Bench) {
+    let (mut session, mut rng) = (bench.open("lahman"), generated::rng());
+    let rows = [("JOIN", false), ("EXISTS", true)].map(|(name, is_exists)| {
+        generated_row(&mut session, name, 100, |session| generated::composite_join(session, &mut rng, is_exists))
+    });
+    generated_table("lahman on several columns", "Form", &rows);
 }

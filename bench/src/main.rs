@@ -4,6 +4,7 @@ mod accuracy;
 mod collection;
 mod data;
 mod demo;
+mod generated;
 mod multiway;
 mod overhead;
 mod plans;
@@ -12,7 +13,6 @@ mod python;
 mod repeated;
 mod report;
 mod reports;
-mod stars;
 mod stress;
 
 use data::Bench;
@@ -25,6 +25,7 @@ const PARTS: &[Part] = &[
     ("yeast", accuracy::yeast),
     ("dblp", accuracy::dblp),
     ("stars", accuracy::stars),
+    ("composite", accuracy::composite),
     ("collection", collection::real_data),
     ("wide", collection::wide),
     ("scale", collection::scale),

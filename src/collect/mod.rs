@@ -11,6 +11,7 @@ mod borrow;
 mod column;
 mod columns;
 mod command;
+mod composite;
 mod counter;
 mod groups;
 mod keys;

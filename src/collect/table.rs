@@ -3,7 +3,7 @@
 use super::monitor::Monitor;
 use super::plan::Plan;
 use super::source::Source;
-use super::{columns, remote, slices};
+use super::{columns, composite, remote, slices};
 use crate::catalog::{self, Collected, Origin};
 use crate::pg::storage::expression::Expression;
 use crate::pg::storage::scan::Snapshot;
@@ -30,7 +30,8 @@ impl Plan {
             columns: places.iter().map(|&at| self.columns[at].id()).collect(),
             norms,
         };
-        let groups = self.groups.iter().zip(groups).map(group).collect();
+        let guessed = composite::count(source, &self.columns, &counted, &self.groups, rows, monitor);
+        let groups = self.groups.iter().zip(groups).map(group).chain(guessed).collect();
         // A partition's parent plays its part, and no other session can use a temporary table's keys.
         let is_linked = (source.is_partitioned() || !source.class.relispartition) && !source.class.is_temporary();
         let roles = is_linked.then(|| choice::roles(source.class.name(), &declared, &counted, &choice.joins));

@@ -109,9 +109,12 @@ fn it_gives_way_among_large_values() {
 }
 
 #[test]
-fn it_collects_what_is_too_large_for_analyze_unless_a_limit_is_set() {
-    let server =
-        Server::start(&["autovacuum_naptime = 1", "autovacuum_vacuum_cost_delay = 0", "lpbound.max_table_size = 1GB"]);
+fn it_collects_what_is_too_large_for_analyze_unless_the_limit_is_changed() {
+    let server = Server::start(&[
+        "autovacuum_naptime = 1",
+        "autovacuum_vacuum_cost_delay = 0",
+        "lpbound.max_table_size = 1023MB",
+    ]);
     let mut db = server.database("test");
     db.run("CREATE TABLE t AS SELECT g % 7 AS a FROM generate_series(1, 1000) g");
     // Empty pages make it large without being written.
@@ -128,9 +131,8 @@ fn it_collects_what_is_too_large_for_analyze_unless_a_limit_is_set() {
     db.run("SELECT pg_reload_conf(), pg_sleep(2.5)");
     assert_eq!(collected_rows(&mut db, "t"), "");
 
-    let settings = server.data().join("postgresql.conf");
-    std::fs::write(&settings, std::fs::read_to_string(&settings).unwrap().replace("lpbound.max_table_size = 1GB", ""))
-        .unwrap();
+    // Setting the default is the same as setting nothing.
+    server.configure(&["lpbound.max_table_size = 1GB"]);
     db.run("SELECT pg_reload_conf()");
     eventually("it is collected", || collected_rows(&mut db, "t") == "1000");
     db.run("INSERT INTO t VALUES (1); ANALYZE t");

@@ -17,13 +17,18 @@ use std::rc::Rc;
 #[derive(Clone, Copy)]
 struct Reach {
     most_references: usize,
+    most_columns: usize,
     fewest_values: f64,
+    /// Whether a column may refer that neither its name nor the schema marks as a key.
+    takes_unmarked: bool,
 }
 
-const FIRST_HOP: Reach = Reach { most_references: 20, fewest_values: 3.0 };
-const SECOND_HOP: Reach = Reach { most_references: 4, fewest_values: 1000.0 };
+const FIRST_HOP: Reach = Reach { most_references: 20, most_columns: 32, fewest_values: 3.0, takes_unmarked: true };
+const SECOND_HOP: Reach = Reach { most_references: 4, most_columns: 12, fewest_values: 1000.0, takes_unmarked: false };
+/// A column that has this many values, and spans this much of a key's range, seldom does so by chance.
+const MANY_VALUES: f64 = 50.0;
+const CLOSE_FIT: f64 = 0.95;
 const MOST_TRIES: usize = 2;
-const MOST_COLUMNS: usize = 32;
 
 /// A table that may lend columns.
 pub struct Lending {
@@ -109,8 +114,8 @@ impl<'a> Guesser<'a> {
         self.lendings.entry(table).or_insert_with(open).clone()
     }
 
-    /// The keys that one column may refer to, for want of a foreign key. Where no name says so, it has at least `fewest` values.
-    fn leads(&self, table: Oid, statistics: &Statistics, column: &Column, fewest: f64) -> Vec<Lead> {
+    /// The keys that one column may refer to, for want of a foreign key.
+    fn leads(&self, table: Oid, statistics: &Statistics, column: &Column, reach: Reach) -> Vec<Lead> {
         /// A key is looked at only if it has about as many values, or more.
         const MOST_LOOKED_AT: usize = 16;
         let (own, domain) = (spread(statistics, std::slice::from_ref(column)), domain(column));
@@ -127,12 +132,15 @@ impl<'a> Guesser<'a> {
         let is_join = statistics.known_detail().is_some_and(|detail| detail.has_heavy_keys(column.id()));
         let repeats =
             statistics.summary.column(column.id()).is_some_and(|summary| summary.norms.get(f64::INFINITY) > 1.0);
-        let may_guess = (is_join || (repeats && column.hint > Hint::None))
-            && own.distinct >= fewest
+        let is_marked = column.hint > Hint::None;
+        let may_guess = repeats
+            && (is_marked || reach.takes_unmarked)
+            && own.distinct >= reach.fewest_values
             && column.declared().key_type == KeyType::Usual;
         let (mut keys, least_fit, least_share) = match named.is_empty() {
             false => (named, f64::MIN_POSITIVE, 0.05),
-            true if may_guess => (others, if own.range.is_some() { 0.5 } else { 0.03 }, 0.9),
+            true if may_guess && (is_join || is_marked) => (others, if own.range.is_some() { 0.5 } else { 0.03 }, 0.9),
+            true if may_guess && own.range.is_some() && own.distinct >= MANY_VALUES => (others, CLOSE_FIT, 0.9),
             true => return Vec::new(),
         };
         // Tables made together have neighbouring ids.
@@ -140,20 +148,21 @@ impl<'a> Guesser<'a> {
         let sized = keys.into_iter().filter_map(|(other, _, key)| {
             let known = catalog::lookup(other, false).ok()?;
             let distinct = known.summary.column(key.column)?.norms.get(0.0);
-            // Counts and scores lie within the range of any large key, but use little of it.
-            let is_used = least_fit == f64::MIN_POSITIVE || own.distinct >= 0.03 * distinct;
-            (is_used && distinct >= least_share * own.distinct).then_some((other, key.column, known, distinct))
+            (distinct >= least_share * own.distinct).then_some((other, key.column, known, distinct))
         });
         let fitted = sized.take(MOST_LOOKED_AT).map(|(table, key, known, distinct)| {
             let fit = own.fit(Spread { distinct, range: own.range.and_then(|_| range(&known, key)) });
-            (fit, Lead { table, key: vec![key], least_share })
+            // Counts and scores lie within the range of any large key, but use little of it. So may a skewed reference.
+            let is_used = least_fit == f64::MIN_POSITIVE || own.distinct >= 0.03 * distinct;
+            let is_close = fit >= CLOSE_FIT && own.range.is_some() && own.distinct >= MANY_VALUES;
+            (fit >= least_fit && (is_used || is_close)).then(|| (fit, Lead { table, key: vec![key], least_share }))
         });
-        let mut leads: Vec<(f64, Lead)> = fitted.filter(|lead| lead.0 >= least_fit).collect();
+        let mut leads: Vec<(f64, Lead)> = fitted.flatten().collect();
         leads.sort_by(|a, b| b.0.total_cmp(&a.0));
         leads.into_iter().take(MOST_TRIES).map(|lead| lead.1).collect()
     }
 
-    fn target(&mut self, referring: &[Column], lead: Lead) -> Option<Target> {
+    fn target(&mut self, referring: &[Column], lead: Lead, reach: Reach) -> Option<Target> {
         let table = self.lending(lead.table)?;
         let find = |id: ColumnId| table.columns.iter().find(|column| column.id() == id && column.expression.is_none());
         let key: Vec<Column> = lead.key.iter().map(|&id| find(id).cloned()).collect::<Option<_>>()?;
@@ -170,7 +179,7 @@ impl<'a> Guesser<'a> {
                     || column.hint == Hint::Chosen)
         };
         let histograms = table.statistics.detail(false).ok()??.histograms();
-        let lent = histograms.into_iter().filter_map(find).filter(is_worth).take(MOST_COLUMNS).cloned().collect();
+        let lent = histograms.into_iter().filter_map(find).filter(is_worth).take(reach.most_columns).cloned().collect();
         Some(Target { key, least_share: lead.least_share, lent, onward: Vec::new(), table })
     }
 
@@ -192,17 +201,15 @@ impl<'a> Guesser<'a> {
         }
         for column in columns.iter().filter(|column| column.expression.is_none()) {
             if !leads.iter().any(|(referring, _)| matches!(&referring[..], [only] if only.number == column.number)) {
-                leads.push((
-                    vec![column.clone()],
-                    self.leads(source.class.oid, statistics, column, reach.fewest_values),
-                ));
+                leads.push((vec![column.clone()], self.leads(source.class.oid, statistics, column, reach)));
             }
         }
         leads.retain(|(_, leads)| !leads.is_empty());
         leads.sort_by(|a, b| a.1[0].least_share.total_cmp(&b.1[0].least_share));
         let mut guesses = Vec::new();
         for (columns, leads) in leads.into_iter().take(reach.most_references) {
-            let targets: Vec<Target> = leads.into_iter().filter_map(|lead| self.target(&columns, lead)).collect();
+            let targets: Vec<Target> =
+                leads.into_iter().filter_map(|lead| self.target(&columns, lead, reach)).collect();
             let (spread, width) = (spread(statistics, &columns), targets.iter().map(|target| target.lent.len()).max());
             if let Some(left) = width
                 .and_then(|width| self.memory.checked_sub(KeyIndex::bytes(spread, 2 * width)))

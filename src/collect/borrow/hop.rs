@@ -105,13 +105,13 @@ impl<'a> Follower<'a> {
                 .map(|target| target.lent.len() + columns(&target.onward))
                 .sum()
         }
-        let cells = (budget / 120 / columns(guesses).max(1)).clamp(96, 1024);
+        let cells = (budget / 120 / columns(guesses).max(1)).clamp(128, 1024);
         let (references, sections) = Default::default();
         Follower {
             monitor,
             rows: 0,
             cells,
-            budget: budget / 100 * 40,
+            budget: budget / 100 * 45,
             share: 0,
             next_id: FIRST_BORROWED,
             references,
@@ -143,7 +143,7 @@ impl<'a> Follower<'a> {
             guesses.into_iter().zip(tallies).filter(|(_, tally)| !tally.index.is_full())
         {
             if through.is_none() {
-                self.share = self.sections.size() + (self.budget / 3 * 2).saturating_sub(self.sections.size()) / left;
+                self.share = self.sections.size() + (self.budget / 10 * 9).saturating_sub(self.sections.size()) / left;
                 left -= 1;
             }
             index.rows[0] = self.rows - index.rows.iter().sum::<u64>();
@@ -159,7 +159,8 @@ impl<'a> Follower<'a> {
     /// Stores a histogram under the next id, if there is room.
     fn keep(&mut self, histogram: &[u8], summary: ColumnSummary, rank: usize) -> Option<(Lent, ColumnSummary)> {
         let (id, decoded) = (self.next_id, Histogram::from_bytes(histogram).ok()?);
-        let room = if histogram.len() > 1024 { self.share } else { self.budget };
+        let is_second_hop = rank / 100 % 2 == 1;
+        let room = if histogram.len() > if is_second_hop { 256 } else { 1024 } { self.share } else { self.budget };
         (id < SECOND_ORDER && self.sections.size() + histogram.len() <= room).then(|| {
             self.next_id += 1;
             self.sections.add(Section::Histogram(id), histogram);

@@ -6,8 +6,8 @@ use super::{Bound, Filter, Name, Relation, Selection, Subject};
 use crate::Norms;
 use crate::norms::{times, whole};
 use crate::summary::{
-    ColumnId, ColumnSummary, Detail, FIRST_BORROWED, FIRST_CELL, FIRST_EXPRESSION, GroupSummary, Histogram, Margin,
-    NULL_CELL, Slice, Summary, UNKNOWN_CELL,
+    ColumnId, ColumnSummary, Detail, FIRST_BORROWED, FIRST_CELL, FIRST_EXPRESSION, GroupSummary, Histogram, NULL_CELL,
+    Slice, Summary, UNKNOWN_CELL,
 };
 use std::ops::Range;
 use std::rc::Rc;
@@ -227,13 +227,13 @@ impl Table<'_> {
         for (at, (first, first_ranges)) in parts.iter().enumerate() {
             for (second, second_ranges) in &parts[..at] {
                 let Some(grid) = detail.grid(*first, *second) else {
-                    let margin =
-                        |id: ColumnId, ranges: &[Range<usize>]| Some(Margin::of(detail.histogram(id)?, ranges));
                     let rows = || {
+                        let sides =
+                            [(detail.histogram(*first)?, first_ranges), (detail.histogram(*second)?, second_ranges)];
                         Some(
                             detail
                                 .envelope(*first, *second)?
-                                .rows(margin(*first, first_ranges)?, margin(*second, second_ranges)?),
+                                .rows(sides.map(|(histogram, ranges)| (&**histogram, &ranges[..]))),
                         )
                     };
                     least = least.min(rows().map_or(f64::INFINITY, whole));

@@ -2,9 +2,10 @@
 //!
 //! With μ the rows that independence gives a pair of buckets, none has more than μ + z·√μ + z². The *excess* z is measured,
 //! not assumed, and takes one byte. It is small where the columns are about independent, as a star's dimensions mostly are.
+//! It says nothing of the NULL buckets, since rows that lack one reference often lack others too.
 
 use super::codec::{Damaged, Reader, Writer};
-use super::{ColumnId, Histogram, Section, SectionWriter};
+use super::{ColumnId, Histogram, NULL_CELL, Section, SectionWriter};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 
@@ -16,11 +17,13 @@ fn expand(code: u8) -> f64 {
 
 /// For some buckets: their rows, the sum of the roots of those, and their number.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Margin([f64; 3]);
+struct Margin([f64; 3]);
 
 impl Margin {
-    pub fn of(histogram: &Histogram, ranges: &[Range<usize>]) -> Margin {
-        let rows = ranges.iter().cloned().flatten().map(|bucket| histogram.rows(&histogram.bucket_cells(bucket)));
+    /// Of those of the buckets that are not the NULL one.
+    fn of(histogram: &Histogram, ranges: &[Range<usize>]) -> Margin {
+        let buckets = ranges.iter().cloned().flatten().filter(|&bucket| bucket != NULL_CELL);
+        let rows = buckets.map(|bucket| histogram.rows(&histogram.bucket_cells(bucket)));
         Margin(rows.fold([0.0; 3], |[sum, roots, count], rows| [sum + rows, roots + rows.sqrt(), count + 1.0]))
     }
 
@@ -41,10 +44,19 @@ impl Envelope {
         Envelope([1.0 / rows, excess / rows.sqrt(), excess * excess])
     }
 
-    /// The most rows in these buckets of one column, and those of the other.
     #[inline]
-    pub fn rows(self, first: Margin, second: Margin) -> f64 {
+    fn within(self, first: Margin, second: Margin) -> f64 {
         (0..3).map(|at| self.0[at] * first.0[at] * second.0[at]).sum()
+    }
+
+    /// The most rows in some buckets of one column, and some of the other.
+    pub fn rows(self, sides: [(&Histogram, &[Range<usize>]); 2]) -> f64 {
+        let nulls = |(histogram, ranges): (&Histogram, &[Range<usize>])| {
+            let has_nulls = ranges.iter().any(|range| range.contains(&NULL_CELL));
+            if has_nulls { histogram.rows(&histogram.bucket_cells(NULL_CELL)) } else { 0.0 }
+        };
+        let [first, second] = sides.map(|(histogram, ranges)| Margin::of(histogram, ranges));
+        self.within(first, second) + nulls(sides[0]) + nulls(sides[1])
     }
 }
 
@@ -63,7 +75,11 @@ fn place(a: usize, b: usize) -> usize {
 
 impl Excesses {
     pub(super) fn decode(input: &mut Reader) -> Result<Excesses, Damaged> {
-        let (rows, ids): (u64, Vec<ColumnId>) = (input.rows()?, input.list(Reader::number)?);
+        let (rows, mut ids): (u64, Vec<ColumnId>) = (input.rows()?, input.list(Reader::number)?);
+        // The first list is for excesses that hold for the NULL buckets too, as release 0.2.0 measured them.
+        if ids.is_empty() {
+            ids = input.list(Reader::number)?;
+        }
         Ok(Excesses {
             rows,
             codes: input.take(place(ids.len(), 0))?.to_vec(),
@@ -92,10 +108,6 @@ impl ExcessesBuilder {
         ExcessesBuilder { rows, codes: vec![UNKNOWN; place(ids.len(), 0)], ids, margins, filled: Vec::new() }
     }
 
-    pub fn size(&self) -> usize {
-        32 + 2 * self.ids.len() + self.codes.len()
-    }
-
     /// Measures the grid of the columns at two places. Returns how many times too high bounds are without that grid: that on
     /// the rows in a random row's buckets, times that on the combinations.
     pub fn add(&mut self, [first, second]: [usize; 2], grid: &[u32]) -> f64 {
@@ -103,8 +115,8 @@ impl ExcessesBuilder {
         // Most pairs of buckets are empty where the columns have many.
         self.filled.resize(grid.len(), ([0; 2], 0));
         let mut present = 0;
-        for (a, line) in grid.chunks(across.len()).enumerate() {
-            for (b, &rows) in line.iter().enumerate() {
+        for (a, line) in grid.chunks(across.len()).enumerate().skip(NULL_CELL + 1) {
+            for (b, &rows) in line.iter().enumerate().skip(NULL_CELL + 1) {
                 self.filled[present] = ([a as u16, b as u16], rows);
                 present += usize::from(rows > 0);
             }
@@ -114,24 +126,32 @@ impl ExcessesBuilder {
         let (mut code, mut envelope) = (0, Envelope::new(0, self.rows));
         for (a, b, rows) in cells() {
             // The margin is for the rounding of the sums that will be made of these.
-            while code < UNKNOWN && envelope.rows(a, b) < rows * (1.0 + 1e-9) {
+            while code < UNKNOWN && envelope.within(a, b) < rows * (1.0 + 1e-9) {
                 code += 1;
                 envelope = Envelope::new(code, self.rows);
             }
         }
         self.codes[place(first, second)] = code;
         let lesser = |a: f64, b: f64| if a < b { a } else { b };
-        let bounds: f64 = cells().map(|(a, b, _)| lesser(envelope.rows(a, b), lesser(a.0[0], b.0[0]))).sum();
+        let bounds: f64 = cells().map(|(a, b, _)| lesser(envelope.within(a, b), lesser(a.0[0], b.0[0]))).sum();
         let used = |margins: &[Margin]| margins.iter().filter(|margin| margin.0[0] > 0.0).count();
-        bounds / self.rows.max(1) as f64 * (used(down) * used(across)) as f64 / present.max(1) as f64
+        let rows: f64 = cells().map(|(.., rows)| rows).sum();
+        (bounds / rows.max(1.0) * (used(down) * used(across)) as f64 / present.max(1) as f64).max(1.0)
     }
 
-    pub fn finish(self, sections: &mut SectionWriter) {
+    /// Writes the excesses among as many of the columns at the `wanted` places as fit into `room`. Returns the bytes taken.
+    pub fn finish(self, wanted: &[usize], room: usize, sections: &mut SectionWriter) -> usize {
+        let size = |count: usize| 32 + 2 * count + place(count, 0);
+        let Some(count) = (2..=wanted.len()).take_while(|&count| size(count) <= room).last() else { return 0 };
         let mut out = Writer::default();
         out.number(self.rows);
-        out.length(self.ids.len());
-        self.ids.iter().for_each(|&id| out.number(id));
-        out.0.extend(self.codes);
+        out.length(0);
+        out.length(count);
+        wanted[..count].iter().for_each(|&at| out.number(self.ids[at]));
+        out.0.extend(
+            (0..count).flat_map(|a| (0..=a).map(move |b| (a, b))).map(|(a, b)| self.codes[place(wanted[a], wanted[b])]),
+        );
         sections.add(Section::Excesses, &out.0);
+        size(count)
     }
 }

@@ -40,7 +40,6 @@ pub const MOST_FILTERS: usize = 16;
 /// A row's bucket in each filter column.
 pub type Buckets = [u8; MOST_FILTERS];
 
-pub(crate) use excess::Margin;
 pub(crate) use heavy::KeyList;
 pub(crate) use moments::EXPONENTS;
 pub(crate) use slices::Slice;

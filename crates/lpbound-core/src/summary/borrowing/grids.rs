@@ -5,14 +5,19 @@
 //! gets its excess, and those for which that is loosest get their grid.
 
 use super::FilterColumn;
+use super::runs::Runs;
 use crate::summary::excess::ExcessesBuilder;
 use crate::summary::{SectionWriter, grid};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// Each connection indexes all sections of a table that it uses.
-const MOST_GRIDS: usize = 1000;
+const MOST_GRIDS: usize = 600;
 /// Of a bundle of several columns.
 const MOST_COMBINATIONS: usize = 160;
+/// How much less a pair is worth for a column of a second hop, or for a key.
+const FURTHER_HOP: usize = 63;
+/// Counting a crossing takes a step for each row. A table may take this many, or five for each row and pair of references.
+const MOST_STEPS: f64 = 1e8;
 
 /// For each number of a [`super::KeyIndex`], the bucket in each of some columns.
 #[derive(Default)]
@@ -53,7 +58,7 @@ impl Bundle {
         for (&code, bucket) in self.codes.iter().zip(buckets) {
             let number = &mut numbers[usize::from(code) << 8 | usize::from(bucket)];
             if *number == 0 {
-                if pairs.len() == MOST_COMBINATIONS && !self.columns.is_empty() {
+                if pairs.len() >= MOST_COMBINATIONS && !self.columns.is_empty() {
                     return false;
                 }
                 pairs.push((usize::from(code), bucket));
@@ -105,9 +110,13 @@ fn count_cells(cells: &[u16], counts: &mut [u32]) {
 
 pub struct GridCounter<'a> {
     filters: &'a [FilterColumn],
+    /// Those of the filter columns that may be paired, the likeliest to be filtered first.
+    places: Vec<usize>,
     bundles: Vec<Bundle>,
     crossings: Vec<Crossing>,
     degrees: &'a [&'a [u64]],
+    /// Until the first rows have come: the pairs of columns, each with its bundles, and the memory for their crossings.
+    candidates: Option<(Vec<[(usize, usize); 2]>, usize)>,
     /// For each reference, the numbers of the rows that are still to be counted.
     numbers: Vec<Vec<u32>>,
 }
@@ -115,20 +124,17 @@ pub struct GridCounter<'a> {
 impl<'a> GridCounter<'a> {
     /// Takes the smallest grids first, since columns of few values are filtered most. They are counted in `memory`.
     /// `degrees` are the rows of each number of each reference.
-    pub fn new(
-        filters: &'a [FilterColumn],
-        tables: &[&BucketTable],
-        degrees: &'a [&'a [u64]],
-        mut memory: usize,
-    ) -> Self {
+    pub fn new(filters: &'a [FilterColumn], tables: &[&BucketTable], degrees: &'a [&'a [u64]], memory: usize) -> Self {
         let rows: u64 = degrees[0].iter().sum();
         let mut places: Vec<usize> =
             (0..filters.len()).filter(|&at| filters[at].is_telling() && rows < 1 << 31).collect();
-        let cost = |at: usize| {
-            filters[at].histogram.buckets()
-                * (1 + 15 * (filters[at].rank / 100) + usize::from(filters[at].borrowed.is_none()))
+        // A column is the less likely to be filtered, the more buckets it has and the further away it is.
+        let cost = |filter: &FilterColumn| {
+            filter.histogram.buckets()
+                * (1 + FURTHER_HOP * (filter.rank / 100) + usize::from(filter.borrowed.is_none()))
         };
-        places.sort_by_key(|&at| cost(at));
+        let costs: Vec<usize> = filters.iter().map(cost).collect();
+        places.sort_by_key(|&at| costs[at]);
         let (mut bundles, mut homes) = (Vec::<Bundle>::new(), vec![0; filters.len()]);
         for &at in &places {
             let (reference, buckets) =
@@ -140,7 +146,9 @@ impl<'a> GridCounter<'a> {
                 None => (0..buckets).map(|bucket| bucket as u8).collect(),
             };
             let is_alike = |bundle: &Bundle| {
-                bundle.reference == reference && filters[bundle.columns[0].0].rank / 100 == filters[at].rank / 100
+                // All columns of a small table fit into one bundle.
+                let is_same_rank = filters[bundle.columns[0].0].rank / 100 == filters[at].rank / 100;
+                bundle.reference == reference && (is_same_rank || values.len() <= MOST_COMBINATIONS)
             };
             let takes = |bundle: &mut Bundle| {
                 reference.is_some() && is_alike(bundle) && bundle.absorb(at, values.iter().copied())
@@ -157,34 +165,45 @@ impl<'a> GridCounter<'a> {
         let mut pairs: Vec<[usize; 2]> =
             (0..places.len()).flat_map(|b| (0..b).map(move |a| [a, b])).map(|pair| pair.map(|at| places[at])).collect();
         pairs.retain(|pair| pair.iter().any(|&at| filters[at].borrowed.is_some()));
-        pairs.sort_by_key(|&[a, b]| cost(a) * cost(b));
-        // Each crossing of two keys costs a step for each row.
-        let mut steps = ((100_000_000 / rows.max(1)) as usize).max(5 * tables.len() * tables.len());
-        let (mut crossings, mut known) = (Vec::<Crossing>::new(), FxHashMap::default());
-        for mut pair in pairs {
+        pairs.sort_by_key(|&[a, b]| costs[a] * costs[b]);
+        let candidate = |mut pair: [usize; 2]| {
             pair.sort_by_key(|&at| homes[at]);
-            let [a, b] = pair.map(|at| homes[at]);
-            let (count, is_by_row) =
-                (bundles[a].combinations() * bundles[b].combinations(), bundles[a].reference != bundles[b].reference);
-            if !known.contains_key(&[a, b]) && (4 * count > memory || usize::from(is_by_row) > steps) {
+            pair.map(|at| (at, homes[at]))
+        };
+        let candidates = Some((pairs.into_iter().map(candidate).collect(), memory));
+        let numbers = vec![Vec::new(); tables.len()];
+        GridCounter { filters, places, bundles, crossings: Vec::new(), degrees, candidates, numbers }
+    }
+
+    /// Takes the pairs in their order, while there is memory and time for their crossings. The first rows tell the time.
+    fn choose(&mut self, pairs: Vec<[(usize, usize); 2]>, mut memory: usize, runs: &Runs) {
+        let (rows, references) = (self.degrees[0].iter().sum::<u64>(), self.degrees.len());
+        let mut steps = (MOST_STEPS / rows.max(1) as f64).max((5 * references * references) as f64);
+        let mut known = FxHashMap::default();
+        for pair in pairs {
+            let (places, bundles) = (pair.map(|(place, _)| place), pair.map(|(_, bundle)| bundle));
+            if let Some(&at) = known.get(&bundles) {
+                let crossing: &mut Crossing = &mut self.crossings[at];
+                crossing.grids.push(places);
                 continue;
             }
-            let at = *known.entry([a, b]).or_insert_with(|| {
-                (memory, steps) = (memory - 4 * count, steps - usize::from(is_by_row));
-                let missing = [a, b].map(|at| bundles[at].reference.map_or(0, |reference| degrees[reference][0]));
-                let side = usize::from(missing[1] > missing[0]);
-                let sparse = (is_by_row && missing[side] > rows / 3).then_some(side);
-                crossings.push(Crossing { bundles: [a, b], counts: vec![0; count], grids: Vec::new(), sparse });
-                crossings.len() - 1
-            });
-            crossings[at].grids.push(pair);
+            let [a, b] = bundles.map(|at| &self.bundles[at]);
+            let (count, is_by_row) = (a.combinations() * b.combinations(), a.reference != b.reference);
+            let missing = [a, b].map(|bundle| bundle.reference.map_or(0, |reference| self.degrees[reference][0]));
+            let side = usize::from(missing[1] > missing[0]);
+            let sparse = (is_by_row && missing[side] > rows / 3).then_some(side);
+            let cost = if is_by_row { runs.cost(a.reference, b.reference) } else { 0.0 };
+            if 4 * count <= memory && cost <= steps {
+                (memory, steps) = (memory - 4 * count, steps - cost);
+                known.insert(bundles, self.crossings.len());
+                self.crossings.push(Crossing { bundles, counts: vec![0; count], grids: vec![places], sparse });
+            }
         }
-        GridCounter { filters, bundles, crossings, degrees, numbers: vec![Vec::new(); tables.len()] }
     }
 
     /// Whether it needs the buckets of one of the table's own columns.
     pub fn needs(&self, place: usize) -> bool {
-        self.crossings.iter().any(|crossing| crossing.grids.iter().any(|grid| grid.contains(&place)))
+        self.places.contains(&place)
     }
 
     /// Adds rows, given as their numbers in each reference's index, and their buckets in each own column that it needs.
@@ -200,6 +219,10 @@ impl<'a> GridCounter<'a> {
 
     /// Takes one bundle or crossing at a time, which fits in the processor's cache.
     fn count_rows(&mut self) {
+        let runs = Runs::new(&self.numbers);
+        if let Some((pairs, memory)) = self.candidates.take() {
+            self.choose(pairs, memory, &runs);
+        }
         for (at, Bundle { reference, codes, rows, totals, .. }) in self.bundles.iter_mut().enumerate() {
             if let Some(reference) = *reference {
                 rows.extend(self.numbers[reference].iter().map(|&number| codes[number as usize]));
@@ -222,6 +245,10 @@ impl<'a> GridCounter<'a> {
             cells.clear();
             if let Some(reference) = sparse.and_then(|side| [a, b][side].reference) {
                 cells.extend(with_key[reference].iter().map(|&row| cell(a.rows[row as usize], b.rows[row as usize])));
+            } else if let Some(runs) = runs.of(a.reference, b.reference) {
+                for &(row, rows) in runs {
+                    counts[usize::from(cell(a.rows[row as usize], b.rows[row as usize]))] += rows;
+                }
             } else if a.reference != b.reference {
                 cells.extend(a.rows.iter().zip(&b.rows).map(|(&a, &b)| cell(a, b)));
             }
@@ -287,9 +314,8 @@ impl<'a> GridCounter<'a> {
             );
             pause();
         }
-        if let Some(left) = room.checked_sub(excesses.size()).filter(|_| !gains.is_empty()) {
-            excesses.finish(sections);
-            room = left;
+        if !gains.is_empty() {
+            room -= excesses.finish(&self.places, room, sections);
         }
         gains.sort_by(|a, b| b.0.total_cmp(&a.0));
         gains.retain(|&(_, size, _)| room.checked_sub(size).map(|left| room = left).is_some());

@@ -3,6 +3,7 @@
 mod grids;
 mod index;
 mod plan;
+mod runs;
 
 pub use grids::{BucketTable, GridCounter};
 pub use index::KeyIndex;
