@@ -1,4 +1,4 @@
-//! Statistics that describe tables other than their own: those that lend it columns, and its partitions.
+//! Statistics that describe tables other than their own: those that it borrows columns from, and its partitions.
 
 use super::updates::Columns;
 use super::{Changes, Origin, lookup};

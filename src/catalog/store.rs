@@ -286,17 +286,17 @@ impl Catalog {
         self.put(table, &[(WITNESSES, Field::Bytes(&self.later_sections(table, witnesses, Section::is_borrowed)))]);
     }
 
-    pub fn put_borrowed(&self, table: Oid, roles: &Roles, lenders: &[Lender], borrowed: SectionWriter) {
+    pub fn put_borrowed(&self, table: Oid, roles: &Roles, referenced_tables: &[Lender], borrowed: SectionWriter) {
         let (sections, roles) = (
             self.later_sections(table, borrowed, |section| !section.is_borrowed()),
-            Lender::encode_after(roles, lenders),
+            Lender::encode_after(roles, referenced_tables),
         );
         let format = (FORMAT_VERSION, Field::Word(FORMAT.into()));
         self.put(table, &[format, (ROLES, Field::Bytes(&roles)), (WITNESSES, Field::Bytes(&sections))]);
     }
 
     /// The tables from which one has borrowed columns.
-    pub fn lenders(&self, table: Oid) -> Vec<Lender> {
+    pub fn referenced_tables(&self, table: Oid) -> Vec<Lender> {
         self.row(table, |row| Lender::decode_all(&row.bytes(ROLES)?).ok()).flatten().unwrap_or_default()
     }
 

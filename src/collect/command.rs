@@ -144,16 +144,16 @@ impl Command {
     /// Other tables that may borrow from the collected ones, and have not done so since those changed.
     fn borrowers(&self, catalog: &Catalog, roles: &[(u32, Roles)]) -> Vec<Oid> {
         let mut links: Vec<(bool, u32, u32)> = Vec::new();
-        for ((lender, _), list) in
+        for ((referenced, _), list) in
             find_links(roles).into_iter().filter(|(key, _)| self.collected.contains(&key.0.into()))
         {
-            links.extend(list.iter().map(|link| (!link.likely, link.table, lender)));
+            links.extend(list.iter().map(|link| (!link.likely, link.table, referenced)));
         }
         links.sort_unstable();
-        let is_due = |&(_, table, lender): &(bool, u32, u32)| {
-            let lenders = catalog.lenders(table.into());
-            let mut loans = lenders.iter().filter(|known| known.table == lender).peekable();
-            loans.peek().is_none() || loans.any(borrow::is_outdated)
+        let is_due = |&(_, table, referenced): &(bool, u32, u32)| {
+            let referenced_tables = catalog.referenced_tables(table.into());
+            let mut references = referenced_tables.iter().filter(|known| known.table == referenced).peekable();
+            references.peek().is_none() || references.any(borrow::is_outdated)
         };
         let mut seen = self.collected.clone();
         links.retain(|link| !seen.contains(&link.1.into()) && is_due(link) && seen.insert(link.1.into()));
@@ -181,12 +181,12 @@ impl Command {
     }
 
     fn failed(&self, table: Oid, need: Need, report: Report) -> Option<String> {
-        let is_excused = match report.cause() {
+        let is_expected = match report.cause() {
             Some(Error::GaveWay) => need == Need::Optional || self.caller != Caller::Function,
             Some(Error::TooMuchToast) => need == Need::Optional,
             _ => false,
         };
-        if is_excused {
+        if is_expected {
             return None;
         } else if self.caller == Caller::Function || report.is(Code::ERRCODE_QUERY_CANCELED) {
             report.raise();
@@ -324,14 +324,15 @@ impl Command {
     fn borrow(&self, table: Oid, roles: &[(u32, Roles)]) {
         let Some((_, own)) = roles.iter().find(|(id, _)| *id == table.to_u32()) else { return };
         // What it can no longer borrow is given up, or the worker would try for ever.
-        let has_lenders = || Catalog::read(false, |catalog| !catalog.lenders(table).is_empty()).unwrap_or(false);
+        let has_references =
+            || Catalog::read(false, |catalog| !catalog.referenced_tables(table).is_empty()).unwrap_or(false);
         self.visit(
             table,
             |source, monitor| {
                 let most_pages = (2 * source.pages).max(self.most_pages());
-                borrow::borrow(source, roles, most_pages, monitor).or_else(|| has_lenders().then(Default::default))
+                borrow::borrow(source, roles, most_pages, monitor).or_else(|| has_references().then(Default::default))
             },
-            |catalog, borrowed| catalog.put_borrowed(table, own, &borrowed.lenders, borrowed.sections),
+            |catalog, borrowed| catalog.put_borrowed(table, own, &borrowed.referenced_tables, borrowed.sections),
         );
     }
 }

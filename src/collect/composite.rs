@@ -65,7 +65,10 @@ pub fn count(
     for group in guess(columns, counted) {
         groups.extend((!named.contains(&group) && !groups.contains(&group)).then_some(group));
     }
-    groups.truncate(MOST_GROUPS.min((MOST_ROWS / rows.max(1)) as usize));
+    // A table that has a key is mostly joined by that.
+    let has_key = !named.is_empty() || counted.iter().any(|own| own.summary.norms.get(0.0) == rows as f64);
+    let most_rows = if has_key { MOST_ROWS / 5 } else { MOST_ROWS };
+    groups.truncate(MOST_GROUPS.min((most_rows / rows.max(1)) as usize));
     if groups.is_empty() {
         return Vec::new();
     }

@@ -49,7 +49,7 @@ pub fn worker() {
 
 fn target(class: &Class) -> Option<Target> {
     let is_due = if class.kind() == sys::RELKIND_PARTITIONED_TABLE { is_due_as_a_whole(class) } else { is_due(class) };
-    (is_due || has_outdated_loans(class)).then(|| Target { only_borrows: !is_due, ..Target::whole(class.oid) })
+    (is_due || has_outdated_references(class)).then(|| Target { only_borrows: !is_due, ..Target::whole(class.oid) })
 }
 
 /// Whether a table has been left alone for a second for each hundred pages, so that other tables' changes cost it little.
@@ -58,13 +58,13 @@ fn has_rested(table: &Class, since: i64) -> bool {
     xact::now() - since > pages * 10_000
 }
 
-fn has_outdated_loans(class: &Class) -> bool {
-    let lenders = Catalog::read(false, |catalog| catalog.lenders(class.oid)).unwrap_or_default();
+fn has_outdated_references(class: &Class) -> bool {
+    let referenced_tables = Catalog::read(false, |catalog| catalog.referenced_tables(class.oid)).unwrap_or_default();
     let is_known = || catalog::lookup(class.oid, false).is_ok();
-    lenders
+    referenced_tables
         .iter()
-        .find(|lender| is_outdated(lender))
-        .is_some_and(|lender| is_known() && has_rested(class, Described::new(&lender.states).time()))
+        .find(|referenced| is_outdated(referenced))
+        .is_some_and(|referenced| is_known() && has_rested(class, Described::new(&referenced.states).time()))
 }
 
 /// Autovacuum analyzes no partitioned table. It is due once its partitions' statistics have moved a tenth away from its own.

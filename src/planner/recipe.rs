@@ -1,7 +1,7 @@
 //! What a plan that may have a trial carries along, so that the executor can plan its query again.
 
-use super::hazard::Hazard;
 use super::planning::{Goal, Tally};
+use super::restriction::Restriction;
 use crate::pg::planning::plan::Statement;
 use crate::pg::planning::query::Query;
 use crate::settings::Mode;
@@ -15,7 +15,7 @@ pub struct Recipe {
     pub options: i32,
     /// Whether it was made without its parameters' values.
     pub is_generic: bool,
-    pub hazard: Hazard,
+    pub restriction: Restriction,
     /// Whether a join was planned with fewer rows than its estimate.
     pub held_back: bool,
     pub has_join: bool,
@@ -36,7 +36,7 @@ impl Recipe {
             goal as u32,
             self.options as u32,
             flags.into_iter().rfold(0, |bits, flag| bits << 1 | u32::from(flag)),
-            self.hazard as u32,
+            self.restriction as u32,
             scans,
             pairs,
             groupings,
@@ -52,15 +52,17 @@ impl Recipe {
     }
 
     pub fn of(statement: Statement) -> Option<Recipe> {
-        let (query, [goal, options, flags, hazard, scans, pairs, groupings, rows, pages, time, cost, meaning, tag]) =
-            statement.attached()?;
+        let (
+            query,
+            [goal, options, flags, restriction, scans, pairs, groupings, rows, pages, time, cost, meaning, tag],
+        ) = statement.attached()?;
         let [is_generic, held_back, has_join, rereads] = std::array::from_fn(|at| flags >> at & 1 != 0);
         Some(Recipe {
             query,
             goal: *GOALS.get(goal as usize)?,
             options: options as i32,
             is_generic,
-            hazard: *Hazard::ALL.get(hazard as usize)?,
+            restriction: *Restriction::ALL.get(restriction as usize)?,
             held_back,
             has_join,
             tally: Tally {

@@ -1,8 +1,8 @@
 //! Planning a whole statement.
 
-use super::hazard::Hazard;
 use super::planning::{Goal, Planned, Planning};
 use super::recipe::Recipe;
+use super::restriction::Restriction;
 use crate::pg::error::listening;
 use crate::pg::planning::plan::{Arguments, Plan, Statement};
 use crate::pg::planning::query::Query;
@@ -58,10 +58,10 @@ pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() ->
         goal: planning.goal,
         options: arguments.options,
         is_generic: !arguments.has_parameters(),
-        hazard: match (noticed.get(), planning.unsearched.get().is_some() && planning.goal == Goal::NativePlan) {
-            (true, _) => Hazard::Notice,
-            (false, true) => Hazard::Unsearched,
-            (false, false) => Hazard::of(original, statement),
+        restriction: match (noticed.get(), planning.unsearched.get().is_some() && planning.goal == Goal::NativePlan) {
+            (true, _) => Restriction::Notice,
+            (false, true) => Restriction::Unsearched,
+            (false, false) => Restriction::of(original, statement),
         },
         held_back: planning.held_back.get(),
         has_join,
@@ -85,13 +85,13 @@ fn show_groups(statement: Statement, query: Query, arguments: Arguments) {
 /// The plan from the mode's estimates, if that does less than PostgreSQL's of what the user has disabled.
 fn less_disabled(first: Statement, recipe: &Recipe, arguments: Arguments) -> Option<(Statement, Recipe)> {
     let is_tried =
-        Goal::second().is_some() && recipe.hazard.obstacle().is_none() && settings::forced_budget().is_none();
+        Goal::second().is_some() && recipe.restriction.obstacle().is_none() && settings::forced_budget().is_none();
     if !is_tried || settings::trial() == settings::Trial::Watch || first.disabled() == 0 || !catalog::is_installed() {
         return None;
     }
     let goal = Goal::without_trial();
     let statement = plan(recipe.query, arguments, goal).statement;
-    let recipe = Recipe { goal, hazard: Hazard::Disabled, held_back: true, ..*recipe };
+    let recipe = Recipe { goal, restriction: Restriction::Disabled, held_back: true, ..*recipe };
     (statement.disabled() < first.disabled()).then_some((statement, recipe))
 }
 

@@ -1,8 +1,8 @@
 //! The join of one level of a query: its relations, equalities and outer joins.
 
+use super::borrowed::Absence;
 use super::column::{Column, as_collected, is_column};
 use super::inputs::{Inputs, has_placeholder};
-use super::loans::Absence;
 use super::table::of_known_size;
 use super::{Purpose, Translator};
 use crate::error::Error;

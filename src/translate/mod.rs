@@ -5,11 +5,11 @@
 //! use it, so they cannot disagree. Whatever is left out can only add rows.
 
 mod basis;
+mod borrowed;
 mod column;
 mod filter;
 mod inputs;
 mod level;
-mod loans;
 pub mod names;
 mod query;
 mod relation;

@@ -11,7 +11,7 @@ use crate::pg::planning::plan::Plan;
 use crate::pg::running::execution::Run;
 use crate::pg::sys::{BLCKSZ, CmdType, NodeTag};
 use crate::pg::{memory, xact};
-use crate::planner::{Goal, Hazard, Recipe};
+use crate::planner::{Goal, Recipe, Restriction};
 use crate::settings;
 
 /// The held rows in a file may be this many times as large as the statement's tables.
@@ -38,7 +38,7 @@ pub fn run(run: Run) {
 /// `None` if nothing has run, here and below.
 fn begin(run: Run) -> Option<()> {
     let mut recipe = Recipe::of(run.execution.statement());
-    if let Some(unsearched) = recipe.filter(|recipe| recipe.hazard == Hazard::Unsearched)
+    if let Some(unsearched) = recipe.filter(|recipe| recipe.restriction == Restriction::Unsearched)
         && unsearched::prepare(run, unsearched).is_some()
     {
         if let Some(resources) = record::resources(run.execution) {
@@ -53,7 +53,7 @@ fn begin(run: Run) -> Option<()> {
     }
     // A volatile function would be called for other rows than those given. A cursor that moves back would need those again.
     let may_go_on = run.rows().is_some()
-        && trial.recipe.hazard == Hazard::None
+        && trial.recipe.restriction == Restriction::None
         && run.execution.portal_name().is_some()
         && !run.execution.may_scroll();
     let is_ordered = || trial.recipe.query.levels().any(|level| !level.sortClause.is_null());
@@ -106,7 +106,7 @@ fn hold(run: Run, trial: Trial, given: Option<Given>, fetches: u32) -> Option<()
     let judge = Judge::new(&trial, run);
     let terms = Terms {
         budget: judge.first_look(),
-        volatile: trial.recipe.hazard == Hazard::VolatileOutput,
+        volatile: trial.recipe.restriction == Restriction::VolatileOutput,
         spills: spills(run, &trial.recipe),
         given: given.as_ref(),
         judge: &|pause| judge.judge(pause),

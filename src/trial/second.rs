@@ -11,7 +11,7 @@ use crate::pg::planning::plan::{Plan, Statement};
 use crate::pg::planning::query::Query;
 use crate::pg::running::execution::Execution;
 use crate::pg::sys::{self, NodeTag};
-use crate::planner::{self, Goal, Hazard, Planned, Recipe};
+use crate::planner::{self, Goal, Planned, Recipe, Restriction};
 use crate::{catalog, settings};
 
 #[derive(Clone, Copy)]
@@ -28,10 +28,10 @@ pub struct SecondPlan {
 
 /// The nodes from the first writer, or else the top, down to the last that writes, locks rows or calls a volatile function. `None`
 /// unless each has one input.
-fn nodes_with_effects(statement: Statement, hazard: Hazard) -> Option<usize> {
+fn nodes_with_effects(statement: Statement, restriction: Restriction) -> Option<usize> {
     let has_effect = |plan: &Plan| {
         matches!(plan.type_, NodeTag::T_ModifyTable | NodeTag::T_LockRows)
-            || (hazard == Hazard::VolatileOutput && plan.has_volatile_output())
+            || (restriction == Restriction::VolatileOutput && plan.has_volatile_output())
     };
     let (mut top, mut depth) = (statement.writer().map_or(statement.planTree(), |writer| writer.plan), 0);
     while top.descendants().iter().any(has_effect) {
@@ -80,10 +80,10 @@ impl SecondPlan {
     fn new(execution: Execution, statement: Statement, recipe: &Recipe, goal: Goal) -> Option<SecondPlan> {
         // Compiling cannot be interrupted.
         statement.limit_jit(0);
-        if recipe.hazard == Hazard::VolatileOutput {
+        if recipe.restriction == Restriction::VolatileOutput {
             statement.compute_late();
         }
-        let depth = nodes_with_effects(statement, recipe.hazard)?;
+        let depth = nodes_with_effects(statement, recipe.restriction)?;
         let estimate =
             if goal == Goal::IndexPlan { estimates::of_bet(statement) } else { estimates::of_second(statement) };
         // The stored rows are read only forwards.

@@ -9,7 +9,7 @@ use crate::pg::planning::plan::{Arguments, Plan, Statement};
 use crate::pg::planning::query::Query;
 use crate::pg::running::execution::Execution;
 use crate::pg::{sys, xact};
-use crate::planner::{self, Description, Detail, Goal, Hazard, JoinFacts, Recipe};
+use crate::planner::{self, Description, Detail, Goal, JoinFacts, Recipe, Restriction};
 use crate::settings::{self, Trial};
 use std::time::{Duration, Instant};
 
@@ -50,9 +50,9 @@ pub fn describe(execution: Execution, recipe: &Recipe, goal: Goal) -> Descriptio
         false => Detail::Estimates,
     };
     let describe = || planner::describe(query(recipe, goal), arguments(execution, recipe, goal), goal, detail);
-    match recipe.hazard {
+    match recipe.restriction {
         // Planning again would send its notice again.
-        Hazard::Notice => xact::with_settings(&[(c"client_min_messages", c"error")], describe),
+        Restriction::Notice => xact::with_settings(&[(c"client_min_messages", c"error")], describe),
         _ => describe(),
     }
 }
@@ -80,7 +80,7 @@ pub fn present(description: &Description, statement: Statement) -> Vec<(Plan, f6
 /// Why a statement cannot switch at all.
 pub fn obstacle(recipe: &Recipe) -> Option<&'static str> {
     // What a lost attempt has read would count as a conflict.
-    recipe.hazard.obstacle().or_else(|| xact::is_serializable().then_some("the transaction is serializable"))
+    recipe.restriction.obstacle().or_else(|| xact::is_serializable().then_some("the transaction is serializable"))
 }
 
 /// Why the DBA wants nothing but PostgreSQL's plan to run, exactly as it is.
@@ -95,8 +95,8 @@ pub fn without_trial(execution: Execution, recipe: &Recipe) -> Option<TrialNote>
         return Some(TrialNote::runs_alone(reason));
     }
     let reason = obstacle(recipe)?;
-    Some(match recipe.hazard {
-        Hazard::Unsearched | Hazard::Disabled => TrialNote::skipped().since(reason),
+    Some(match recipe.restriction {
+        Restriction::Unsearched | Restriction::Disabled => TrialNote::skipped().since(reason),
         _ => TrialNote::runs_alone(reason),
     })
 }

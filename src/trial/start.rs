@@ -10,7 +10,7 @@ use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Statement, jit_flags_for};
 use crate::pg::running::execution::Execution;
 use crate::pg::{sys, xact};
-use crate::planner::{self, Description, Goal, Hazard, Recipe};
+use crate::planner::{self, Description, Goal, Recipe, Restriction};
 use crate::settings;
 
 /// Called to start an execution, which `next` does.
@@ -22,12 +22,14 @@ pub fn start(execution: Execution, flags: i32, next: impl FnOnce()) {
         recipe.options |= sys::CURSOR_OPT_SCROLL as i32;
     }
     // A cached plan that is from other settings serves for no more than its recipe.
-    let goal = if recipe.hazard == Hazard::Disabled { Goal::without_trial() } else { Goal::first() };
-    let is_ours = matches!(recipe.hazard, Hazard::Unsearched | Hazard::Disabled) || recipe.goal != Goal::NativePlan;
+    let goal = if recipe.restriction == Restriction::Disabled { Goal::without_trial() } else { Goal::first() };
+    let is_ours = matches!(recipe.restriction, Restriction::Unsearched | Restriction::Disabled)
+        || recipe.goal != Goal::NativePlan;
     if is_ours && settings::MODE.get() != settings::Mode::Off && show::restraint(execution, &recipe).is_some() {
         return start_native(execution, recipe, next);
     }
-    let is_outdated = recipe.goal != goal || (recipe.hazard == Hazard::Unsearched && !settings::allows_multiway());
+    let is_outdated =
+        recipe.goal != goal || (recipe.restriction == Restriction::Unsearched && !settings::allows_multiway());
     if is_outdated {
         Statement::forget_tagged(recipe.tag);
     }
@@ -68,7 +70,7 @@ fn start_native(execution: Execution, recipe: Recipe, next: impl FnOnce()) {
     execution.set_statement(context.run(|| xact::with_settings(&[(c"lpbound.enable_join", c"off")], plan)));
     next();
     execution.adopt(context);
-    let recipe = Recipe { goal: Goal::NativePlan, hazard: Hazard::None, ..recipe };
+    let recipe = Recipe { goal: Goal::NativePlan, restriction: Restriction::None, ..recipe };
     explain::current().into_iter().for_each(|explaining| explaining.trial.set(show::without_trial(execution, &recipe)));
     Record::ensure(execution, given, recipe);
 }
@@ -94,7 +96,7 @@ fn explained(execution: Execution, recipe: &Recipe, first: impl FnOnce() -> Stat
     }
     let (description, jit) = match second.filter(|_| is_skipped || !differs) {
         Some(second) => (second, if differs { 0 } else { first.jitFlags }),
-        None if recipe.hazard == Hazard::Disabled => (describe(Goal::without_trial()), first.jitFlags),
+        None if recipe.restriction == Restriction::Disabled => (describe(Goal::without_trial()), first.jitFlags),
         None => (describe(Goal::NativePlan), first.jitFlags),
     };
     description.planned.statement.limit_jit(jit);

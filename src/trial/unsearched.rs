@@ -12,7 +12,7 @@ use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Arguments, Statement};
 use crate::pg::running::execution::Run;
 use crate::pg::{sys, xact};
-use crate::planner::{self, Goal, Hazard, Recipe};
+use crate::planner::{self, Goal, Recipe, Restriction};
 use crate::settings;
 use std::time::Instant;
 
@@ -41,7 +41,7 @@ pub fn prepare(run: Run, recipe: Recipe) -> Option<()> {
     if !only_reads
         || execution.may_scroll()
         || xact::is_serializable()
-        || Hazard::of(recipe.query, given) != Hazard::None
+        || Restriction::of(recipe.query, given) != Restriction::None
     {
         return None;
     }

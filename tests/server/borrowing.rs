@@ -58,7 +58,7 @@ fn proofs_and_the_view_name_them() {
 }
 
 #[test]
-fn a_write_to_the_lender_moves_only_the_heaviest_keys() {
+fn a_write_to_the_referenced_table_moves_only_the_heaviest_keys() {
     let (_server, mut db) = start(SHOP);
     db.run("UPDATE customers SET tier = 'gold' WHERE id = 1; INSERT INTO customers VALUES (9001, 'gold', 1)");
     assert_exact(&mut db, GOLD);
@@ -68,7 +68,7 @@ fn a_write_to_the_lender_moves_only_the_heaviest_keys() {
     assert_bound(&mut db, ZONE, 1.05);
     db.run("INSERT INTO sales VALUES (10, 1, 1)");
     assert_exact(&mut db, GOLD);
-    // The lender's own statistics are fresh again, but not what was borrowed from it.
+    // The referenced table's own statistics are fresh again, but not what was borrowed from it.
     db.run("UPDATE customers SET tier = 'gold' WHERE id < 500; BEGIN; ANALYZE customers; COMMIT");
     assert_bound(&mut db, GOLD, 1.2);
     assert!(db.planned_rows(GOLD) >= db.count(GOLD));
@@ -77,7 +77,7 @@ fn a_write_to_the_lender_moves_only_the_heaviest_keys() {
 }
 
 #[test]
-fn other_changes_of_the_lender_end_or_widen_it() {
+fn other_changes_of_the_referenced_table_end_or_widen_it() {
     let changes = [
         "ALTER TABLE customers ALTER tier TYPE text USING CASE tier WHEN 'gold' THEN 'plain' ELSE 'gold' END",
         "ALTER TABLE customers DROP tier; ALTER TABLE customers ADD tier text DEFAULT 'gold'",
@@ -121,7 +121,7 @@ fn it_needs_the_rights_on_both_tables() {
 }
 
 #[test]
-fn a_lender_that_is_locked_is_not_waited_for_and_none_stays_locked() {
+fn a_referenced_table_that_is_locked_is_not_waited_for_and_none_stays_locked() {
     let (server, mut db) = start(SHOP);
     let mut other = server.connect_to("test");
     other.run("BEGIN; LOCK customers");
@@ -235,4 +235,46 @@ fn an_older_snapshot_does_without_what_was_borrowed_since() {
     let query = "SELECT * FROM sales s JOIN products p ON p.id = s.product_id WHERE kind = 1";
     assert_valid(&mut db, query);
     assert!(db.explain(query)["fresh"].is_null());
+}
+
+#[test]
+fn references_are_found_by_their_values_however_many_and_skewed() {
+    let sizes = [("a", 1000), ("b", 3000), ("c", 9000), ("d", 100_000)];
+    let table = |(name, rows): (&str, usize)| {
+        format!("CREATE TABLE {name} AS SELECT g AS id, g * 7 % 100 AS class FROM generate_series(1, {rows}) g;")
+    };
+    // The last key has 1,000 of its 100,000 values.
+    let (_server, mut db) = start(&format!(
+        "{} CREATE TABLE facts AS SELECT ceil(1000 * x ^ 4)::int AS k1, ceil(3000 * x ^ 3)::int AS k2, ceil(9000 * x ^ 2)::int AS k3,
+             ceil(1000 * x ^ 3)::int * 100 - 99 + ceil(1000 * x ^ 3)::int % 99 AS k4
+         FROM generate_series(1, 50000) g, LATERAL (SELECT g / 50000.0::float8 AS x) x",
+        sizes.map(table).concat()
+    ));
+    for (key, (table, _)) in (1..).zip(sizes) {
+        assert_exact(&mut db, &format!("SELECT * FROM facts JOIN {table} ON id = k{key} WHERE class = 21"));
+    }
+}
+
+#[test]
+fn rows_that_lack_several_references_do_not_loosen_the_other_pairs() {
+    let columns: String = (1..=12).map(|at| format!(", hashint4(g * 16 + {at}) & 31 AS c{at}")).collect();
+    // Each order has five lines. A tenth of them have neither a buyer nor a shop.
+    let (_server, mut db) = start_with(
+        &["lpbound.table_budget = '128kB'"],
+        &format!(
+            "CREATE TABLE buyers AS SELECT g AS id {columns} FROM generate_series(0, 4095) g;
+             CREATE TABLE shops AS SELECT g AS id {columns} FROM generate_series(4096, 8191) g;
+             CREATE TABLE lines AS SELECT CASE WHEN g % 10 > 0 THEN hashint4(g) & 4095 END AS buyer_id,
+                 CASE WHEN g % 10 > 0 THEN 4096 + (hashint4(-g) & 4095) END AS shop_id
+             FROM generate_series(1, 30000) g, generate_series(1, 5) ORDER BY g"
+        ),
+    );
+    let join = "SELECT * FROM lines LEFT JOIN buyers b ON b.id = buyer_id LEFT JOIN shops s ON s.id = shop_id";
+    for (first, second) in (1..=12).flat_map(|first| [(first, first), (first, 13 - first)]) {
+        // One filter alone leaves 32 times the rows.
+        assert_bound(&mut db, &format!("{join} WHERE b.c{first} = 3 AND s.c{second} = 5"), 8.0);
+    }
+    let lost =
+        "NOT EXISTS (SELECT FROM buyers WHERE id = buyer_id) AND NOT EXISTS (SELECT FROM shops WHERE id = shop_id)";
+    assert_exact(&mut db, &format!("SELECT * FROM lines WHERE {lost}"));
 }

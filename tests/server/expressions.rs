@@ -140,17 +140,17 @@ fn their_meaning_and_their_rights_are_checked() {
 }
 
 #[test]
-fn a_failing_one_stops_no_other_statistics_and_a_lenders_never_runs() {
+fn a_failing_one_stops_no_other_statistics_and_a_referenced_tables_never_runs() {
     let (_server, mut db) = start(
         "CREATE TABLE customers AS SELECT g AS id, g % 2 AS tier FROM generate_series(1, 3000) g;
          CREATE TABLE sales AS SELECT 1 + g % 2000 AS customer_id, g AS x FROM generate_series(1, 5000) g;
          CREATE FUNCTION loud(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$BEGIN IF $1 = 1 THEN RAISE NOTICE 'ran'; END IF; RETURN $1 % 5; END$$;
-         CREATE STATISTICS lent ON loud(id) FROM customers; CREATE STATISTICS own ON (100 / x) FROM sales",
+         CREATE STATISTICS borrowed ON loud(id) FROM customers; CREATE STATISTICS own ON (100 / x) FROM sales",
     );
     db.notices();
     db.run("ANALYZE sales");
     assert_eq!(db.messages(), "");
-    db.run("DROP STATISTICS lent; INSERT INTO sales VALUES (1, 0); UPDATE customers SET tier = tier");
+    db.run("DROP STATISTICS borrowed; INSERT INTO sales VALUES (1, 0); UPDATE customers SET tier = tier");
     db.run("ANALYZE customers");
     assert_eq!(db.messages(), "");
     if db.major_version() < 17 {

@@ -214,7 +214,7 @@ fn the_multiway_join_frees_the_arrays_that_it_makes() {
 }
 
 #[test]
-fn collecting_a_table_does_not_fail_while_its_lender_is_locked() {
+fn collecting_a_table_does_not_fail_while_its_referenced_table_is_locked() {
     let (server, mut db) = start(
         "CREATE TABLE kinds AS SELECT g AS id, g % 5 AS family FROM generate_series(1, 2000) g;
          ALTER TABLE kinds ADD PRIMARY KEY (id);

@@ -156,12 +156,12 @@ fn a_column_that_a_join_computes_is_costed_for_the_rows_of_the_bound() {
     let bound = db.estimate(BADGES_WITH_POSTS);
     for from in ["badges b, posts p", "posts p, badges b"] {
         let inner = format!("SELECT b.id, f(b.id, p.id) FROM {from} WHERE p.owneruserid = b.userid");
-        let [cheap, dear] = [100, 200].map(|cost| {
+        let [cheap, expensive] = [100, 200].map(|cost| {
             db.run(&format!("ALTER FUNCTION f COST {cost}"));
             let plan = db.plan(&format!("SELECT * FROM users u FULL JOIN ({inner}) j USING (id)"));
             joins(&plan)[1]["Total Cost"].as_f64().unwrap()
         });
-        assert_eq!((dear - cheap).round(), bound);
+        assert_eq!((expensive - cheap).round(), bound);
     }
 }
 

@@ -163,7 +163,7 @@ fn nothing_that_a_user_sees_tells_which_keys_an_unreadable_table_has() {
 }
 
 #[test]
-fn the_size_of_what_was_borrowed_is_hidden_from_those_who_may_not_read_the_lender() {
+fn the_size_of_what_was_borrowed_is_hidden_from_those_who_may_not_read_the_referenced_table() {
     let (_server, mut db) = start(&format!(
         "{CLINIC} INSERT INTO visits SELECT 1 + g % 500 FROM generate_series(1, 2000) g; GRANT SELECT ON visits TO owner"
     ));

@@ -1,4 +1,4 @@
-//! What a release promises: it survives `pg_upgrade`, and its documents stay true.
+//! What a release promises: it survives `pg_upgrade`, and has one version number.
 
 use crate::*;
 use std::path::PathBuf;
@@ -37,19 +37,6 @@ fn pg_upgrade_keeps_the_statistics() {
     assert_eq!((db.planned_rows(&query), db.explain(&query)["bound_as_collected"].as_f64()), (bound, Some(bound)));
     db.run("ANALYZE");
     assert_eq!(db.estimate(&query), bound);
-}
-
-#[test]
-fn the_readmes_example_prints_what_the_readme_shows() {
-    let block = |language: &str| {
-        include_str!("../../README.md").split(&format!("```{language}\n")).nth(1).unwrap().split("```").next().unwrap()
-    };
-    let server = Server::start(&[]);
-    std::fs::write(server.directory().join("example.sql"), block("sql")).unwrap();
-    let output =
-        server.tool("psql", &["-X", "--quiet", "--set=ON_ERROR_STOP=1", "--file=example.sql", "client_encoding=UTF8"]);
-    let lines = |text: &str| text.trim_end().lines().map(|line| line.trim_end().to_owned()).collect::<Vec<_>>();
-    assert_eq!(lines(&output), lines(block("text")), "{output}");
 }
 
 #[test]

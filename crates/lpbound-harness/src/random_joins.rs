@@ -236,6 +236,22 @@ fn change(session: &mut Session, rng: &mut Rng) {
     });
 }
 
+/// Compares the rows that a statement writes with its bound, unless one of its tables has no statistics.
+fn check_written_rows(session: &mut Session, sql: &str) -> Result<(), String> {
+    let bound: f64 = match session.try_rows(&format!("SELECT lpbound_estimate($sql${sql}$sql$)")) {
+        Ok(rows) => rows[0][0].parse().expect("a bound"),
+        Err(error) if error.code().is_some_and(|code| code.code() == "55000") => return Ok(()),
+        Err(error) => return Err(format!("{error:?}")),
+    };
+    session.run("BEGIN; SET LOCAL lpbound.mode = off");
+    let written = session.client.execute(sql, &[]);
+    session.run("ROLLBACK");
+    match written.map_err(|error| format!("{error:?}"))? {
+        rows if bound >= rows as f64 => Ok(()),
+        rows => Err(format!("bound {bound} is below the {rows} rows written")),
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Outcome {
     /// The statements that were compared; and of those, the ones that write, and that were given all joins after slow loops.
@@ -262,6 +278,9 @@ impl Outcome {
         };
         self.checked += 1;
         self.writing += usize::from(statement.effect.is_some());
+        if statement.effect.is_some() {
+            check_written_rows(session, &statement.sql)?;
+        }
         let mut plans = Vec::new();
         for mut attempt in attempts {
             attempt.compare(session, statement, &native)?;

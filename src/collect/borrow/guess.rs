@@ -30,8 +30,8 @@ const MANY_VALUES: f64 = 50.0;
 const CLOSE_FIT: f64 = 0.95;
 const MOST_TRIES: usize = 2;
 
-/// A table that may lend columns.
-pub struct Lending {
+/// A table from which columns may be borrowed.
+pub struct ReferencedTable {
     pub source: Source,
     pub states: States,
     statistics: Rc<Statistics>,
@@ -46,11 +46,11 @@ pub struct Guess {
 }
 
 pub struct Target {
-    pub table: Rc<Lending>,
+    pub table: Rc<ReferencedTable>,
     pub key: Vec<Column>,
     /// The share of the referring rows that must find their key.
     pub least_share: f64,
-    pub lent: Vec<Column>,
+    pub borrowed: Vec<Column>,
     pub onward: Vec<Guess>,
 }
 
@@ -93,15 +93,15 @@ pub struct Guesser<'a> {
     most_pages: u64,
     /// What the indexes of referring values may yet take.
     memory: usize,
-    lendings: FxHashMap<Oid, Option<Rc<Lending>>>,
+    opened: FxHashMap<Oid, Option<Rc<ReferencedTable>>>,
 }
 
 impl<'a> Guesser<'a> {
     pub fn new(tables: &'a [(u32, Roles)], most_pages: u64, memory: usize) -> Guesser<'a> {
-        Guesser { tables, most_pages, memory, lendings: FxHashMap::default() }
+        Guesser { tables, most_pages, memory, opened: FxHashMap::default() }
     }
 
-    fn lending(&mut self, table: Oid) -> Option<Rc<Lending>> {
+    fn open(&mut self, table: Oid) -> Option<Rc<ReferencedTable>> {
         let open = || {
             let class = Class::of(table)
                 .filter(|class| !class.is_temporary() && lookup::may_read(table) && !lookup::has_hidden_rows(table))?;
@@ -109,9 +109,9 @@ impl<'a> Guesser<'a> {
             let source = Source::unlocked(class).filter(|source| source.pages <= self.most_pages)?;
             let source = source.limited(self.most_pages * u64::from(sys::BLCKSZ));
             let columns = source.collected(&statistics);
-            Some(Rc::new(Lending { states: source.states(), source, statistics, columns }))
+            Some(Rc::new(ReferencedTable { states: source.states(), source, statistics, columns }))
         };
-        self.lendings.entry(table).or_insert_with(open).clone()
+        self.opened.entry(table).or_insert_with(open).clone()
     }
 
     /// The keys that one column may refer to, for want of a foreign key.
@@ -163,7 +163,7 @@ impl<'a> Guesser<'a> {
     }
 
     fn target(&mut self, referring: &[Column], lead: Lead, reach: Reach) -> Option<Target> {
-        let table = self.lending(lead.table)?;
+        let table = self.open(lead.table)?;
         let find = |id: ColumnId| table.columns.iter().find(|column| column.id() == id && column.expression.is_none());
         let key: Vec<Column> = lead.key.iter().map(|&id| find(id).cloned()).collect::<Option<_>>()?;
         if referring.iter().zip(&key).any(|(own, key)| domain(own).is_none() || domain(own) != domain(key)) {
@@ -179,8 +179,9 @@ impl<'a> Guesser<'a> {
                     || column.hint == Hint::Chosen)
         };
         let histograms = table.statistics.detail(false).ok()??.histograms();
-        let lent = histograms.into_iter().filter_map(find).filter(is_worth).take(reach.most_columns).cloned().collect();
-        Some(Target { key, least_share: lead.least_share, lent, onward: Vec::new(), table })
+        let borrowed =
+            histograms.into_iter().filter_map(find).filter(is_worth).take(reach.most_columns).cloned().collect();
+        Some(Target { key, least_share: lead.least_share, borrowed, onward: Vec::new(), table })
     }
 
     fn guesses(&mut self, source: &Source, statistics: &Statistics, columns: &[Column], reach: Reach) -> Vec<Guess> {
@@ -210,7 +211,8 @@ impl<'a> Guesser<'a> {
         for (columns, leads) in leads.into_iter().take(reach.most_references) {
             let targets: Vec<Target> =
                 leads.into_iter().filter_map(|lead| self.target(&columns, lead, reach)).collect();
-            let (spread, width) = (spread(statistics, &columns), targets.iter().map(|target| target.lent.len()).max());
+            let (spread, width) =
+                (spread(statistics, &columns), targets.iter().map(|target| target.borrowed.len()).max());
             if let Some(left) = width
                 .and_then(|width| self.memory.checked_sub(KeyIndex::bytes(spread, 2 * width)))
                 .filter(|_| spread.distinct > 0.0)

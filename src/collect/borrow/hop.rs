@@ -1,4 +1,4 @@
-//! Follows references: the histogram of each lent column, weighted by the rows that refer to its values, and each key's buckets.
+//! Follows references: the histogram of each borrowed column, weighted by the rows that refer to its values, and each key's buckets.
 
 use super::guess::{Guess, Target};
 use crate::collect::column::Column;
@@ -19,7 +19,7 @@ use lpbound_core::summary::{
 };
 use std::rc::Rc;
 
-pub struct Lent {
+pub struct BorrowedColumn {
     pub id: ColumnId,
     pub histogram: Rc<Histogram>,
     pub rank: usize,
@@ -32,7 +32,7 @@ pub struct Hop {
     pub key: u64,
     pub index: KeyIndex,
     /// Its own columns, and then those of the hops that go on from it.
-    pub lent: Vec<Lent>,
+    pub borrowed: Vec<BorrowedColumn>,
     pub buckets: BucketTable,
 }
 
@@ -102,7 +102,7 @@ impl<'a> Follower<'a> {
             guesses
                 .iter()
                 .filter_map(|guess| guess.targets.first())
-                .map(|target| target.lent.len() + columns(&target.onward))
+                .map(|target| target.borrowed.len() + columns(&target.onward))
                 .sum()
         }
         let cells = (budget / 120 / columns(guesses).max(1)).clamp(128, 1024);
@@ -151,24 +151,29 @@ impl<'a> Follower<'a> {
                 let key = u64::from(target.table.source.class.oid.to_u32()) << 16 | u64::from(target.key[0].id());
                 Some((key, self.follow(&columns, &index, target, through)?))
             });
-            hops.extend(found.map(|(key, (lent, buckets))| Hop { columns, key, index, lent, buckets }));
+            hops.extend(found.map(|(key, (borrowed, buckets))| Hop { columns, key, index, borrowed, buckets }));
         }
         hops
     }
 
     /// Stores a histogram under the next id, if there is room.
-    fn keep(&mut self, histogram: &[u8], summary: ColumnSummary, rank: usize) -> Option<(Lent, ColumnSummary)> {
+    fn keep(
+        &mut self,
+        histogram: &[u8],
+        summary: ColumnSummary,
+        rank: usize,
+    ) -> Option<(BorrowedColumn, ColumnSummary)> {
         let (id, decoded) = (self.next_id, Histogram::from_bytes(histogram).ok()?);
         let is_second_hop = rank / 100 % 2 == 1;
         let room = if histogram.len() > if is_second_hop { 256 } else { 1024 } { self.share } else { self.budget };
         (id < SECOND_ORDER && self.sections.size() + histogram.len() <= room).then(|| {
             self.next_id += 1;
             self.sections.add(Section::Histogram(id), histogram);
-            (Lent { id, histogram: Rc::new(decoded), rank }, ColumnSummary { id, ..summary })
+            (BorrowedColumn { id, histogram: Rc::new(decoded), rank }, ColumnSummary { id, ..summary })
         })
     }
 
-    /// For a lent column that refers in turn, and so is likely to be joined by.
+    /// For a borrowed column that refers in turn, and so is likely to be joined by.
     fn keep_heavy_keys(&mut self, summary: &ColumnSummary, heavy: Vec<u64>, Tally { reader, index }: &Tally) {
         // Two keys with one fingerprint would have been counted as one.
         if (index.keys.len() - 1) as f64 == summary.norms.get(0.0)
@@ -187,13 +192,13 @@ impl<'a> Follower<'a> {
         index: &KeyIndex,
         target: Target,
         through: Option<usize>,
-    ) -> Option<(Vec<Lent>, BucketTable)> {
-        let (Target { table, key, least_share, lent, onward }, monitor) = (target, self.monitor);
-        let (pause, memory) = (|| monitor.pause(), memory::maintenance_bytes() / 5 / lent.len().max(1));
-        let mut scanned: Vec<&Column> = lent.iter().collect();
+    ) -> Option<(Vec<BorrowedColumn>, BucketTable)> {
+        let (Target { table, key, least_share, borrowed, onward }, monitor) = (target, self.monitor);
+        let (pause, memory) = (|| monitor.pause(), memory::maintenance_bytes() / 5 / borrowed.len().max(1));
+        let mut scanned: Vec<&Column> = borrowed.iter().collect();
         let mut tallies = tallies(&mut scanned, &onward);
         let mut counters: Vec<Counter> =
-            lent.iter().map(|column| Counter::new(column.scalar.as_collected(), memory, &pause)).collect();
+            borrowed.iter().map(|column| Counter::new(column.scalar.as_collected(), memory, &pause)).collect();
         let (mut seen, mut is_unique, mut matched) = (vec![false; index.keys.len()], true, 0);
         scan_matches(&table.source, &key, index, &scanned, monitor, |batch, numbers| {
             numbers.iter().for_each(|&number| is_unique &= !std::mem::replace(&mut seen[number], true));
@@ -225,7 +230,7 @@ impl<'a> Follower<'a> {
         let (presence, summary) = self.keep(&presence.finish(summary.nulls, 1), summary, first_rank)?;
         let (mut kept, mut columns, mut located) = (vec![presence], vec![(0, summary)], Vec::new());
         // Times are what ranges are asked of most, so they have the first claim to the space.
-        let mut counters: Vec<(&Column, Counter)> = lent.iter().zip(counters).collect();
+        let mut counters: Vec<(&Column, Counter)> = borrowed.iter().zip(counters).collect();
         counters.sort_by_key(|(column, _)| (!column.scalar.is_time(), column.hint == Hint::Name));
         for (column, counter) in counters {
             let counted = digest(column, counter, self.rows, self.cells, memory / 4, monitor);
@@ -234,7 +239,7 @@ impl<'a> Follower<'a> {
                 || onward.iter().any(|guess| guess.columns[0].number == column.number);
             let rank =
                 if column.hint == Hint::Chosen { 0 } else { first_rank + kept.len() + if is_key { 200 } else { 0 } };
-            if let Some((lent, summary)) =
+            if let Some((borrowed, summary)) =
                 counted.histogram.and_then(|histogram| self.keep(&histogram, counted.summary, rank))
             {
                 let tally = onward
@@ -242,8 +247,8 @@ impl<'a> Follower<'a> {
                     .zip(&tallies)
                     .find(|(guess, _)| matches!(&guess.columns[..], [only] if only.number == column.number));
                 tally.into_iter().for_each(|(_, tally)| self.keep_heavy_keys(&summary, counted.heavy.clone(), tally));
-                located.push((column, Locator::of_buckets(column.scalar, lent.id, &lent.histogram)));
-                kept.push(lent);
+                located.push((column, Locator::of_buckets(column.scalar, borrowed.id, &borrowed.histogram)));
+                kept.push(borrowed);
                 columns.push((column.id(), summary));
             }
         }
@@ -261,7 +266,7 @@ impl<'a> Follower<'a> {
         });
         let hops = self.follow_all(onward, tallies, Some(self.references.len() - 1));
         let buckets = self.locate(&table.source, &key, index, located, &hops);
-        kept.extend(hops.into_iter().flat_map(|hop| hop.lent));
+        kept.extend(hops.into_iter().flat_map(|hop| hop.borrowed));
         Some((kept, buckets))
     }
 

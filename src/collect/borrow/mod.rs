@@ -20,7 +20,7 @@ use lpbound_core::summary::{Lender, Reference, Roles, SectionWriter, choice};
 /// What a table has borrowed.
 #[derive(Default)]
 pub struct Borrowed {
-    pub lenders: Vec<Lender>,
+    pub referenced_tables: Vec<Lender>,
     pub sections: SectionWriter,
 }
 
@@ -53,22 +53,25 @@ pub fn borrow<'a>(
     Reference::write_all(&references, &mut sections);
     let own = rows::Own { source, statistics: &statistics, detail, columns: &columns, rows };
     own.count(hops, budget.saturating_sub(sections.size()), &mut sections, &monitor);
-    Some(Borrowed { lenders: references.iter().map(|reference| reference.lender(rows)).collect(), sections })
+    Some(Borrowed { referenced_tables: references.iter().map(|reference| reference.lender(rows)).collect(), sections })
 }
 
-/// Whether a lender has changed so that borrowing again would tighten bounds.
-pub fn is_outdated(lender: &Lender) -> bool {
-    let (described, mut changes) = (Described::new(&lender.states), 0u64);
-    for class in stored_tables(Oid::from(lender.table)) {
+/// Whether a referenced table has changed so that borrowing again would tighten bounds.
+pub fn is_outdated(referenced: &Lender) -> bool {
+    let (described, mut changes) = (Described::new(&referenced.states), 0u64);
+    for class in stored_tables(Oid::from(referenced.table)) {
         let Some(distance) = described.distance(class.oid, Origin::counted) else {
             changes = changes.saturating_add(
-                catalog::lookup(class.oid, false).map_or(0, |own| own.summary.rows).saturating_mul(lender.patience),
+                catalog::lookup(class.oid, false).map_or(0, |own| own.summary.rows).saturating_mul(referenced.patience),
             );
             continue;
         };
         let count = distance.changes.writes + distance.changes.deletes;
-        changes =
-            changes.saturating_add(if distance.is_overtaken { count.saturating_mul(lender.patience) } else { count });
+        changes = changes.saturating_add(if distance.is_overtaken {
+            count.saturating_mul(referenced.patience)
+        } else {
+            count
+        });
     }
-    changes >= lender.patience
+    changes >= referenced.patience
 }

@@ -49,11 +49,11 @@ impl Own<'_> {
         };
         let own = own.filter(is_quick);
         let borrowed = hops.iter().enumerate().flat_map(|(reference, hop)| {
-            hop.lent.iter().enumerate().map(move |(at, lent)| FilterColumn {
-                id: lent.id,
-                histogram: lent.histogram.clone(),
+            hop.borrowed.iter().enumerate().map(move |(at, borrowed)| FilterColumn {
+                id: borrowed.id,
+                histogram: borrowed.histogram.clone(),
                 borrowed: Some((reference, at)),
-                rank: lent.rank,
+                rank: borrowed.rank,
                 root: hop.columns[0].id(),
             })
         });

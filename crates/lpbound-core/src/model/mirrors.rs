@@ -14,7 +14,7 @@ impl Join {
     }
 
     /// The mirrors of a relation that hold in the inner join of a set, each with its place among the columns. One holds only
-    /// while each row meets at most one of the lender.
+    /// while each row meets at most one of the referenced table.
     pub(super) fn mirrors(&self, at: usize, set: RelationSet) -> impl Iterator<Item = (usize, &Mirror)> {
         let mirrors = self.narrowings.get(at).into_iter().flatten().flat_map(|narrowing| &narrowing.mirrors);
         let holds = move |mirror: &Mirror| {
@@ -31,8 +31,8 @@ impl Join {
         narrowing.relation(&self.relations[at], set, RelationSet::EMPTY, Width::WithMirrors)
     }
 
-    /// Bounds a whole inner join without a lender of which each row of a borrower meets one. The borrower's mirrors join in its
-    /// place. That sees how the rows that refer are spread over the lender's other join columns.
+    /// Bounds a whole inner join without a referenced table of which each row of a borrower meets one. The borrower's mirrors join in its
+    /// place. That sees how the rows that refer are spread over the referenced table's other join columns.
     pub(super) fn by_mirrors(&self, set: RelationSet) -> Option<Bound> {
         /// Each takes as long as the bound itself.
         const MOST_TRIES: usize = 3;
@@ -48,9 +48,9 @@ impl Join {
         }
         pairs.dedup();
         pairs.sort_by(|a, b| self.relations[a.0].rows().total_cmp(&self.relations[b.0].rows()));
-        let without = |(borrower, lender): (usize, usize)| {
+        let without = |(borrower, referenced): (usize, usize)| {
             let mut shape = self.shape.clone();
-            for (column, mirror) in self.mirrors(borrower, set).filter(|(_, mirror)| mirror.of.relation == lender) {
+            for (column, mirror) in self.mirrors(borrower, set).filter(|(_, mirror)| mirror.of.relation == referenced) {
                 let class = shape.classes.iter_mut().find(|class| class.contains(&mirror.of));
                 class.into_iter().for_each(|class| class.push(ColumnRef { relation: borrower, column }));
             }
@@ -58,7 +58,7 @@ impl Join {
                 if at == borrower { self.widened(at, set) } else { self.narrowed(at, set, RelationSet::EMPTY) }
             };
             let mut join = self.like(set.iter().map(relation).collect(), shape);
-            join.matched = RelationSet::single(lender);
+            join.matched = RelationSet::single(referenced);
             join.bound(set - join.matched)
         };
         pairs.into_iter().take(MOST_TRIES).map(without).reduce(Bound::min)

@@ -1,7 +1,7 @@
-//! What a table that borrows columns knows of its join with the tables that lend them.
+//! What a table that borrows columns knows of its join with the tables that they come from.
 //!
-//! It knows which of its rows refer to rows that pass a lender's filters. That holds only in a join that has the lender, so
-//! each set of lenders gives the table another relation. It also *mirrors* columns by which the lender is joined or grouped.
+//! It knows which of its rows refer to rows that pass a referenced table's filters. That holds only in a join that has the referenced table, so
+//! each set of referenced tables gives the table another relation. It also *mirrors* columns by which the referenced table is joined or grouped.
 
 use super::{ColumnRef, Relation, RelationSet};
 use rustc_hash::FxHashMap;
@@ -20,12 +20,12 @@ pub enum Loan {
     Unmatched(usize),
 }
 
-/// A lender's column that the borrower has too, in a join with all that it `needs`.
+/// A referenced table's column that the borrower has too, in a join with all that it `needs`.
 #[derive(Clone, Debug)]
 pub struct Mirror {
     pub of: ColumnRef,
     pub needs: RelationSet,
-    /// The lender's columns that are referred to.
+    /// The referenced table's columns that are referred to.
     pub key: Vec<usize>,
 }
 

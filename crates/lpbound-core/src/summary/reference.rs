@@ -123,14 +123,14 @@ pub struct Lender {
 }
 
 impl Lender {
-    pub fn encode_after(roles: &Roles, lenders: &[Lender]) -> Vec<u8> {
+    pub fn encode_after(roles: &Roles, tables: &[Lender]) -> Vec<u8> {
         let mut out = Writer::default();
         roles.write(&mut out);
-        out.length(lenders.len());
-        for lender in lenders {
-            out.number(lender.table);
-            lender.states.encode(&mut out);
-            out.number(lender.patience);
+        out.length(tables.len());
+        for referenced in tables {
+            out.number(referenced.table);
+            referenced.states.encode(&mut out);
+            out.number(referenced.patience);
         }
         out.seal()
     }

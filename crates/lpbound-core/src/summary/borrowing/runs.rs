@@ -51,3 +51,16 @@ fn merge(mut a: &[u32], mut b: &[u32], rows: u32) -> Vec<(u32, u32)> {
     }
     runs
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_run_ends_where_either_key_changes() {
+        let by = |length: u32| (0..60).map(|row| row / length).collect::<Vec<u32>>();
+        let runs = Runs::new(&[by(20), by(30), by(1)]);
+        assert_eq!(runs.of(Some(1), Some(0)), Some(&[(0, 20), (20, 10), (30, 10), (40, 20)][..]));
+        assert_eq!((runs.of(Some(0), Some(2)), runs.of(Some(0), None)), (None, None));
+    }
+}

@@ -19,7 +19,7 @@ use std::rc::Rc;
 /// What one loan says of the borrower's rows.
 struct Terms {
     filter: Filter,
-    /// This many rows may be of interest though they fail the filter, since the lenders have changed.
+    /// This many rows may be of interest though they fail the filter, since the referenced tables have changed.
     moved: f64,
     /// The names of the filter's columns, for a proof.
     names: Vec<String>,
@@ -72,8 +72,8 @@ impl Translator {
         let references = basis.statistics.known_detail()?.references();
         let is_equal =
             |pair: [ColumnRef; 2]| shape.classes.iter().any(|class| pair.iter().all(|at| class.contains(at)));
-        // A lender must have statistics that the user may see.
-        let lender = |to: usize| self.bases.get(&inputs.rels[to].address());
+        // A referenced table must have statistics that the user may see.
+        let referenced = |to: usize| self.bases.get(&inputs.rels[to].address());
         let (mut reached, mut loans, mut terms): (Vec<Vec<Reached>>, Vec<Loan>, Vec<Terms>) = Default::default();
         let (mut mirrors, mut mirrored, table) = (Vec::new(), Vec::new(), basis.statistics.origin.table);
         for (at, reference) in references.iter().enumerate() {
@@ -83,15 +83,15 @@ impl Translator {
                 for to in (0..inputs.rels.len())
                     .filter(|&to| to != from.place && joins_by(inputs, reference, [from.place, to], is_equal))
                 {
-                    let Some((lender, gap)) =
-                        lender(to).zip(self.gap(root, inputs.rels[to], &inputs.wanted[to], &reference.states))
+                    let Some((referenced, gap)) =
+                        referenced(to).zip(self.gap(root, inputs.rels[to], &inputs.wanted[to], &reference.states))
                     else {
                         continue;
                     };
                     let (needs, moved) =
                         (from.needs | RelationSet::single(to), from.moved + reference.moved_by(gap.writes));
                     found.push(Reached { place: to, needs, moved });
-                    let (filter, names) = self.borrowed_filter(inputs, &basis, at, inputs.rels[to], lender);
+                    let (filter, names) = self.borrowed_filter(inputs, &basis, at, inputs.rels[to], referenced);
                     let key: Vec<usize> =
                         reference.key.iter().filter_map(|pair| Some(column(inputs, to, pair.key)?.column)).collect();
                     let known = mirrors.len();
@@ -124,7 +124,7 @@ impl Translator {
                 let is_exact = Scalar::of(var.vartype, var.varcollid).is_some_and(|scalar| scalar.is_word());
                 let is_whole = rel.is_stored_table(root)
                     && rel.baserestrictinfo().next().is_none()
-                    && lender(key.relation).is_some();
+                    && referenced(key.relation).is_some();
                 let applies = is_exact
                     && is_whole
                     && loans.len() < MAX_LOANS
@@ -152,32 +152,32 @@ impl Translator {
         is_of_use.then(|| Narrowing::new(loans, mirrors, move |held, width| borrower.relation(held, width)))
     }
 
-    /// A lender's filters, on the columns that are borrowed through the reference at some place. With their names.
+    /// A referenced table's filters, on the columns that are borrowed through the reference at some place. With their names.
     fn borrowed_filter(
         &self,
         inputs: &Inputs,
         basis: &Basis,
         at: usize,
         rel: Rel,
-        lender: &Basis,
+        referenced: &Basis,
     ) -> (Filter, Vec<String>) {
         let (table, detail) = (basis.statistics.origin.table, basis.statistics.known_detail());
         let references = detail.map_or(&[][..], |detail| detail.references());
-        let (lent, presence) = (&references[at].columns[1..], references[at].presence());
+        let (borrowed, presence) = (&references[at].columns[1..], references[at].presence());
         let columns = |var: Var| {
-            let (_, summary) = lent.iter().find(|(id, _)| *id as i16 == var.varattno)?;
+            let (_, summary) = borrowed.iter().find(|(id, _)| *id as i16 == var.varattno)?;
             (summary.signature == catalog::signature(var.vartype, var.varcollid)).then_some(summary)
         };
-        let through = [table, lender.statistics.origin.table];
+        let through = [table, referenced.statistics.origin.table];
         let mut filters = Filters::new(inputs.root, rel.relid, &columns, detail, through);
-        let mut filter = filters.all(lender.clauses.iter().map(|clause| clause.clause()), 0);
+        let mut filter = filters.all(referenced.clauses.iter().map(|clause| clause.clause()), 0);
         if presence.nulls > 0 && filter.may_pass_nulls() {
             filter = Filter::all([
                 filter,
                 Filter::Cells(Selection::ranges(presence.id, std::iter::once(FIRST_CELL..FIRST_CELL + 1))),
             ]);
         }
-        let name = |id: ColumnId| match lent.iter().find(|(_, summary)| summary.id == id) {
+        let name = |id: ColumnId| match borrowed.iter().find(|(_, summary)| summary.id == id) {
             Some(&(own, _)) => borrowed_name(table, references, at, own),
             None => reference_name(table, references, at),
         };
@@ -228,7 +228,7 @@ impl Borrower {
         let all: Vec<&Terms> =
             self.terms.iter().enumerate().filter(|(at, _)| held >> at & 1 == 1).map(|(_, terms)| terms).collect();
         let relation = self.under(&all, if width == Width::Own { &[] } else { &self.mirrored });
-        // One lender that has changed must not spoil what the others say.
+        // One referenced table that has changed must not spoil what the others say.
         let exact: Vec<&Terms> = all.iter().copied().filter(|terms| terms.moved == 0.0).collect();
         if exact.is_empty() || exact.len() == all.len() { relation } else { self.under(&exact, &[]).min(relation) }
     }
