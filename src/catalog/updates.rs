@@ -60,17 +60,13 @@ fn merge(list: &mut [Pending], new: Pending) -> Option<()> {
     list.iter_mut().find(|own| key(own) == key(&new)).map(|own| own.rows += new.rows)
 }
 
-/// Called when a statement that may update has started. It raises no error.
+/// Called when a statement that may update has started.
 pub fn begin(execution: Execution) {
-    let _ = RUNNING.try_with(|running| {
-        let (address, before) = &mut *running.borrow_mut();
-        // Several clauses may update one table.
-        *address = if execution.statement().hasModifyingCTE { 0 } else { execution.address() };
-        before.clear();
-        if before.try_reserve(execution.targets().count()).is_ok() {
-            before.extend(execution.targets().map(|target| (target.table(), target.updated_rows())));
-        }
-    });
+    let Ok((_, mut before)) = RUNNING.try_with(RefCell::take) else { return };
+    before.clear();
+    before.extend(execution.targets().map(|target| (target.table(), target.updated_rows())));
+    // Several clauses may update one table.
+    RUNNING.set((if execution.statement().hasModifyingCTE { 0 } else { execution.address() }, before));
 }
 
 /// Called when it has written its rows, before its AFTER triggers fire.

@@ -60,7 +60,9 @@ unsafe extern "C-unwind" fn start(query: *mut sys::QueryDesc, flags: i32) {
             Some(execution) => guard(|| trial::start(execution, flags, || forward(start))),
             None => start(),
         }
-        Execution::new(query).filter(|execution| execution.may_update()).into_iter().for_each(updates::begin);
+        if let Some(execution) = Execution::new(query).filter(|execution| execution.may_update()) {
+            guard(|| updates::begin(execution));
+        }
     }
 }
 

@@ -89,3 +89,20 @@ fn an_update_that_may_have_changed_a_column_in_any_way_still_counts() {
     db.run("UPDATE t SET n = 0");
     assert_valid(&mut db, "SELECT * FROM t x JOIN t y ON x.n / 2 = y.n / 2");
 }
+
+#[test]
+fn a_later_update_is_not_credited_with_those_before_the_table_was_invalidated() {
+    let (server, mut db) = start("CREATE TABLE t AS SELECT g AS id, g AS k, g AS x FROM generate_series(1, 1000) g");
+    let mut other = server.connect_to("test");
+    let own = ["GRANT SELECT ON t TO public", "SAVEPOINT s; TRUNCATE t; ROLLBACK TO s"].map(|sql| (sql, true));
+    for (sql, is_own) in own.into_iter().chain([("VACUUM t", false), ("REVOKE SELECT ON t FROM public", false)]) {
+        db.run("UPDATE t SET k = id");
+        db.run("ANALYZE t");
+        db.run("BEGIN; UPDATE t SET k = 1");
+        if is_own { &mut db } else { &mut other }.run(sql);
+        db.run("SELECT FROM pg_class LIMIT 1; UPDATE t SET x = 0 WHERE id = 1");
+        assert_valid(&mut db, "SELECT * FROM t WHERE k = 1");
+        db.run("COMMIT");
+        assert_valid(&mut db, "SELECT * FROM t WHERE k = 1");
+    }
+}

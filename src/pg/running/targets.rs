@@ -44,8 +44,12 @@ impl Target {
 
     /// The updates that the heap has counted there in this transaction and its open subtransactions.
     pub fn updated_rows(self) -> u64 {
-        // SAFETY: null or the table's counts, with one part for each level that has written it.
+        // SAFETY: an open table. It has null or its counts, with one part for each level that has written it.
         unsafe {
+            // A cache entry that has been built anew finds the transaction's counts only at its first use.
+            if self.relation().pgstat_enabled && self.relation().pgstat_info.is_null() {
+                sys::pgstat_assoc_relation((*self.1).ri_RelationDesc);
+            }
             let innermost = self.relation().pgstat_info.as_ref().and_then(|counts| counts.trans.as_ref());
             std::iter::successors(innermost, |level| level.upper.as_ref())
                 .map(|level| level.tuples_updated as u64)
