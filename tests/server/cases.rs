@@ -51,7 +51,8 @@ fn where_it_is_bad_the_statement_switches_or_is_not_compiled() {
         let mut explained = serde_json::Value::Null;
         // On a busy machine, a first plan that takes a tenth of a second may end before any attempt does.
         lpbound_harness::eventually(&format!("{} switches", case.name), || {
-            db.run("SELECT lpbound_switches_reset(); BEGIN");
+            server.connect_to(&case.name).run("SELECT lpbound_switches_reset()");
+            db.run("BEGIN");
             explained = db.analyzed(&case.query);
             db.run("ROLLBACK");
             db.switches() > 0 || explained["Trial"] == "skipped" || is_only_expensive

@@ -108,6 +108,12 @@ fn count_cells(cells: &[u16], counts: &mut [u32]) {
     cells[4 * length..].iter().for_each(|&cell| counts[usize::from(cell)] += 1);
 }
 
+/// Two filter columns by their places, and their bundles.
+struct Candidate {
+    places: [usize; 2],
+    bundles: [usize; 2],
+}
+
 pub struct GridCounter<'a> {
     filters: &'a [FilterColumn],
     /// Those of the filter columns that may be paired, the likeliest to be filtered first.
@@ -115,8 +121,8 @@ pub struct GridCounter<'a> {
     bundles: Vec<Bundle>,
     crossings: Vec<Crossing>,
     degrees: &'a [&'a [u64]],
-    /// Until the first rows have come: the pairs of columns, each with its bundles, and the memory for their crossings.
-    candidates: Option<(Vec<[(usize, usize); 2]>, usize)>,
+    /// Until the first rows have come: the pairs of columns, and the memory for their crossings.
+    candidates: Option<(Vec<Candidate>, usize)>,
     /// For each reference, the numbers of the rows that are still to be counted.
     numbers: Vec<Vec<u32>>,
 }
@@ -168,7 +174,7 @@ impl<'a> GridCounter<'a> {
         pairs.sort_by_key(|&[a, b]| costs[a] * costs[b]);
         let candidate = |mut pair: [usize; 2]| {
             pair.sort_by_key(|&at| homes[at]);
-            pair.map(|at| (at, homes[at]))
+            Candidate { places: pair, bundles: pair.map(|at| homes[at]) }
         };
         let candidates = Some((pairs.into_iter().map(candidate).collect(), memory));
         let numbers = vec![Vec::new(); tables.len()];
@@ -176,12 +182,11 @@ impl<'a> GridCounter<'a> {
     }
 
     /// Takes the pairs in their order, while there is memory and time for their crossings. The first rows tell the time.
-    fn choose(&mut self, pairs: Vec<[(usize, usize); 2]>, mut memory: usize, runs: &Runs) {
+    fn choose(&mut self, pairs: Vec<Candidate>, mut memory: usize, runs: &Runs) {
         let (rows, references) = (self.degrees[0].iter().sum::<u64>(), self.degrees.len());
         let mut steps = (MOST_STEPS / rows.max(1) as f64).max((5 * references * references) as f64);
         let mut known = FxHashMap::default();
-        for pair in pairs {
-            let (places, bundles) = (pair.map(|(place, _)| place), pair.map(|(_, bundle)| bundle));
+        for Candidate { places, bundles } in pairs {
             if let Some(&at) = known.get(&bundles) {
                 let crossing: &mut Crossing = &mut self.crossings[at];
                 crossing.grids.push(places);
