@@ -1,7 +1,7 @@
 //! What lpbound costs where it gains nothing: planning time, throughput and memory.
 
 use crate::data::{Bench, DEFAULTS, queries};
-use crate::report::{figure, interleaved, median, row, seconds, table};
+use crate::report::{figure, interleaved, median, paired, row, seconds, table};
 use lpbound_harness::{Server, Session};
 use serde_json::Value;
 
@@ -71,15 +71,15 @@ pub fn lookup(bench: &mut Bench) {
     let mut look_up =
         |session: &mut Session| seconds(|| session.run(&format!("{QUERY}{}", ids.next().expect("an id"))));
     // Where the system places a connection's process changes its latency, so there are many.
-    let warm = interleaved(2, 300, |mode| {
+    let warm = paired(300, |mode| {
         let mut session = connect(mode);
         median(&(0..200).map(|_| look_up(&mut session)).collect::<Vec<_>>())
     });
-    let first = interleaved(2, 300, |mode| look_up(&mut connect(mode)));
+    let first = paired(300, |mode| look_up(&mut connect(mode)));
     let looped = format!("DO $$BEGIN FOR i IN 20000..20099 LOOP EXECUTE '{QUERY}' || i; END LOOP; END$$");
     let mut sessions = [0, 1].map(connect);
-    let inside = interleaved(2, 300, |mode| seconds(|| sessions[mode].run(&looped)) / 100.0);
-    let figures = |(name, times): (&str, Vec<f64>)| row(name, [1e6 * times[0], 1e6 * times[1], times[1] / times[0]]);
+    let inside = paired(300, |mode| seconds(|| sessions[mode].run(&looped)) / 100.0);
+    let figures = |(name, times): (&str, [f64; 3])| row(name, [1e6 * times[0], 1e6 * times[1], times[2]]);
     let rows =
         [("From a client", warm), ("First of a connection", first), ("In a loop of PL/pgSQL", inside)].map(figures);
     table("A lookup with two joins, planned and run", &["Lookup", "Native µs", "With lpbound µs", "× native"], &rows);
@@ -95,7 +95,7 @@ pub fn pages(bench: &mut Bench) {
     for (name, filter) in [("By an index", "owner = $1"), ("With a filter", "state = $1")] {
         let query = format!("SELECT * FROM items WHERE {filter} ORDER BY id DESC LIMIT 20");
         for is_prepared in [false, true] {
-            let times = interleaved(2, 150, |mode| {
+            let times = paired(150, |mode| {
                 let mut session = bench.server.connect_to("pages");
                 session.set_mode(MODES[mode]);
                 let prepared = session.client.prepare(&query).expect("a statement");
@@ -106,7 +106,7 @@ pub fn pages(bench: &mut Bench) {
                 median(&(0..200).map(|call| page(call % 4)).collect::<Vec<_>>())
             });
             let name = format!("{name}, {}", if is_prepared { "prepared" } else { "simple" });
-            rows.push(row(&name, [1e6 * times[0], 1e6 * times[1], times[1] / times[0]]));
+            rows.push(row(&name, [1e6 * times[0], 1e6 * times[1], times[2]]));
         }
     }
     table("A page of 20 rows", &["Page", "Native µs", "With lpbound µs", "× native"], &rows);
@@ -121,14 +121,7 @@ pub fn pgbench(_: &mut Bench) {
             let output = server.tool("pgbench", &["--builtin", script, "--no-vacuum", "--transactions", transactions]);
             output.split("tps = ").nth(1).and_then(|rest| rest.split(' ').next()?.parse::<f64>().ok()).expect("a rate")
         };
-        // Many short runs in turn, since the machine's speed drifts by more than the difference.
-        let pair = |round: usize| match (rate(&servers[round % 2]), rate(&servers[1 - round % 2])) {
-            (with, without) if round % 2 == 1 => (without, with),
-            pair => pair,
-        };
-        let (without, with): (Vec<f64>, Vec<f64>) = (0..100).map(pair).unzip();
-        let ratios: Vec<f64> = with.iter().zip(&without).map(|(with, without)| with / without).collect();
-        row(name, [median(&without), median(&with), median(&ratios)])
+        row(name, paired(100, |variant| rate(&servers[variant])))
     };
     let rows = [("pgbench -S", "select-only", "3000"), ("pgbench", "tpcb-like", "500")].map(measure);
     table(

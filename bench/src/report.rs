@@ -21,15 +21,28 @@ pub fn median(values: &[f64]) -> f64 {
     quantile(values, 0.5)
 }
 
-/// The median measurement of each of `count` variants, which take turns, in rotating order.
-pub fn interleaved(count: usize, rounds: usize, mut measure: impl FnMut(usize) -> f64) -> Vec<f64> {
+/// The measurements of each of `count` variants, which take turns, in rotating order.
+fn samples(count: usize, rounds: usize, mut measure: impl FnMut(usize) -> f64) -> Vec<Vec<f64>> {
     let mut samples = vec![Vec::new(); count];
     for round in 0..rounds {
         for variant in (0..count).map(|at| (at + round) % count) {
             samples[variant].push(measure(variant));
         }
     }
-    samples.iter().map(|samples| median(samples)).collect()
+    samples
+}
+
+/// The median measurement of each variant.
+pub fn interleaved(count: usize, rounds: usize, measure: impl FnMut(usize) -> f64) -> Vec<f64> {
+    samples(count, rounds, measure).iter().map(|samples| median(samples)).collect()
+}
+
+/// The medians of two variants, and the median of their ratios within a round. That shows a difference which is smaller than
+/// the drift of the machine's speed.
+pub fn paired(rounds: usize, measure: impl FnMut(usize) -> f64) -> [f64; 3] {
+    let samples = samples(2, rounds, measure);
+    let ratios: Vec<f64> = samples[0].iter().zip(&samples[1]).map(|(first, second)| second / first).collect();
+    [&samples[0], &samples[1], &ratios].map(|values| median(values))
 }
 
 /// A whole number with commas, or a small one to three digits.
