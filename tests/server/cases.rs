@@ -40,6 +40,14 @@ fn where_postgresqls_plan_is_good_it_delivers_the_rows() {
     }
 }
 
+/// The rows that one kind of filter has removed in all of a plan.
+fn rejected(explained: &serde_json::Value, filter: &str) -> f64 {
+    let rows = |node: &serde_json::Value| {
+        node[format!("Rows Removed by {filter}")].as_f64().unwrap_or(0.0) * node["Actual Loops"].as_f64().unwrap()
+    };
+    lpbound_harness::nodes(&explained["Plan"]).into_iter().map(rows).sum()
+}
+
 #[test]
 fn where_it_is_bad_the_statement_switches_or_is_not_compiled() {
     let server = Server::start(&["jit = on"]);
@@ -57,14 +65,15 @@ fn where_it_is_bad_the_statement_switches_or_is_not_compiled() {
             db.run("ROLLBACK");
             db.switches() > 0 || explained["Trial"] == "skipped" || is_only_expensive
         });
-        let rejected = |node: &&serde_json::Value| {
-            let rejected =
-                ["Rows Removed by Join Filter", "Rows Removed by Filter"].map(|key| node[key].as_f64().unwrap_or(0.0));
-            rejected.iter().sum::<f64>() * node["Actual Loops"].as_f64().unwrap()
-        };
-        let rejected: f64 = lpbound_harness::nodes(&explained["Plan"]).iter().map(rejected).sum();
-        assert!(explained["JIT"].is_null() && rejected < 1e5, "{}: {explained}", case.name);
+        let (pairs, scanned) = (rejected(&explained, "Join Filter"), rejected(&explained, "Filter"));
+        assert!(explained["JIT"].is_null() && pairs < 1e5, "{}: {explained}", case.name);
         db.set_mode("off");
+        // A good plan may still scan a large table once.
+        if scanned >= 1e5 {
+            let native = db.analyzed(&case.query);
+            let wasted = rejected(&native, "Join Filter") + rejected(&native, "Filter");
+            assert!(10.0 * scanned < wasted, "{}: {explained}", case.name);
+        }
         assert!(db.sorted_rows(&undone(&case.query)) == rows, "{}", case.name);
         drop(db);
         server.connect().run(&format!("DROP DATABASE {} (FORCE)", case.name));

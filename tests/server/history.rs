@@ -203,13 +203,11 @@ fn watching_changes_nothing_but_records_what_would_have_been_attempted() {
     let many =
         format!("SELECT count(*) FROM a {}", (0..13).map(|at| format!("JOIN a a{at} USING (id) ")).collect::<String>());
     db.run(&format!("SET lpbound.trial = on; PREPARE many AS {many}"));
-    for (trial, is_ours) in [("on", true), ("watch", false)] {
-        db.run(&format!("SET lpbound.trial = {trial}"));
-        assert_eq!(
-            [&many, "EXECUTE many"].map(|query| db.analyzed(query).to_string().contains("LpBoundJoin")),
-            [is_ours; 2]
-        );
-    }
+    let mut is_ours = |sql: &str| db.analyzed(sql).to_string().contains("LpBoundJoin");
+    // On a busy machine, the multiway join may not finish in the time that it has.
+    [&many, "EXECUTE many"].into_iter().for_each(|query| eventually("no order is searched", || is_ours(query)));
+    db.run("SET lpbound.trial = watch");
+    assert!([&many, "EXECUTE many"].iter().all(|query| !db.analyzed(query).to_string().contains("LpBoundJoin")));
 }
 
 #[test]

@@ -177,6 +177,8 @@ fn a_row_that_changes_meanwhile_is_looked_up_again() {
 #[test]
 fn a_later_search_reorders_more_tables_than_the_collapse_limit() {
     let (_server, mut db) = start(&format!("{EVENTS}; SET join_collapse_limit = 2; SET lpbound.enable_join = off"));
+    // A wider search would remove other self-joins than the first planning, and so count as another query.
+    db.run("SELECT set_config(name, 'off', false) FROM pg_settings WHERE name = 'enable_self_join_elimination'");
     let query = "SELECT a.id FROM events a JOIN events b USING (id) JOIN events c USING (id) JOIN days d ON d.day = c.day WHERE d.week = 2";
     lpbound_harness::eventually("the wider search wins", || rows_read(&mut db, query) < 1e5);
     assert_eq!(db.text("SHOW join_collapse_limit"), "2");
