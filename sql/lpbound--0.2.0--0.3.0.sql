@@ -17,12 +17,12 @@ DROP FUNCTION _lpbound_switches();
 COMMENT ON FUNCTION lpbound_switches_reset IS 'Empties lpbound_switches, and forgets all that was learned. Pins stay.';
 
 -- Like the statistics, the pins are in the heap of a materialized view that is never populated.
-CREATE MATERIALIZED VIEW _lpbound.pin (queryid, plan) USING heap AS
-    SELECT NULL::bigint, NULL::pg_catalog.text WHERE false WITH NO DATA;
+CREATE MATERIALIZED VIEW _lpbound.pin (queryid, plan, kind) USING heap AS
+    SELECT NULL::bigint, NULL::pg_catalog.text, NULL::bigint WHERE false WITH NO DATA;
 ALTER MATERIALIZED VIEW _lpbound.pin SET (vacuum_truncate = false, toast.vacuum_truncate = false);
 COMMENT ON MATERIALIZED VIEW _lpbound.pin IS 'Internal: what lpbound_pin has stored.';
 
 CREATE FUNCTION lpbound_pin(queryid bigint, plan text) RETURNS void
     AS 'MODULE_PATHNAME', 'lpbound_pin' LANGUAGE c;
 REVOKE ALL ON FUNCTION lpbound_pin FROM PUBLIC;
-COMMENT ON FUNCTION lpbound_pin IS 'Pins a statement to PostgreSQL''s plan (native) or to the plan from the bounds (bound). NULL unpins it.';
+COMMENT ON FUNCTION lpbound_pin IS 'Pins a statement to PostgreSQL''s plan (native) or to the second plan that won last (bound). NULL unpins it.';

@@ -17,19 +17,20 @@ use std::sync::atomic::Ordering::SeqCst;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Pin {
     Native,
-    Bound,
+    /// With the number that the trial gives to that kind of second plan.
+    Bound(u8),
 }
 
 impl Pin {
     pub fn name(self) -> &'static str {
         match self {
             Pin::Native => "native",
-            Pin::Bound => "bound",
+            Pin::Bound(_) => "bound",
         }
     }
 
-    pub fn named(name: &[u8]) -> Option<Pin> {
-        [Pin::Native, Pin::Bound].into_iter().find(|pin| name.eq_ignore_ascii_case(pin.name().as_bytes()))
+    pub fn named(name: &[u8], kind: u8) -> Option<Pin> {
+        [Pin::Native, Pin::Bound(kind)].into_iter().find(|pin| name.eq_ignore_ascii_case(pin.name().as_bytes()))
     }
 }
 
@@ -62,7 +63,8 @@ fn relation() -> Option<Oid> {
 }
 
 fn open(relation: Oid, lock: u32, wait: bool) -> Option<Table> {
-    Table::open(relation, lock as i32, wait).filter(|table| table.has_types(&[sys::INT8OID, sys::TEXTOID]))
+    Table::open(relation, lock as i32, wait)
+        .filter(|table| table.has_types(&[sys::INT8OID, sys::TEXTOID, sys::INT8OID]))
 }
 
 /// `None` while they are locked.
@@ -70,7 +72,10 @@ fn read() -> Option<Known> {
     let (relation, mut pins) = (relation(), Pins::default());
     if let Some(relation) = relation {
         let table = open(relation, sys::AccessShareLock, false)?;
-        table.each_row(Rows::All, |row| pins.extend(row.word(0).zip(row.bytes(1).and_then(|name| Pin::named(&name)))));
+        table.each_row(Rows::All, |row| {
+            let pin = || Pin::named(&row.bytes(1)?, row.word(2)?.try_into().ok()?);
+            pins.extend(row.word(0).zip(pin()));
+        });
         table.unlock(sys::AccessShareLock as i32);
     }
     Some(Known { relation, pins: Rc::new(pins) })
@@ -120,7 +125,10 @@ pub fn set(query: i64, pin: Option<Pin>) {
             row.delete();
         }
     });
-    pin.into_iter().for_each(|pin| table.add_row(&[Field::Word(query), Field::Bytes(pin.name().as_bytes())]));
+    if let Some(pin) = pin {
+        let kind = if let Pin::Bound(kind) = pin { kind } else { 0 };
+        table.add_row(&[Field::Word(query), Field::Bytes(pin.name().as_bytes()), Field::Word(kind.into())]);
+    }
     xact::invalidate(relation);
     xact::advance_command();
 }

@@ -20,8 +20,8 @@ fn row(entry: &Entry, pin: Option<Pin>) -> Vec<Option<String>> {
     let is_visible = key.user == lookup::current_user() || lookup::may_read_all_statistics();
     let remembered = match figures.lessons.verdicts() {
         [true, true] => Some("both"),
-        [true, false] => Some(Pin::Bound.name()),
-        [false, true] => Some(Pin::Native.name()),
+        [true, false] => Some("bound"),
+        [false, true] => Some("native"),
         [false, false] => None,
     };
     vec![
@@ -70,7 +70,10 @@ pub fn reset_switches(_: &Call) -> Returned {
 }
 
 pub fn pin(call: &Call) -> Returned {
-    let named = |name: Vec<u8>| Pin::named(&name).unwrap_or_else(|| Error::NoSuchPlan(text::decode(&name)).raise());
-    pins::set(call.integer(0).unwrap_or_else(|| Error::NoQueryId.raise()), call.text(1).map(named));
+    let query = call.integer(0).unwrap_or_else(|| Error::NoQueryId.raise());
+    let named = |name: Vec<u8>| {
+        Pin::named(&name, history::last_winner(query)).unwrap_or_else(|| Error::NoSuchPlan(text::decode(&name)).raise())
+    };
+    pins::set(query, call.text(1).map(named));
     Returned::VOID
 }

@@ -25,8 +25,7 @@ enum Early {
 }
 
 pub struct Course {
-    /// To the second plan.
-    pub is_pinned: bool,
+    pinned: Option<Kind>,
     /// Workers take long to start and to stop, so a parallel plan has no head start.
     is_parallel: bool,
     may_have_won: OnceCell<bool>,
@@ -35,14 +34,19 @@ pub struct Course {
 }
 
 impl Course {
-    pub fn new(is_pinned: bool, is_parallel: bool) -> Course {
+    pub fn new(pinned: Option<Kind>, is_parallel: bool) -> Course {
         Course {
-            is_pinned,
+            pinned,
             is_parallel,
             may_have_won: OnceCell::new(),
             advice: OnceCell::new(),
             early: Cell::new(Early::NotYet),
         }
+    }
+
+    /// To a second plan.
+    pub fn is_pinned(&self) -> bool {
+        self.pinned.is_some()
     }
 
     pub fn has_asked(&self) -> bool {
@@ -56,11 +60,11 @@ impl Course {
 
     /// `usual` is what the policy would do, if anything.
     pub fn adjust(&self, usual: Option<Step>, now: &Progress, rivals: &Rivals, history: &History) -> Option<Step> {
-        if self.is_pinned && rivals.progress(Kind::Bounds, now).last_limit == 0.0 {
-            if !rivals.is_made(Kind::Bounds) {
-                return Some((Kind::Bounds, Action::Plan(f64::INFINITY)));
-            } else if rivals.plan(Kind::Bounds).is_some() {
-                return Some((Kind::Bounds, Action::Replace));
+        if let Some(kind) = self.pinned.filter(|&kind| rivals.progress(kind, now).last_limit == 0.0) {
+            if !rivals.is_made(kind) {
+                return Some((kind, Action::Plan(f64::INFINITY)));
+            } else if rivals.plan(kind).is_some() {
+                return Some((kind, Action::Replace));
             }
         }
         let may_have_won =
@@ -74,12 +78,13 @@ impl Course {
             Some(Advice::Early { after, .. }) if now.spent < after && !self.is_parallel => {
                 Some((kind, policy::wait_until(after, now)))
             }
-            Some(Advice::Early { kind, limit, rows, .. }) if settings::trial() == Trial::On => {
+            Some(Advice::Early { kind, allowance, limit, rows, .. }) if settings::trial() == Trial::On => {
                 let (early, step) = match (self.early.get(), rivals.plan(kind)) {
-                    (Early::NotYet, None) => (Early::Planning, Some((kind, Action::Plan(limit + SLACK)))),
-                    (Early::Planning, Some(plan)) if plan.rows >= rows => {
-                        (Early::Attempting, Some((kind, Action::Attempt(limit + SLACK))))
-                    }
+                    (Early::NotYet, None) => (Early::Planning, Some((kind, Action::Plan(allowance + SLACK)))),
+                    (Early::Planning, Some(plan)) if plan.rows >= rows => (
+                        Early::Attempting,
+                        Some((kind, Action::Attempt(limit.min(allowance - now.lost).max(0.0) + SLACK))),
+                    ),
                     _ => (Early::Over, usual),
                 };
                 self.early.set(early);

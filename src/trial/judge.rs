@@ -46,8 +46,7 @@ fn only_watches() -> bool {
 }
 
 impl Trial {
-    /// `is_pinned` is to the second plan.
-    pub fn new(run: Run, recipe: Recipe, is_pinned: bool) -> Trial {
+    pub fn new(run: Run, recipe: Recipe, pinned: Option<Kind>) -> Trial {
         let (execution, first) = (run.execution, run.execution.statement());
         Trial {
             execution,
@@ -57,7 +56,7 @@ impl Trial {
             rivals: LazyCell::new(|| Box::new(RefCell::new(Rivals::new()))),
             losses: Cell::new(0),
             history: History::new(execution, first, recipe),
-            course: Course::new(is_pinned && !only_watches(), run.is_parallel()),
+            course: Course::new(pinned.filter(|_| !only_watches()), run.is_parallel()),
             is_replanned: Cell::new(false),
             is_watched: Cell::new(false),
             earlier: Cell::default(),
@@ -109,7 +108,7 @@ impl Judge<'_> {
     /// The steps at which it wants to be asked, at the latest.
     pub fn first_look(&self) -> u64 {
         match settings::forced_budget() {
-            _ if self.trial.course.is_pinned => 0,
+            _ if self.trial.course.is_pinned() => 0,
             Some(forced) => forced,
             None if self.run.is_parallel() => 0,
             None => u64::MAX,
@@ -134,7 +133,7 @@ impl Judge<'_> {
     /// `None` if there is no more to be done.
     fn decide(&self, pause: &Pause) -> Option<Step> {
         let (trial, rivals) = (self.trial, self.trial.rivals.borrow());
-        if let Some(forced) = settings::forced_budget().filter(|_| !trial.course.is_pinned) {
+        if let Some(forced) = settings::forced_budget().filter(|_| !trial.course.is_pinned()) {
             return trial.force(forced, pause);
         }
         let now = Progress {
@@ -229,7 +228,7 @@ impl Judge<'_> {
         let (trial, lost) = (self.trial, self.time_until(start));
         let (record, rows) = (trial.record(), trial.rivals.borrow().plan(kind).expect("a second plan").rows);
         record.goal.set(kind.goal());
-        let skipped = if trial.course.is_pinned {
+        let skipped = if trial.course.is_pinned() {
             TrialNote::skipped().since("the other is pinned")
         } else {
             TrialNote::skipped()
@@ -259,7 +258,7 @@ impl Judge<'_> {
     pub fn close(self) {
         let Trial { is_replanned, is_watched, course, history, .. } = self.trial;
         if is_replanned.get() || course.has_asked() {
-            history.note_first_plan(self.spent(), is_watched.get(), is_replanned.get() && !course.is_pinned);
+            history.note_first_plan(self.spent(), is_watched.get(), is_replanned.get() && !course.is_pinned());
         }
     }
 }

@@ -4,6 +4,7 @@ use crate::planner::{Goal, Search};
 use crate::settings::MODE;
 use serde::{Deserialize, Serialize};
 
+/// Pins store their numbers, so a new one comes last.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     /// From the bounds.

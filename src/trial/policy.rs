@@ -166,6 +166,8 @@ pub fn decide_on_bet(first: &First, second: Option<&Second>, now: &Progress) -> 
     let limit = allowance(now.spent, now).min(most);
     let Some(second) = second else { return Some(now.when(due, 0.0, Action::Plan(allowance(now.spent, now)))) };
     let needed = (BET_GROWTH * now.last_limit).max(MARGIN * second.unavoidable.max(BET_STEPS / MARGIN) * STEP);
+    // A bet that reads whole tables itself has little to gain from a first plan that has not read far more.
+    let due = due.max(FEW_READINGS * second.unavoidable);
     let later = Action::Wait(now.steps + (needed - most) / BET_SHARE / STEP);
     Some(if needed > most { later } else { now.when(due, needed, Action::Attempt(limit)) })
 }

@@ -1,10 +1,11 @@
 //! The plan with which an execution begins.
 
 use super::history::{self, History};
+use super::kind::Kind;
 use super::policy::{self, Action, Progress};
 use super::record::Record;
 use super::{estimates, show};
-use crate::catalog::{self, pins::Pin};
+use crate::catalog;
 use crate::explain::{self, TrialNote};
 use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Statement, jit_flags_for};
@@ -83,8 +84,12 @@ fn explained(execution: Execution, recipe: &Recipe, first: impl FnOnce() -> Stat
     };
     let first = first();
     let alone = show::without_trial(execution, recipe);
-    let second = alone.is_none().then(|| describe(goal));
-    let steps = second.as_ref().map(|second| steps_until_attempt(execution, recipe, first, second.planned.statement));
+    let pinned = history::pinned_kind(history::pin_of(execution, recipe));
+    let second = alone.is_none().then(|| describe(pinned.map_or(goal, Kind::goal)));
+    let steps = second.as_ref().map(|second| match pinned {
+        Some(_) => 0,
+        None => steps_until_attempt(recipe, first, second.planned.statement),
+    });
     let differs = second.as_ref().is_some_and(|second| !first.has_shape_of(second.planned.statement));
     let forecast = steps
         .filter(|_| differs)
@@ -124,9 +129,8 @@ fn lesser_jit(execution: Execution, recipe: &Recipe, first: Statement) -> Option
 }
 
 /// The steps after which a statement's first trial is likely to make its first attempt.
-fn steps_until_attempt(execution: Execution, recipe: &Recipe, first: Statement, second: Statement) -> u64 {
-    let pinned = (history::pin_of(execution, recipe) == Some(Pin::Bound)).then_some(0);
-    pinned.or(settings::forced_budget()).unwrap_or_else(|| {
+fn steps_until_attempt(recipe: &Recipe, first: Statement, second: Statement) -> u64 {
+    settings::forced_budget().unwrap_or_else(|| {
         let (first, second) = (estimates::of_first(recipe, first, true), estimates::of_second(second));
         let decide = |second| policy::decide(&first, second, &Progress::default());
         let steps_until = |action| if let Action::Wait(steps) = action { steps as u64 } else { 0 };

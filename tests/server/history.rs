@@ -66,6 +66,22 @@ fn a_second_plan_that_keeps_winning_is_attempted_at_once_until_it_is_checked() {
 }
 
 #[test]
+fn a_win_is_remembered_though_planning_is_slow_or_the_statement_inserts() {
+    let (_server, mut db) = start_staged(
+        &[],
+        "CREATE TABLE copied (id int);
+         CREATE FUNCTION slow(ms int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$BEGIN PERFORM pg_sleep(ms / 1e3); RETURN 0; END$$",
+    );
+    db.run("INSERT INTO a SELECT g, 'new', 1 FROM generate_series(2001, 4500) g; INSERT INTO b SELECT * FROM a WHERE id > 2000");
+    for query in [format!("{} AND a.id > slow(40)", staged()), format!("INSERT INTO copied SELECT a.id {STAGED_JOIN}")]
+    {
+        db.run("SELECT lpbound_switches_reset()");
+        learn(&mut db, &query);
+        eventually("an early attempt", || is_early(&mut db, &query));
+    }
+}
+
+#[test]
 fn what_is_learned_from_one_tenant_does_not_slow_another() {
     let (_server, mut db) = start("");
     db.run(&format!("{TENANTS}; SET plan_cache_mode = force_generic_plan; PREPARE q AS {BY_TENANT}"));

@@ -93,6 +93,14 @@ fn a_bet_is_made_only_on_wasted_rows_and_takes_a_fifth_of_the_time_at_most() {
     assert!(now.last_limit > 1.0);
 }
 
+#[test]
+fn a_bet_that_scans_a_table_waits_for_four_times_that_work() {
+    let bet = Second { worst: f64::INFINITY, unavoidable: 4e4, ..HASHING };
+    let action =
+        |steps| decide_on_bet(&REPORT, Some(&bet), &Progress { waste: Waste::Needless, spent: 0.01, ..after(steps) });
+    assert!(matches!([action(1e5), action(1.6e5)], [Some(Action::Wait(_)), Some(Action::Attempt(_))]));
+}
+
 /// The time of a statement whose first plan, second planning and second plan take these times.
 fn simulate(first: &First, second: &Second, step: f64, [own, planning, other]: [f64; 3]) -> f64 {
     let (mut now, mut known) = (Progress { last_pages: first.pages, ..Progress::default() }, None);

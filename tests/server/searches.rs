@@ -186,3 +186,22 @@ fn a_later_search_reorders_more_tables_than_the_collapse_limit() {
     db.run("SET join_collapse_limit = 1; SET lpbound.debug_switch_after = 0; SET lpbound.debug_lost_attempts = 3");
     assert!(rows_read(&mut db, query) > 4e5);
 }
+
+#[test]
+fn a_pin_keeps_the_kind_of_plan_that_has_won() {
+    let (mut server, mut db) = start(&format!("{EVENTS}; ALTER DATABASE test SET join_collapse_limit = 2"));
+    db.run("CREATE TABLE notes AS SELECT id FROM events; ALTER TABLE notes ADD PRIMARY KEY (id)");
+    db.run("CREATE TABLE tags (LIKE notes INCLUDING INDEXES); INSERT INTO tags TABLE notes; ANALYZE notes, tags; SET join_collapse_limit = 2");
+    let query = "SELECT n.id FROM notes n JOIN tags t USING (id) JOIN events e USING (id) JOIN days d USING (day) WHERE d.week = 2";
+    lpbound_harness::eventually("the wider search wins", || rows_read(&mut db, query) < 1e5);
+    db.run("SELECT lpbound_pin(queryid, 'bound') FROM lpbound_switches");
+    server.stop("immediate");
+    server.launch();
+    let mut db = server.connect_to("test");
+    let (plan, analyzed) = (db.plan(query), db.analyzed(query));
+    let shape = |plan: &serde_json::Value| -> Vec<String> {
+        nodes(plan).into_iter().map(|node| format!("{} {}", node["Node Type"], node["Alias"])).collect()
+    };
+    assert!(analyzed["Trial"] == "skipped" && rows_read(&mut db, query) < 1e5, "{analyzed}");
+    assert_eq!(shape(&plan), shape(&analyzed["Plan"]));
+}

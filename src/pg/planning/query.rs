@@ -2,7 +2,7 @@
 
 use crate::pg::error::catch;
 use crate::pg::lookup::{self, Class};
-use crate::pg::node::{Node, Ptr, Root, members, nodes};
+use crate::pg::node::{Node, Ptr, Root, nodes};
 use crate::pg::{Oid, compat, sys};
 use std::ffi::CStr;
 use std::ptr::null_mut;
@@ -42,13 +42,15 @@ unsafe extern "C-unwind" {
     fn RelationIdGetRelation(table: Oid) -> sys::Relation;
     fn RelationClose(table: sys::Relation);
     fn get_oprrest(operator: Oid) -> Oid;
+    fn SearchSysCache1(cache: i32, key: sys::Datum) -> sys::HeapTuple;
+    fn ReleaseSysCache(row: sys::HeapTuple);
 }
 
 /// Whether a filter of one table, which has not been planned, asks for one value of a column.
 ///
 /// # Safety
 /// An error may jump over the caller.
-unsafe fn fixes(filter: Node, column: i32) -> bool {
+unsafe fn fixes(filter: Node, column: i16) -> bool {
     if let Some(all) = filter.cast::<sys::BoolExpr>().filter(|all| all.boolop == sys::BoolExprType::AND_EXPR) {
         // SAFETY: the caller's promise.
         return all.args().any(|part| unsafe { fixes(part, column) });
@@ -56,10 +58,29 @@ unsafe fn fixes(filter: Node, column: i32) -> bool {
     filter.cast::<sys::OpExpr>().is_some_and(|call| {
         let sides = || call.args().map(Node::unlabelled);
         let is_value = |side: Node| matches!(side.type_, sys::NodeTag::T_Const | sys::NodeTag::T_Param);
-        let is_column = |side: Node| side.cast::<sys::Var>().is_some_and(|var| i32::from(var.varattno) == column);
+        let is_column = |side: Node| side.cast::<sys::Var>().is_some_and(|var| var.varattno == column);
         // SAFETY: a plain value.
         sides().any(is_value) && sides().any(is_column) && unsafe { get_oprrest(call.opno) }.to_u32() == sys::F_EQSEL
     })
+}
+
+/// Whether it does so for each key column of an index.
+///
+/// # Safety
+/// An error may jump over the caller.
+unsafe fn fixes_key(filter: Node, index: Oid) -> bool {
+    // SAFETY: the row is one of `pg_index`, whose `indkey` begins with its key columns. An error releases it too.
+    unsafe {
+        let row = SearchSysCache1(sys::SysCacheIdentifier::INDEXRELID as i32, index.into());
+        if row.is_null() {
+            return false;
+        }
+        let form = sys::heap_tuple_get_struct::<sys::FormData_pg_index>(row);
+        let columns = (*form).indkey.values.as_slice((*form).indnkeyatts as usize);
+        let is_fixed = columns.iter().all(|&column| fixes(filter, column));
+        ReleaseSysCache(row);
+        is_fixed
+    }
 }
 
 fn is_table(id: Oid) -> bool {
@@ -161,12 +182,11 @@ impl Query {
         let table = self.rtable().next().filter(|entry| entry.rtekind == sys::RTEKind::RTE_RELATION);
         // SAFETY: null or an expression.
         let Some((table, filter)) = table.zip(unsafe { Node::new(self.jointree().quals) }) else { return false };
-        // SAFETY: the query has locked its table. The key's columns are known once the table's indexes have been used.
+        // SAFETY: the query has locked its table. Its primary key is known once a query on it has been planned.
         unsafe {
             let relation = RelationIdGetRelation(table.relid);
             let Some(own) = relation.as_ref() else { return false };
-            let mut key = members(own.rd_pkattr).map(|bit| bit as i32 + sys::FirstLowInvalidHeapAttributeNumber);
-            let is_keyed = !own.rd_pkattr.is_null() && key.all(|column| fixes(filter, column));
+            let is_keyed = own.rd_indexvalid && own.rd_pkindex != Oid::INVALID && fixes_key(filter, own.rd_pkindex);
             let has_index = (*own.rd_rel).relhasindex || (*own.rd_rel).relhassubclass;
             RelationClose(relation);
             has_index && !is_keyed

@@ -7,7 +7,7 @@ use lpbound_core::summary::{seal_words, unseal_words};
 
 const FILE: &str = "pg_stat/lpbound.switches";
 /// It changes with the meaning of any field.
-const FORMAT: &[u8] = b"switches 2";
+const FORMAT: &[u8] = b"switches 3";
 
 type Saved = Vec<(Figures, Vec<u8>)>;
 

@@ -39,8 +39,9 @@ pub struct Situation {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Advice {
-    /// Attempt this plan `after` this time, for at most `limit`, if it has at least these `rows` in its largest join.
-    Early { kind: Kind, after: f64, limit: f64, rows: f64 },
+    /// Attempt this plan `after` this time, for at most `limit`, if it has at least these `rows` in its largest join. Its
+    /// planning and the attempt together have the `allowance`.
+    Early { kind: Kind, after: f64, allowance: f64, limit: f64, rows: f64 },
     /// Do nothing before this time.
     Late(f64),
 }
@@ -93,7 +94,8 @@ impl Wins {
         Advice::Early {
             kind: self.kind,
             after: HEAD_START * self.second_time,
-            limit: self.first_time.min(PATIENCE * self.second_time),
+            allowance: self.first_time,
+            limit: PATIENCE * self.second_time,
             rows,
         }
     }

@@ -3,6 +3,7 @@
 use super::lessons::Lessons;
 use crate::pg::shared::{SharedTable, SharedWords};
 use crate::pg::{Oid, text};
+use crate::trial::kind::Kind;
 use serde::{Deserialize, Serialize};
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
@@ -38,6 +39,7 @@ pub struct Figures {
     pub watched_time: Duration,
     pub last_native_time: Option<Duration>,
     pub last_second_time: Option<Duration>,
+    pub(super) last_winner: Kind,
     pub lessons: Lessons,
 }
 
