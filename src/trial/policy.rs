@@ -166,8 +166,10 @@ pub fn decide_on_bet(first: &First, second: Option<&Second>, now: &Progress) -> 
     let limit = allowance(now.spent, now).min(most);
     let Some(second) = second else { return Some(now.when(due, 0.0, Action::Plan(allowance(now.spent, now)))) };
     let needed = (BET_GROWTH * now.last_limit).max(MARGIN * second.unavoidable.max(BET_STEPS / MARGIN) * STEP);
-    // A bet that reads whole tables itself has little to gain from a first plan that has not read far more.
-    let due = due.max(FEW_READINGS * second.unavoidable);
+    // A bet that scans whole tables itself gains only on a first plan that does far more.
+    let scans = FEW_READINGS * second.unavoidable;
+    let is_nearly_done = first.expected < MARGIN * scans;
+    let due = due.max(scans).max(if is_nearly_done { first.overrun() } else { 0.0 });
     let later = Action::Wait(now.steps + (needed - most) / BET_SHARE / STEP);
     Some(if needed > most { later } else { now.when(due, needed, Action::Attempt(limit)) })
 }

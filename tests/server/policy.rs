@@ -94,11 +94,15 @@ fn a_bet_is_made_only_on_wasted_rows_and_takes_a_fifth_of_the_time_at_most() {
 }
 
 #[test]
-fn a_bet_that_scans_a_table_waits_for_four_times_that_work() {
+fn a_bet_that_scans_a_table_waits_until_there_is_much_to_gain() {
     let bet = Second { worst: f64::INFINITY, unavoidable: 4e4, ..HASHING };
-    let action =
-        |steps| decide_on_bet(&REPORT, Some(&bet), &Progress { waste: Waste::Needless, spent: 0.01, ..after(steps) });
-    assert!(matches!([action(1e5), action(1.6e5)], [Some(Action::Wait(_)), Some(Action::Attempt(_))]));
+    for (expected, due) in [(4e6, 1.6e5), (1.5e5, 3e5), (100.0, 1.6e5)] {
+        let action = |steps| {
+            let now = Progress { waste: Waste::Needless, spent: 0.02, ..after(steps) };
+            decide_on_bet(&First { expected, ..REPORT }, Some(&bet), &now)
+        };
+        assert!(matches!([action(0.9 * due), action(due)], [Some(Action::Wait(_)), Some(Action::Attempt(_))]));
+    }
 }
 
 /// The time of a statement whose first plan, second planning and second plan take these times.
