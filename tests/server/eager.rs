@@ -120,6 +120,19 @@ fn a_row_that_does_not_join_raises_no_error_and_one_that_does_raises_its_own() {
 }
 
 #[test]
+fn it_tests_no_pairs_in_the_place_of_a_key_that_it_may_not_compute() {
+    let (_server, mut db) = start(&format!("{FORUM} {}; SET lpbound.trial = off", check::FORCE_EAGER));
+    let query = |on: &str| {
+        format!("SELECT count(*), sum(p.score) FROM users u JOIN posts p ON p.owneruserid = u.id JOIN badges b ON {on}")
+    };
+    assert!(!is_eager(&mut db, &query("b.userid = 1000 / u.id")));
+    let keyed = query("b.userid = u.id AND b.id = 1000 / u.id");
+    assert_same(&mut db, &keyed);
+    let plan = db.plan(&keyed);
+    assert_eq!(plan["Join Filter"], "(b.id = (1000 / u.id))", "{plan}");
+}
+
+#[test]
 fn it_needs_the_right_to_each_aggregate_and_no_other_function() {
     let (_server, mut db) = start(&format!(
         "{FORUM} CREATE ROLE reader; GRANT pg_monitor TO reader; GRANT SELECT ON users, posts, badges TO reader;

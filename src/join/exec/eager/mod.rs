@@ -10,7 +10,7 @@ use crate::join::plan::aggregates::Aggregate;
 use crate::join::plan::custom::list;
 use crate::join::plan::eager::{Blueprint, Output};
 use crate::pg::node::{Node, Ptr, nodes};
-use crate::pg::{Datum, compat, lookup, memory, sys};
+use crate::pg::{Datum, compat, memory, sys};
 use host::{Executor, datum};
 use lpbound_core::eager::{Evaluation, OVERFLOW, Row, Value};
 use std::ptr::null_mut;
@@ -169,21 +169,18 @@ impl Eager {
         self.evaluation.take().into_iter().for_each(Evaluation::close);
     }
 
-    /// The equalities of its joins, and their other conditions.
+    /// The keys of its joins, and their other conditions.
     pub fn conditions(&self) -> [Option<Node>; 2] {
-        // SAFETY: the last column is a conjunction of them and a constant.
+        // SAFETY: the last column is a conjunction of them, with a constant after each kind.
         unsafe {
             let columns =
                 nodes::<sys::TargetEntry>((*(*self.node).ss.ps.plan.cast::<sys::CustomScan>()).custom_scan_tlist);
             let all = columns.last().and_then(|last| last.expr().cast::<sys::BoolExpr>()).expect("the conditions");
-            let is_equality = |own: &Node| {
-                own.cast::<sys::OpExpr>().is_some_and(|own| !lookup::equality_families(own.opno).is_empty())
-            };
-            let (keys, others): (Vec<Node>, Vec<Node>) =
-                all.args().filter(|own| own.type_ != sys::NodeTag::T_Const).partition(is_equality);
-            [keys, others].map(|own| {
-                (!own.is_empty())
-                    .then(|| Node::new(sys::make_ands_explicit(list(own.into_iter().map(Node::raw))).cast()))?
+            let all: Vec<Node> = all.args().collect();
+            let mut kinds = all.split(|own| own.type_ == sys::NodeTag::T_Const);
+            std::array::from_fn(|_| {
+                let own = kinds.next().filter(|own| !own.is_empty())?;
+                Node::new(sys::make_ands_explicit(list(own.iter().map(|node| node.raw()))).cast())
             })
         }
     }

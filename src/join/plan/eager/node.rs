@@ -16,7 +16,8 @@ pub(super) struct Offer {
     pub nulls: Vec<Vec<Node>>,
     pub calls: Vec<Vec<Node>>,
     pub columns: Vec<Node>,
-    pub conditions: Vec<Node>,
+    pub keys: Vec<Node>,
+    pub filters: Vec<Node>,
     pub having: Vec<Node>,
     pub target: Ptr<sys::PathTarget>,
     pub rows: f64,
@@ -52,8 +53,9 @@ pub(super) fn add_path(rel: Rel, offer: &Offer) {
     // SAFETY: makes new nodes, and adds a new path of this relation.
     unsafe {
         let private = sys::list_concat(serialized(&offer.blueprint), list([lists(&offer.nulls), lists(&offer.calls)]));
-        // No simplified expression ends in a constant true, so none above the node is mistaken for this one.
-        let conditions = sys::lappend(listed(&offer.conditions), sys::makeBoolConst(true, false).cast());
+        // A constant true ends each kind. No simplified expression has one, so none above the node is mistaken for this one.
+        let ended = |conditions: &[Node]| sys::lappend(listed(conditions), sys::makeBoolConst(true, false).cast());
+        let conditions = sys::list_concat(ended(&offer.keys), ended(&offer.filters));
         let columns =
             sys::lappend(listed(&offer.columns), sys::makeBoolExpr(sys::BoolExprType::AND_EXPR, conditions, -1).cast());
         let private = [private, columns, listed(&offer.having)];

@@ -71,6 +71,21 @@ struct Candidate {
     paths: Vec<Path>,
 }
 
+fn is_key(condition: &Condition) -> bool {
+    matches!(condition.comparison, Some((Comparison::Equal, _)))
+}
+
+impl Candidate {
+    /// Whether the node would test all pairs of two sides that PostgreSQL can join by an equality.
+    fn lacks_key(&self) -> bool {
+        let sides = |number: usize| self.terms.equated_sides(self.joins.written(number));
+        let numbers = || 0..self.conditions.len();
+        let keys = || numbers().filter(|&number| is_key(&self.conditions[number])).filter_map(sides);
+        let has_key = |[left, right]: [Set; 2]| keys().any(|[a, b]| (a | b) & left != 0 && (a | b) & right != 0);
+        !numbers().filter_map(sides).all(has_key)
+    }
+}
+
 impl Level<'_> {
     fn has_multiway_join(&self) -> bool {
         self.join.first_path().is_some_and(Path::is_multiway)
@@ -99,7 +114,7 @@ impl Level<'_> {
         terms.anchor = members(joins.block.inputs).min_by(|&a, &b| paths[a].rows.total_cmp(&paths[b].rows))?;
         terms.may_fail = if self.may_fail { Set::MAX } else { joins.preserved() };
         let conditions = joins.conditions(&mut terms)?;
-        Some(Candidate { terms, joins, conditions, paths })
+        Some(Candidate { terms, joins, conditions, paths }).filter(|candidate| !candidate.lacks_key())
     }
 
     /// `wanted` says what the step gives, and which field has the number of times that it gives each row, if any does.
@@ -117,6 +132,7 @@ impl Level<'_> {
         let columns = terms.columns.iter().map(|column| column.0.clone()).collect();
         let others = conditions.iter().enumerate().filter(|(_, own)| own.comparison.is_none());
         let unkeyed = others.flat_map(|(number, _)| terms.equated_inputs(joins.written(number))).collect();
+        let are_keys: Vec<bool> = conditions.iter().map(is_key).collect();
         let query = Query { columns, conditions, block: joins.block.clone(), groups, streams };
         let sizes = InputSizes { rels: &terms.inputs, paths: &paths, unkeyed, estimate: self.estimate };
         let compiled = eager::compile(Some(query).filter(|query| query.streams.len() <= MOST_STREAMS)?, &sizes)?;
@@ -141,9 +157,14 @@ impl Level<'_> {
         let saves_later = step.rel.least_cost() <= total && total < step.rivals;
         let is_only = saves_later || (compiled.is_linear && self.is_feared(step.rel, startup));
         let (columns, outputs) = outputs.into_iter().unzip();
+        let written = |is_key: bool| {
+            let numbers = members(compiled.conditions).filter(|&number| are_keys[number] == is_key);
+            numbers.map(|number| joins.written(number)).collect()
+        };
         let offer = Offer {
             nulls: members(compiled.inputs).map(|at| computed(at).into_iter().map(on_nulls).collect()).collect(),
-            conditions: members(compiled.conditions).map(|number| joins.written(number)).collect(),
+            keys: written(true),
+            filters: written(false),
             blueprint: Blueprint {
                 program: compiled.program,
                 inputs: compiled.inputs,
@@ -248,7 +269,7 @@ fn offer_for_writing(level: &Level, step: Step) -> Option<()> {
     // it then passes with all its matches or with none.
     let own = 1 << candidate.terms.input_at(target.relid as usize)?;
     let is_fit = |(number, condition): (usize, &Condition)| {
-        matches!(condition.comparison, Some((Comparison::Equal, _)))
+        is_key(condition)
             || candidate.terms.inputs_of(candidate.joins.written(number)).is_some_and(|inputs| inputs & own == 0)
     };
     candidate.conditions.iter().enumerate().all(is_fit).then_some(())?;

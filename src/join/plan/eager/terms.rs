@@ -52,6 +52,13 @@ impl Terms {
         expression.columns().try_fold(0, |set, var| Some(set | 1 << self.input_at(var.varno as usize)?))
     }
 
+    /// The inputs of each side of an equality by which PostgreSQL can join them.
+    pub fn equated_sides(&self, condition: Node) -> Option<[Set; 2]> {
+        let call = condition.cast::<sys::OpExpr>().filter(|call| !lookup::equality_families(call.opno).is_empty())?;
+        let sides: Vec<Set> = call.args().map(|side| self.inputs_of(side)).collect::<Option<_>>()?;
+        sides.try_into().ok().filter(|&[left, right]: &[Set; 2]| left != 0 && right != 0 && left & right == 0)
+    }
+
     /// The inputs of each equality within a condition.
     pub fn equated_inputs(&self, condition: Node) -> Vec<Set> {
         let operator = |node: Node| {
