@@ -5,6 +5,7 @@
 
 use crate::pg::running::execution::Execution;
 use crate::pg::{Oid, xact};
+use rustc_hash::FxHashSet;
 use std::cell::RefCell;
 
 /// A transaction keeps track of this many tables and sets of columns.
@@ -72,8 +73,13 @@ pub fn begin(execution: Execution) {
 /// Called when it has written its rows, before its AFTER triggers fire.
 pub fn finish(execution: Execution) {
     let is_own = RUNNING.with_borrow_mut(|running| std::mem::take(&mut running.0) == execution.address());
+    // A parent by inheritance is a target twice: as the root, and for its own rows.
+    let (has_several, mut seen) = (execution.targets().nth(1).is_some(), FxHashSet::default());
     for (at, target) in execution.targets().enumerate().filter(|_| is_own) {
         let table = target.table();
+        if has_several && !seen.insert(table) {
+            continue;
+        }
         let Some((_, before)) = RUNNING.with_borrow(|running| running.1.get(at).copied()).filter(|own| own.0 == table)
         else {
             continue;

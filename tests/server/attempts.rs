@@ -252,7 +252,8 @@ fn a_join_that_has_spared_the_search_gives_way_to_postgresqls_plan() {
     let query =
         format!("SELECT count(*) FROM a {}", (0..13).map(|at| format!("JOIN a a{at} USING (id) ")).collect::<String>());
     let has_node = |db: &mut Session| db.analyzed(&query).to_string().contains("LpBoundJoin");
-    assert!(has_node(&mut db));
+    // On a busy machine, the multiway join may not finish in the time that it has.
+    lpbound_harness::eventually("no order is searched", || has_node(&mut db));
     // Its error is not the statement's.
     db.run(
         "CREATE UNLOGGED SEQUENCE calls; SELECT nextval('calls');
@@ -263,7 +264,7 @@ fn a_join_that_has_spared_the_search_gives_way_to_postgresqls_plan() {
     assert!(!db.analyzed(&failing).to_string().contains("LpBoundJoin"));
     db.run(ENDLESS);
     assert!(!has_node(&mut db));
-    db.run(&format!("PREPARE q AS {query}"));
+    db.run(&format!("SELECT lpbound_switches_reset(); PREPARE q AS {query}"));
     assert_eq!(
         [db.text("EXECUTE q"), db.text(&format!("SET {FORCED}; SET lpbound.debug_lost_attempts = 1; EXECUTE q"))],
         ["1500"; 2]

@@ -81,6 +81,21 @@ fn by_default_it_takes_the_time_of_its_inputs() {
 }
 
 #[test]
+fn it_forms_no_pairs_for_a_join_whose_other_side_is_empty() {
+    let (_server, mut db) = start(FAN);
+    db.run(
+        "CREATE UNLOGGED SEQUENCE pairs; SELECT nextval('pairs'); SET lpbound.trial = off;
+         CREATE FUNCTION paired(int, int) RETURNS bool STABLE LANGUAGE plpgsql AS $$BEGIN RETURN nextval('pairs') > 0; END$$",
+    );
+    db.run(check::FORCE_EAGER);
+    let query =
+        "SELECT count(*), count(c.id) FROM t a LEFT JOIN (t b JOIN t c ON c.k = b.k AND paired(b.id % 5, c.id % 5))
+                 ON b.k = a.k WHERE a.id + 0 < 0";
+    assert!(is_eager(&mut db, query));
+    assert_eq!((db.text(query), db.text("SELECT last_value FROM pairs")), ("0|0".into(), "1".into()));
+}
+
+#[test]
 fn the_children_of_a_few_parents_are_fetched_by_index() {
     let (_server, mut db) = start_with(
         &["lpbound.trial = off"],

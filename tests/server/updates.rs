@@ -45,6 +45,23 @@ fn so_do_those_of_partitions_whose_columns_have_other_numbers() {
 }
 
 #[test]
+fn those_of_a_parent_by_inheritance_count_once() {
+    let (_server, mut db) = start(
+        "CREATE TABLE t (k int, n int); CREATE TABLE child () INHERITS (t); CREATE TABLE grandchild () INHERITS (child, t);
+         INSERT INTO t SELECT g, 0 FROM generate_series(1, 100) g; INSERT INTO child TABLE t; INSERT INTO grandchild TABLE child",
+    );
+    for table in ["t", "child", "grandchild"] {
+        db.run(&format!("INSERT INTO {table} SELECT 1, 0 FROM generate_series(1, 50)"));
+    }
+    let merge = "MERGE INTO t USING (SELECT 7 AS k) s ON s.k = t.k WHEN MATCHED THEN UPDATE SET n = 3";
+    for update in ["UPDATE t SET n = 1", "UPDATE child SET n = 2", merge] {
+        db.run(update);
+        assert_eq!(db.estimate("SELECT k FROM t"), 450.0, "{update}");
+        assert_valid(&mut db, "SELECT x.k FROM t x JOIN t y USING (k)");
+    }
+}
+
+#[test]
 fn an_update_that_may_have_changed_a_column_in_any_way_still_counts() {
     let (_server, mut db) = start(
         "CREATE FUNCTION flatten() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN NEW.k = 1; RETURN NEW; END$$;

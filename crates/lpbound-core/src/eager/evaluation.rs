@@ -1,6 +1,6 @@
 //! Builds a program's tables, and then gives its groups.
 
-use super::program::{Origin, Program, Step};
+use super::program::{Kind, Origin, Program, Step};
 use super::record::Layout;
 use super::step::Join;
 use super::table::{Memory, Reader, Sorted, Sorter};
@@ -76,9 +76,30 @@ impl<H: Host + 'static> Builder<'_, H> {
         Reader::new(self.tables[table].take().expect("a table"), self.host)
     }
 
+    /// Whether a later join leaves out all that comes of a table, since its other side has turned out to be empty.
+    fn is_needless(&self, mut table: usize) -> bool {
+        let is_empty = |side: usize| self.tables[side].as_ref().is_some_and(Sorted::is_empty);
+        for (at, later) in self.program.tables.iter().enumerate() {
+            let Origin::Step(Step { tables: [left, right], kind, .. }) = later.origin else { continue };
+            let needs_match = matches!(kind, Kind::Inner | Kind::Semi);
+            if table == left || table == right {
+                if is_empty(left) || (needs_match && is_empty(right)) {
+                    return true;
+                }
+                table = at;
+            }
+        }
+        false
+    }
+
     fn join(&mut self, table: usize, step: &Step) {
         let (program, host) = (self.program, self.host);
         let sorter = self.sorter(table, 1, 3);
+        if self.is_needless(table) {
+            step.tables.iter().for_each(|&side| self.tables[side] = None);
+            self.tables[table] = Some(sorter.finish(host));
+            return;
+        }
         let readers = step.tables.map(|side| self.reader(side));
         let nulls = || Self::nulls(program, step.tables[1], host);
         let sorter = Join::new(step, &program.tables, readers, &nulls, sorter, self.memory / 8, host).run();

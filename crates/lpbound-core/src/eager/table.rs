@@ -67,6 +67,12 @@ pub(super) struct Sorted<H: Host> {
     pub held: usize,
 }
 
+impl<H: Host> Sorted<H> {
+    pub fn is_empty(&self) -> bool {
+        self.runs.count() == 0
+    }
+}
+
 impl<H: Host + 'static> Sorter<H> {
     pub fn new(layout: Rc<Layout>, memory: Memory) -> Self {
         let runs = Runs::new(memory.held, memory.merging, &H::File::interrupt);
