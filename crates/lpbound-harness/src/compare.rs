@@ -18,6 +18,9 @@ const GRACE: Duration = Duration::from_millis(60);
 /// The cost of testing some hundred million combinations of rows.
 const LOOP_COST: f64 = 1e7;
 
+/// With this setting, the planner takes any number of such tests to cost nothing.
+const FREE_TESTS: &str = "cpu_operator_cost = 0;";
+
 /// Only these settings promise that a statement is not much slower than with mode `off`. Where workers cost nothing, PostgreSQL
 /// may start them again for each row of a loop.
 const UNFORCED: &str = "SET enable_hashjoin = on; SET enable_mergejoin = on; SET enable_nestloop = on; \
@@ -143,8 +146,10 @@ impl Attempt {
         let is_multiway = |node: &&Value| node["Custom Plan Provider"].is_string();
         // Our nodes do the same for a condition that they have no key for.
         let is_loop = |node: &&Value| {
+            let filters_pairs = node["Custom Plan Provider"] == "LpBoundJoin" && node["Filter"].is_string();
             let may_test_pairs = node["Filter"].is_string() || node["Custom Plan Provider"] == "LpBoundAggregate";
             node["Node Type"] == "Nested Loop"
+                || (filters_pairs && self.settings.contains(FREE_TESTS))
                 || (is_multiway(node) && may_test_pairs && node["Total Cost"].as_f64() > Some(LOOP_COST))
         };
         let has_first = explained[0]["Trial"].as_str().is_some_and(|trial| trial.starts_with("runs"))
