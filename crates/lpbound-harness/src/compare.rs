@@ -15,7 +15,8 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 /// How much longer than mode `off` a plan may take before it is looked at.
 const GRACE: Duration = Duration::from_millis(60);
 
-/// The cost of testing some hundred million combinations of rows.
+/// So many combinations of rows, and about the cost of testing them.
+const LOOP_ROWS: f64 = 1e8;
 const LOOP_COST: f64 = 1e7;
 
 /// With this setting, the planner takes any number of such tests to cost nothing.
@@ -152,12 +153,18 @@ impl Attempt {
                 || (filters_pairs && self.settings.contains(FREE_TESTS))
                 || (is_multiway(node) && may_test_pairs && node["Total Cost"].as_f64() > Some(LOOP_COST))
         };
+        // A join by keys that most rows share is no better. A plan with one of our nodes still has to finish.
+        let is_vast = |node: &&Value| node["Join Type"].is_string() && node["Plan Rows"].as_f64() > Some(LOOP_ROWS);
+        let forms_pairs = nodes.iter().any(is_vast) && !nodes.iter().any(is_multiway);
         let has_first = explained[0]["Trial"].as_str().is_some_and(|trial| trial.starts_with("runs"))
             || self.settings.contains("debug_switch_after");
         let natively = format!("{}; SET lpbound.mode = off", self.settings);
         let repeats_subplan = nodes.iter().any(|node| node["Parent Relationship"] == "SubPlan")
             && statement.run(session, &natively, limit).is_err_and(|error| is_timeout(&error));
-        Ok(nodes.iter().any(is_loop) || repeats_subplan || (forbids && (has_first || !nodes.iter().any(is_multiway))))
+        Ok(nodes.iter().any(is_loop)
+            || forms_pairs
+            || repeats_subplan
+            || (forbids && (has_first || !nodes.iter().any(is_multiway))))
     }
 
     /// The rows with lpbound. A slow plan with such loops is given up, and the settings then force nothing. Any other plan
