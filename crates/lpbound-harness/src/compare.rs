@@ -26,7 +26,7 @@ const FREE_TESTS: &str = "cpu_operator_cost = 0;";
 /// may start them again for each row of a loop.
 const UNFORCED: &str = "SET enable_hashjoin = on; SET enable_mergejoin = on; SET enable_nestloop = on; \
      SET parallel_setup_cost = 1000; SET cpu_operator_cost = 0.0025; SET cpu_tuple_cost = 0.01; \
-     SET lpbound.trial = on; SET lpbound.debug_switch_after = -1";
+     SET join_collapse_limit = 8; SET from_collapse_limit = 8; SET lpbound.trial = on; SET lpbound.debug_switch_after = -1";
 
 /// After two lost attempts, a forced switch is to the plan by indexes. That has loops wherever it can, and then no limit.
 const BY_INDEXES: &str = "lpbound.debug_lost_attempts = 2";
