@@ -9,16 +9,34 @@ use crate::pg::storage::rows::{Field, Fields, Rows};
 use crate::pg::storage::table::Table;
 use crate::pg::{Oid, lookup, sys, xact};
 use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
+/// The kinds of second plan. Pins store their numbers, so a new one comes last.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    /// From the bounds.
+    #[default]
+    Bounds,
+    /// The same, with more tables that may be joined in any order.
+    Wider,
+    Widest,
+    /// By indexes, as a bet that few rows match.
+    Indexes,
+}
+
+impl Kind {
+    /// Where several are due, the first is taken.
+    pub const ALL: [Kind; 4] = [Kind::Bounds, Kind::Wider, Kind::Widest, Kind::Indexes];
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Pin {
     Native,
-    /// With the number that the trial gives to that kind of second plan.
-    Bound(u8),
+    Bound(Kind),
 }
 
 impl Pin {
@@ -29,7 +47,12 @@ impl Pin {
         }
     }
 
-    pub fn named(name: &[u8], kind: u8) -> Option<Pin> {
+    /// The second plan that it asks for.
+    pub fn kind(self) -> Option<Kind> {
+        if let Pin::Bound(kind) = self { Some(kind) } else { None }
+    }
+
+    pub fn named(name: &[u8], kind: Kind) -> Option<Pin> {
         [Pin::Native, Pin::Bound(kind)].into_iter().find(|pin| name.eq_ignore_ascii_case(pin.name().as_bytes()))
     }
 }
@@ -73,7 +96,7 @@ fn read() -> Option<Known> {
     if let Some(relation) = relation {
         let table = open(relation, sys::AccessShareLock, false)?;
         table.each_row(Rows::All, |row| {
-            let pin = || Pin::named(&row.bytes(1)?, row.word(2)?.try_into().ok()?);
+            let pin = || Pin::named(&row.bytes(1)?, *Kind::ALL.get(usize::try_from(row.word(2)?).ok()?)?);
             pins.extend(row.word(0).zip(pin()));
         });
         table.unlock(sys::AccessShareLock as i32);
@@ -126,8 +149,8 @@ pub fn set(query: i64, pin: Option<Pin>) {
         }
     });
     if let Some(pin) = pin {
-        let kind = if let Pin::Bound(kind) = pin { kind } else { 0 };
-        table.add_row(&[Field::Word(query), Field::Bytes(pin.name().as_bytes()), Field::Word(kind.into())]);
+        let kind = pin.kind().unwrap_or_default() as i64;
+        table.add_row(&[Field::Word(query), Field::Bytes(pin.name().as_bytes()), Field::Word(kind)]);
     }
     xact::invalidate(relation);
     xact::advance_command();

@@ -90,7 +90,7 @@ fn open(run: Run, recipe: Recipe) -> Option<Trial> {
         return None;
     }
     let pin = history::pin_of(execution, &recipe);
-    (pin != Some(Pin::Native)).then(|| Trial::new(run, recipe, history::pinned_kind(pin)))
+    (pin != Some(Pin::Native)).then(|| Trial::new(run, recipe, pin.and_then(Pin::kind)))
 }
 
 /// An UPDATE or a DELETE may find the same few rows again and again. So its rows may go to a file, of a few times the size

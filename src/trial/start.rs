@@ -5,7 +5,7 @@ use super::kind::Kind;
 use super::policy::{self, Action, Progress};
 use super::record::Record;
 use super::{estimates, show};
-use crate::catalog;
+use crate::catalog::{self, pins::Pin};
 use crate::explain::{self, TrialNote};
 use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Statement, jit_flags_for};
@@ -84,7 +84,7 @@ fn explained(execution: Execution, recipe: &Recipe, first: impl FnOnce() -> Stat
     };
     let first = first();
     let alone = show::without_trial(execution, recipe);
-    let pinned = history::pinned_kind(history::pin_of(execution, recipe));
+    let pinned = history::pin_of(execution, recipe).and_then(Pin::kind);
     let second = alone.is_none().then(|| describe(pinned.map_or(goal, Kind::goal)));
     let steps = second.as_ref().map(|second| match pinned {
         Some(_) => 0,

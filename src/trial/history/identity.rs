@@ -11,8 +11,7 @@ use crate::pg::storage::activity;
 use crate::pg::storage::table::Table;
 use crate::pg::{lookup, sys, xact};
 use crate::planner::Recipe;
-use crate::trial::kind::Kind;
-use rustc_hash::FxHasher;
+use rustc_hash::{FxHashSet, FxHasher};
 use std::cell::Cell;
 use std::ffi::CString;
 use std::hash::{Hash, Hasher};
@@ -29,12 +28,6 @@ pub fn query_id(execution: Execution, recipe: &Recipe) -> i64 {
 /// It is quick in a database that has no pins.
 pub fn pin_of(execution: Execution, recipe: &Recipe) -> Option<Pin> {
     pins::all()?.get(&query_id(execution, recipe)).copied()
-}
-
-/// The second plan that a pin asks for.
-pub fn pinned_kind(pin: Option<Pin>) -> Option<Kind> {
-    let Pin::Bound(number) = pin? else { return None };
-    Kind::ALL.into_iter().find(|&kind| kind as u8 == number)
 }
 
 /// A quick hash, which is the same for all runs of a statement, and for others on the same tables.
@@ -66,7 +59,7 @@ pub fn situation(execution: Execution, first: Statement, recipe: &Recipe) -> Sit
     nodes.into_iter().filter_map(setting_read_by).for_each(|value| value.hash(&mut values));
     first.nodes().for_each(|node| node.shape().hash(&mut values));
     // The target of an INSERT is not scanned, and its rows change no plan's time.
-    let scanned: Vec<usize> = first.nodes().flat_map(Plan::scanned).collect();
+    let scanned: FxHashSet<usize> = first.nodes().flat_map(Plan::scanned).collect();
     let read = (1..).zip(first.rtable()).filter(|(index, entry)| is_table(entry) && scanned.contains(index));
     let writes = read.map(|(_, entry)| counters::writes_so_far(entry.relid)).fold(0, u64::wrapping_add);
     Situation { tables: tables.finish(), values: values.finish(), rows: recipe.tally.rows, writes }

@@ -7,7 +7,7 @@ mod literals;
 mod table;
 
 pub use file::{load, save};
-pub(super) use identity::{pin_of, pinned_kind, query_id};
+pub(super) use identity::{pin_of, query_id};
 pub(super) use lessons::Advice;
 pub use table::{Entry, all, attach, request, reset};
 
@@ -36,12 +36,12 @@ fn learns() -> bool {
     settings::forced_budget().is_none() && settings::forced_losses() == 0
 }
 
-/// For a pin: the number of the kind of plan that has last won for a statement of this database, whoever ran it.
-pub fn last_winner(query: i64) -> u8 {
+/// For a pin: the kind of plan that has last won for a statement of this database, whoever ran it.
+pub fn last_winner(query: i64) -> Kind {
     let database = lookup::current_database();
     let figures = all().into_iter().map(|entry| entry.figures);
     let own = figures.filter(|figures| (figures.key.database, figures.key.query) == (database, query));
-    own.max_by_key(|figures| figures.last_switch).map_or(Kind::Bounds, |figures| figures.last_winner) as u8
+    own.max_by_key(|figures| figures.last_switch).map_or(Kind::Bounds, |figures| figures.last_winner)
 }
 
 impl History {

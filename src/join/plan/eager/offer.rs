@@ -78,11 +78,10 @@ fn is_key(condition: &Condition) -> bool {
 impl Candidate {
     /// Whether the node would test all pairs of two sides that PostgreSQL can join by an equality.
     fn lacks_key(&self) -> bool {
-        let sides = |number: usize| self.terms.equated_sides(self.joins.written(number));
-        let numbers = || 0..self.conditions.len();
-        let keys = || numbers().filter(|&number| is_key(&self.conditions[number])).filter_map(sides);
-        let has_key = |[left, right]: [Set; 2]| keys().any(|[a, b]| (a | b) & left != 0 && (a | b) & right != 0);
-        !numbers().filter_map(sides).all(has_key)
+        let sides = |(number, own)| Some((self.terms.equated_sides(self.joins.written(number))?, is_key(own)));
+        let equalities: Vec<([Set; 2], bool)> = self.conditions.iter().enumerate().filter_map(sides).collect();
+        let keys = || equalities.iter().filter(|own| own.1).map(|&([a, b], _)| a | b);
+        !equalities.iter().all(|&([left, right], _)| keys().any(|inputs| inputs & left != 0 && inputs & right != 0))
     }
 }
 

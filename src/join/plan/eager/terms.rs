@@ -42,6 +42,13 @@ pub(super) fn compared(condition: Node) -> Option<([Node; 2], Comparison, Scalar
     Some((sides, comparison(call.opno, &scalar).filter(|_| is_fit)?, scalar))
 }
 
+/// Also one with the elements of an array.
+fn is_equality(node: &Node) -> bool {
+    let operator =
+        node.cast::<sys::OpExpr>().map(|own| own.opno).or(node.cast::<sys::ScalarArrayOpExpr>().map(|own| own.opno));
+    operator.is_some_and(|own| !lookup::equality_families(own).is_empty())
+}
+
 impl Terms {
     pub fn input_at(&self, index: usize) -> Option<usize> {
         self.inputs.iter().position(|input| input.relid as usize == index)
@@ -54,17 +61,13 @@ impl Terms {
 
     /// The inputs of each side of an equality by which PostgreSQL can join them.
     pub fn equated_sides(&self, condition: Node) -> Option<[Set; 2]> {
-        let call = condition.cast::<sys::OpExpr>().filter(|call| !lookup::equality_families(call.opno).is_empty())?;
+        let call = condition.cast::<sys::OpExpr>().filter(|_| is_equality(&condition))?;
         let sides: Vec<Set> = call.args().map(|side| self.inputs_of(side)).collect::<Option<_>>()?;
         sides.try_into().ok().filter(|&[left, right]: &[Set; 2]| left != 0 && right != 0 && left & right == 0)
     }
 
     /// The inputs of each equality within a condition.
     pub fn equated_inputs(&self, condition: Node) -> Vec<Set> {
-        let operator = |node: Node| {
-            node.cast::<sys::OpExpr>().map(|own| own.opno).or(node.cast::<sys::ScalarArrayOpExpr>().map(|own| own.opno))
-        };
-        let is_equality = |node: &Node| operator(*node).is_some_and(|own| !lookup::equality_families(own).is_empty());
         condition.descendants().into_iter().filter(is_equality).filter_map(|node| self.inputs_of(node)).collect()
     }
 
