@@ -85,6 +85,12 @@ fn only_a_statement_that_may_work_in_vain_has_a_trial() {
         assert!(db.analyzed(statement)["Trial"].is_null(), "{statement}");
     }
     text(&mut db, "SELECT * FROM events WHERE other = 1 ORDER BY id LIMIT 5", true);
+    // A parent's key says nothing of its children.
+    db.run("CREATE TABLE child () INHERITS (events); INSERT INTO child TABLE events; CREATE INDEX ON child (other); ANALYZE child");
+    // The session knows that key from the second time on.
+    for _ in 0..2 {
+        text(&mut db, "SELECT * FROM events WHERE id = 5 AND other = 5", true);
+    }
 }
 
 #[test]

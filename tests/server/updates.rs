@@ -59,6 +59,14 @@ fn those_of_a_parent_by_inheritance_count_once() {
         assert_eq!(db.estimate("SELECT k FROM t"), 450.0, "{update}");
         assert_valid(&mut db, "SELECT x.k FROM t x JOIN t y USING (k)");
     }
+    db.run("BEGIN; UPDATE t SET n = 4; ROLLBACK");
+    assert_valid(&mut db, "SELECT x.k FROM t x JOIN t y USING (k)");
+    db.run(
+        "CREATE FUNCTION crowd() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN NEW.k = 1; RETURN NEW; END$$;
+         CREATE TRIGGER crowd BEFORE UPDATE ON t FOR EACH ROW EXECUTE FUNCTION crowd();
+         CREATE TRIGGER crowd BEFORE UPDATE ON grandchild FOR EACH ROW EXECUTE FUNCTION crowd(); UPDATE t SET n = 5",
+    );
+    assert_valid(&mut db, "SELECT x.k FROM t x JOIN t y USING (k)");
 }
 
 #[test]

@@ -186,7 +186,10 @@ impl Query {
         unsafe {
             let relation = RelationIdGetRelation(table.relid);
             let Some(own) = relation.as_ref() else { return false };
-            let is_keyed = own.rd_indexvalid && own.rd_pkindex != Oid::INVALID && fixes_key(filter, own.rd_pkindex);
+            // Unlike a partition, a child by inheritance need not have its parent's key.
+            let has_children = (*own.rd_rel).relhassubclass && (*own.rd_rel).relkind as u8 == sys::RELKIND_RELATION;
+            let has_key = own.rd_indexvalid && own.rd_pkindex != Oid::INVALID && !has_children;
+            let is_keyed = has_key && fixes_key(filter, own.rd_pkindex);
             let has_index = (*own.rd_rel).relhasindex || (*own.rd_rel).relhassubclass;
             RelationClose(relation);
             has_index && !is_keyed
