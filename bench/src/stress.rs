@@ -81,11 +81,24 @@ fn prepare(session: &mut Session) {
     random_tables::prepare(session);
 }
 
-/// Random queries over random tables and a tenth as many multiway joins, on every core. Then a fiftieth as many queries over
+/// Random queries over random tables and a tenth as many multiway joins, on every core. Before them, a fiftieth as many queries over
 /// `lahman`, if it is at hand.
 pub fn fuzz(queries: usize) {
     let seed = std::env::var("SEED").map_or(1000, |seed| seed.parse().expect("a number in SEED"));
     let mut bench = Bench::new();
+    let mut faults = 0;
+    if std::env::var_os("LPBOUND_BENCH_DATA").is_some() {
+        let mut session = bench.open("lahman");
+        prepare(&mut session);
+        let schema = Schema::read(&mut session, "public");
+        let (mut rng, mut tally) = (Rng::with_seed(seed), Tally::default());
+        let mut checker =
+            Checker { session: &mut session, tally: &mut tally, seed, is_tiny: false, patience: PATIENCE };
+        while checker.tally.checked < queries / 50 {
+            checker.check(&schema.query(&mut rng), &mut rng.fork());
+        }
+        faults += report("lahman", &tally);
+    }
     let progress = Mutex::new(Progress {
         wanted: queries,
         start: Instant::now(),
@@ -104,19 +117,7 @@ pub fn fuzz(queries: usize) {
         }
     });
     let Progress { tally, joins, .. } = progress.into_inner().expect("the progress");
-    let mut faults = report("random tables", &tally) + report_joins(&joins);
-    if std::env::var_os("LPBOUND_BENCH_DATA").is_some() {
-        let mut session = bench.open("lahman");
-        prepare(&mut session);
-        let schema = Schema::read(&mut session, "public");
-        let (mut rng, mut tally) = (Rng::with_seed(seed), Tally::default());
-        let mut checker =
-            Checker { session: &mut session, tally: &mut tally, seed, is_tiny: false, patience: PATIENCE };
-        while checker.tally.checked < queries / 50 {
-            checker.check(&schema.query(&mut rng), &mut rng.fork());
-        }
-        faults += report("lahman", &tally);
-    }
+    faults += report("random tables", &tally) + report_joins(&joins);
     assert!(faults == 0, "{faults} faults. `make fuzz QUERIES=1 SEED=n` repeats the rounds with the seed n");
 }
 
