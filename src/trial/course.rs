@@ -80,8 +80,12 @@ impl Course {
             }
             Some(Advice::Early { kind, allowance, limit, rows, .. }) if settings::trial() == Trial::On => {
                 let (early, step) = match (self.early.get(), rivals.plan(kind)) {
+                    // Until its bounds are known, a run with other values may be a small one.
+                    (Early::NotYet | Early::Planning, None) if rows.is_some() && !rivals.is_made(kind) => {
+                        (Early::Planning, Some((kind, policy::plan_soon(&rivals.progress(kind, now)))))
+                    }
                     (Early::NotYet, None) => (Early::Planning, Some((kind, Action::Plan(allowance + SLACK)))),
-                    (Early::Planning, Some(plan)) if plan.rows >= rows => (
+                    (Early::Planning, Some(plan)) if Some(plan.rows) >= rows => (
                         Early::Attempting,
                         Some((kind, Action::Attempt(limit.min(allowance - now.lost).max(0.0) + SLACK))),
                     ),

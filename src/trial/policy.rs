@@ -127,6 +127,11 @@ pub fn last_chance(now: &Progress) -> Action {
     if now.last_limit == 0.0 { Action::Plan(allowance(now.spent, now)) } else { Action::Wait(0.0) }
 }
 
+/// Plans the query again as soon as the first plan has earned the time, whatever the estimates say.
+pub fn plan_soon(now: &Progress) -> Action {
+    now.when(0.0, 0.0, Action::Plan(allowance(now.spent, now)))
+}
+
 impl First {
     /// The work before which nothing is done.
     fn earliest(&self) -> f64 {

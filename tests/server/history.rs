@@ -101,6 +101,27 @@ fn wins_for_several_values_hold_for_others() {
 }
 
 #[test]
+fn they_cost_a_small_run_no_slow_planning() {
+    // The sequence counts the plannings that come to their end.
+    let (_server, mut db) = start_staged(
+        &[],
+        "CREATE UNLOGGED SEQUENCE plannings; SELECT nextval('plannings');
+         CREATE FUNCTION slow() RETURNS int IMMUTABLE LANGUAGE plpgsql AS
+             $$BEGIN PERFORM pg_sleep(0.06); PERFORM nextval('plannings'); RETURN 0; END$$",
+    );
+    db.run("INSERT INTO a SELECT g, 'new', 1 FROM generate_series(2001, 7000) g; INSERT INTO b SELECT * FROM a WHERE id > 2000");
+    let query = |most: usize| format!("{} AND a.id > slow() AND a.id + 0 < {most}", staged());
+    let mut large = 10_000..;
+    eventually("a small run is planned once", || {
+        db.run("SELECT lpbound_switches_reset()");
+        large.by_ref().take(3).for_each(|most| db.run(&query(most)));
+        let (remembered, before) = (column(&mut db, "remembered"), db.value::<u64>("SELECT last_value FROM plannings"));
+        assert_eq!(db.text(&query(20)), "19");
+        remembered == "bound" && db.value::<u64>("SELECT last_value FROM plannings") == before + 1
+    });
+}
+
+#[test]
 fn a_statement_that_is_planned_again_in_vain_soon_is_not() {
     let (_server, mut db) = start(
         "CREATE TABLE t AS SELECT g AS id FROM generate_series(1, 60000) g; CREATE UNLOGGED SEQUENCE plannings;

@@ -4,7 +4,9 @@
 mod rules;
 
 use fastrand::Rng;
-use rules::{Action, First, Progress, Second, Waste, decide, decide_on_bet, in_place_of, last_chance, wait_until};
+use rules::{
+    Action, First, Progress, Second, Waste, decide, decide_on_bet, in_place_of, last_chance, plan_soon, wait_until,
+};
 
 const LOOKUP: First =
     First { expected: 2e3, unavoidable: 0.0, reading: 1e6, pages: 1e4, planning: 2500.0, is_parallel: false };
@@ -22,6 +24,14 @@ fn after(steps: f64) -> Progress {
 fn a_plan_that_is_about_to_be_kept_has_one_chance_of_a_second() {
     assert!(matches!(last_chance(&after(1e5)), Action::Plan(limit) if limit < 1e5 * 40e-9 + 1e-3));
     assert!(matches!(last_chance(&Progress { last_limit: 0.003, ..after(1e5) }), Action::Wait(_)));
+}
+
+#[test]
+fn a_planning_that_is_brought_forward_has_only_the_time_that_was_earned() {
+    assert!(matches!(plan_soon(&after(1e4)), Action::Plan(limit) if limit < 1e4 * 40e-9 + 1e-3));
+    let cut_short = |steps: f64| Progress { last_limit: 0.002, lost: 0.002, ..after(steps) };
+    assert!(matches!(plan_soon(&cut_short(1e5)), Action::Wait(_)));
+    assert!(matches!(plan_soon(&cut_short(3e5)), Action::Plan(limit) if limit >= 0.004));
 }
 
 #[test]

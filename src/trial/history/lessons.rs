@@ -39,9 +39,9 @@ pub struct Situation {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Advice {
-    /// Attempt this plan `after` this time, for at most `limit`, if it has at least these `rows` in its largest join. Its
-    /// planning and the attempt together have the `allowance`.
-    Early { kind: Kind, after: f64, allowance: f64, limit: f64, rows: f64 },
+    /// Attempt this plan `after` this time, for at most `limit`. Its planning and the attempt together have the `allowance`.
+    /// If the wins were for other values, it must have at least these `rows` in its largest join.
+    Early { kind: Kind, after: f64, allowance: f64, limit: f64, rows: Option<f64> },
     /// Do nothing before this time.
     Late(f64),
 }
@@ -90,7 +90,7 @@ impl Wins {
     }
 
     /// Even a lost attempt then takes no longer than the first plan is known to.
-    fn advice(&self, rows: f64) -> Advice {
+    fn advice(&self, rows: Option<f64>) -> Advice {
         Advice::Early {
             kind: self.kind,
             after: HEAD_START * self.second_time,
@@ -157,11 +157,11 @@ impl Lessons {
         match self.place_of(situation).map(|at| self.wins[at]) {
             Some(own) if own.count >= LESSON => {
                 let wins = self.wins_of(situation);
-                (wins.hold_in(situation) && wins.checks.allow()).then(|| wins.advice(0.0))
+                (wins.hold_in(situation) && wins.checks.allow()).then(|| wins.advice(None))
             }
             Some(_) => None,
             None => match self.general().filter(|wins| wins.hold_in(situation)) {
-                Some(wins) => self.general_checks.allow().then(|| wins.advice(ALIKE * wins.rows)),
+                Some(wins) => self.general_checks.allow().then(|| wins.advice(Some(ALIKE * wins.rows))),
                 None => (self.losses >= LESSON && self.loss_checks.allow())
                     .then_some(Advice::Late(BEYOND_LOSSES * self.longest)),
             },
