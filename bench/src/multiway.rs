@@ -23,7 +23,8 @@ pub fn triangles(bench: &mut Bench) {
     let settings = ["", "SET work_mem = '256MB'"].map(|more| format!("{ONE_CORE}; {more}"));
     let native = [format!("{ONE_CORE}; SET lpbound.mode = off")];
     let measure = |query: &Query| {
-        [plans::times(&mut session, query, &native, 3), plans::times(&mut session, query, &settings, 9)].concat()
+        [plans::times(&mut session, query, &native, 1..=3), plans::times(&mut session, query, &settings, 1..=9)]
+            .concat()
     };
     let mut times: Vec<Vec<f64>> = triangles.iter().map(measure).collect();
     times.iter_mut().zip(counted_by_duckdb(&triangles)).for_each(|(times, duckdb)| times.push(duckdb));
@@ -59,7 +60,7 @@ pub fn counts(bench: &mut Bench) {
     let settings = [ONE_CORE.into(), format!("{ONE_CORE}; SET lpbound.trial = off")];
     for query in queries("stats/queries") {
         let reading = readings(&query).iter().map(|sql| alone(&mut session, sql)).sum();
-        let times = std::iter::once(reading).chain(plans::times(&mut session, &query, &settings, 5));
+        let times = std::iter::once(reading).chain(plans::times(&mut session, &query, &settings, 1..=5));
         totals.iter_mut().zip(times).for_each(|(total, time)| *total += time);
     }
     let names = ["Reading their tables", "With lpbound", "With lpbound, no trial"].into_iter().zip(totals);

@@ -19,13 +19,14 @@ pub const VARIANTS: [(&str, &str); 5] = [
 /// The first of those, which the promise of twice the time is about.
 const WITH_TRIAL: usize = 3;
 
-/// The median of each of some variants, over as many rounds as fit in about this many seconds.
-pub fn medians(count: usize, most_rounds: usize, budget: f64, mut measure: impl FnMut(usize) -> f64) -> Vec<f64> {
-    // A query of many seconds is steady enough to run once.
+type Rounds = std::ops::RangeInclusive<usize>;
+
+/// The median of each of some variants, over as many of these `rounds` as fit in about this many seconds.
+pub fn medians(count: usize, rounds: Rounds, budget: f64, mut measure: impl FnMut(usize) -> f64) -> Vec<f64> {
     let first = interleaved(count, 1, &mut measure);
     match (budget / first.iter().sum::<f64>()) as usize {
-        0 => first,
-        rounds => interleaved(count, rounds.clamp(3, most_rounds), measure),
+        0 if rounds.contains(&1) => first,
+        fitting => interleaved(count, fitting.clamp(3, *rounds.end()), measure),
     }
 }
 
@@ -43,8 +44,8 @@ pub fn undone(session: &mut Session, statement: &str) -> f64 {
 }
 
 /// The median seconds of a counting query under each of some settings, each of which must give the true count.
-pub fn times(session: &mut Session, query: &Query, settings: &[String], most_rounds: usize) -> Vec<f64> {
-    medians(settings.len(), most_rounds, 10.0, |variant| {
+pub fn times(session: &mut Session, query: &Query, settings: &[String], rounds: Rounds) -> Vec<f64> {
+    medians(settings.len(), rounds, 10.0, |variant| {
         session.run(&settings[variant]);
         seconds(|| assert_eq!(session.value::<f64>(&query.counting()), query.true_rows(), "{}", query.id))
     })
@@ -73,7 +74,7 @@ pub fn report(name: &str, ids: &[&str], times: &[Vec<f64>]) {
 fn counts(bench: &mut Bench, name: &str, rounds: usize) {
     let (mut session, queries) = (bench.open("stats"), queries(name));
     let settings = VARIANTS.map(|variant| variant.1.to_owned());
-    let times: Vec<Vec<f64>> = queries.iter().map(|query| times(&mut session, query, &settings, rounds)).collect();
+    let times: Vec<Vec<f64>> = queries.iter().map(|query| times(&mut session, query, &settings, 3..=rounds)).collect();
     report(name, &queries.iter().map(|query| &query.id[..]).collect::<Vec<_>>(), &times);
 }
 
@@ -91,7 +92,7 @@ fn reports(bench: &mut Bench, set: &str, limit: f64, long: &[&str]) {
     let (mut ids, mut times) = (Vec::new(), Vec::new());
     for query in queries.iter().filter(|query| !long.contains(&&query.id[..])) {
         let mut counts = Vec::new();
-        let found = medians(WITH_TRIAL, 3, 0.7, |variant| {
+        let found = medians(WITH_TRIAL, 1..=3, 0.7, |variant| {
             // PostgreSQL's own plan comes first.
             if variant > 0 && counts.is_empty() {
                 return f64::INFINITY;
@@ -124,7 +125,7 @@ pub fn cases(bench: &mut Bench) {
         let measure = |case: cases::Case| {
             let mut session = case.open(&bench.server);
             bench.server.connect_to(&case.name).run("GRANT EXECUTE ON FUNCTION lpbound_switches_reset TO PUBLIC");
-            let times = medians(WITH_TRIAL, 15, 1.5, |variant| {
+            let times = medians(WITH_TRIAL, 3..=15, 1.5, |variant| {
                 session.run(VARIANTS[variant].1);
                 undone(&mut session, &case.query)
             });

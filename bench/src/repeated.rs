@@ -2,7 +2,7 @@
 
 use crate::data::Bench;
 use crate::plans::VARIANTS;
-use crate::report::{interleaved, row, seconds, table};
+use crate::report::{interleaved, paired, row, seconds, table};
 use lpbound_harness::Session;
 use lpbound_harness::cases::{self, Case};
 use std::time::Instant;
@@ -87,7 +87,7 @@ fn tenants(bench: &Bench) {
         calls.iter().filter(|&&tenant| tenant > 0).map(|&tenant| run(session, tenant)).sum::<f64>()
     };
     let times: Vec<(usize, f64)> = calls.iter().map(|&tenant| (tenant, run(&mut session, tenant))).collect();
-    let small = interleaved(2, 5, |variant| {
+    let small = paired(25, |variant| {
         session.run([VARIANTS[0].1, REMEMBERING][variant]);
         small_ones(&mut session)
     });
@@ -95,7 +95,7 @@ fn tenants(bench: &Bench) {
     let large: f64 = calls.iter().filter(|&&tenant| tenant == 0).map(|&tenant| run(&mut session, tenant)).sum();
     let total: f64 = times.iter().map(|time| time.1).sum();
     let rows = [
-        row("The small tenants", [small[0], small[1], small[1] / small[0]]),
+        row("The small tenants", [small[0], small[1], small[2]]),
         row("All", [small[0] + large, total, total / (small[0] + large)]),
     ];
     table(

@@ -70,7 +70,7 @@ pub fn fanout(bench: &mut Bench) {
         let mut attempt = Attempt { settings: "SET lpbound.trial = on".into(), is_tiny: true, patience: PATIENCE };
         assert_eq!(attempt.compare(&mut session, &ours, &expected), Ok(()), "{}", query.id);
         let variants = [(VARIANTS[0].1, by_hand), (VARIANTS[1].1, &query.sql), (VARIANTS[3].1, &query.sql)];
-        let times = medians(variants.len(), 5, 2.0, |at| {
+        let times = medians(variants.len(), 1..=5, 2.0, |at| {
             session.run(variants[at].0);
             undone(&mut session, variants[at].1)
         });
@@ -112,7 +112,7 @@ pub fn growth(bench: &mut Bench) {
     let measure = |(name, query): (&str, &str)| {
         let mut sessions = names.each_ref().map(|name| bench.server.connect_to(name));
         sessions.iter_mut().for_each(|session| session.run(VARIANTS[3].1));
-        let times = medians(2, 3, 6.0, |at| seconds(|| sessions[at].run(query)));
+        let times = medians(2, 1..=3, 6.0, |at| seconds(|| sessions[at].run(query)));
         // The peak of all memory would count the shared buffers that it has touched.
         let before = sessions[1].memory("RssAnon");
         sessions[1].run(&format!("BEGIN; DECLARE held CURSOR FOR {query}; FETCH held"));
