@@ -61,6 +61,9 @@ const CLIENTS: [(&str, &[&str]); 7] = [
             "SELECT s.kind, count(*) FROM scratch s LEFT JOIN badges b USING (userid) GROUP BY 1",
             "SET lpbound.mode = scaled",
             "SET lpbound.mode = bound",
+            // On trial these are planned from the bounds only when the machine stalls, perhaps first in the second half.
+            "SET lpbound.trial = off",
+            "SET lpbound.trial = on",
         ],
     ),
     (
