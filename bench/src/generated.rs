@@ -122,7 +122,8 @@ pub fn star(session: &mut Session, rng: &mut Rng, facts: &[Fact], dimensions: us
     rng.shuffle(&mut references);
     let arm = |(table, reference): (&'static str, String)| {
         let join = format!("{} = {reference}", columns(session, table)[0][0]);
-        let rows = format!("SELECT d.* FROM {fact} TABLESAMPLE BERNOULLI (1) REPEATABLE (1) JOIN {table} d ON {join}");
+        let sample = format!("{fact} f TABLESAMPLE BERNOULLI (1) REPEATABLE (1)");
+        let rows = format!("SELECT d.* FROM {sample} JOIN {table} d ON {join} ORDER BY f.ctid");
         let filter = Sample::new(session, format!("{fact}_{table}"), &rows).filter(session, rng, filters, table)?;
         Some(format!(" JOIN {table} ON {join} AND {filter}"))
     };
