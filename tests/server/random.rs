@@ -100,3 +100,16 @@ fn a_planted_bound_that_is_one_too_low_is_found() {
     );
     assert_found(faults(&mut db, "TABLE t", PATIENCE), "bound 79 is below 80");
 }
+
+#[test]
+fn a_plan_of_postgresqls_that_only_the_forced_settings_make_slow_is_no_fault() {
+    let (_server, mut db) = start(
+        "CREATE TABLE t AS SELECT g AS id, 1 AS k FROM generate_series(1, 9000) g; CREATE TABLE one AS SELECT 1 AS x, 2 AS y",
+    );
+    let statement = Statement::query("SELECT count(*) FROM t a JOIN t b USING (k) JOIN one ON x = a.id AND y = b.id");
+    let native = statement.native(&mut db, PATIENCE).unwrap();
+    let settings =
+        "SET join_collapse_limit = 1; SET lpbound.debug_switch_after = 1; SET lpbound.debug_lost_attempts = 1000";
+    let mut attempt = Attempt { settings: settings.into(), is_tiny: false, patience: PATIENCE };
+    assert_eq!((attempt.compare(&mut db, &statement, &native), attempt.was_eased()), (Ok(()), true));
+}

@@ -31,6 +31,9 @@ const UNFORCED: &str = "SET enable_hashjoin = on; SET enable_mergejoin = on; SET
 /// After two lost attempts, a forced switch is to the plan by indexes. That has loops wherever it can, and then no limit.
 const BY_INDEXES: &str = "lpbound.debug_lost_attempts = 2";
 
+/// With this, PostgreSQL's plan runs to its end, however bad the other settings have made it.
+const NEVER_WINS: &str = "lpbound.debug_lost_attempts = 1000";
+
 pub struct Statement {
     pub sql: String,
     /// For a statement that writes, a query that shows what it has done. It is then rolled back.
@@ -128,7 +131,8 @@ impl Attempt {
 
     /// Whether time may go into loops over all pairs of rows that only the settings have let run. With its hash and merge joins
     /// forbidden, PostgreSQL uses one for all that the multiway join cannot take. A plan from the bounds may have one too, which
-    /// the trial would stop. A SubPlan is such a loop if the settings take mode `off` over the `limit` too.
+    /// the trial would stop. A SubPlan, or a first plan that is never dropped, counts as one if the settings take mode `off` over
+    /// the `limit` too.
     fn may_force_loops(&self, session: &mut Session, statement: &Statement, limit: Duration) -> Result<bool, String> {
         let forbids = ["hashjoin", "nestloop"].iter().any(|join| self.settings.contains(&format!("{join} = off")));
         if self.is_tiny {
@@ -159,11 +163,12 @@ impl Attempt {
         let has_first = explained[0]["Trial"].as_str().is_some_and(|trial| trial.starts_with("runs"))
             || self.settings.contains("debug_switch_after");
         let natively = format!("{}; SET lpbound.mode = off", self.settings);
-        let repeats_subplan = nodes.iter().any(|node| node["Parent Relationship"] == "SubPlan")
+        let has_subplan = nodes.iter().any(|node| node["Parent Relationship"] == "SubPlan");
+        let is_slow_natively = (has_subplan || self.settings.contains(NEVER_WINS))
             && statement.run(session, &natively, limit).is_err_and(|error| is_timeout(&error));
         Ok(nodes.iter().any(is_loop)
             || forms_pairs
-            || repeats_subplan
+            || is_slow_natively
             || (forbids && (has_first || !nodes.iter().any(is_multiway))))
     }
 
