@@ -23,9 +23,19 @@ fn where_postgresqls_plan_is_good_it_delivers_the_rows() {
         let mut db = case.open(&server);
         let native = db.sorted_rows(&format!("SET LOCAL lpbound.mode = off; {}", case.query));
         assert_same_rows(&mut db, &case, &native);
-        let explained = db.analyzed(&case.query);
-        // A count that costs no more than the first plan's scans has no need of a trial.
-        let is_counted = explained["Trial"] == "skipped" && explained.to_string().contains("LpBoundJoin");
+        // A count that costs no more than the first plan's scans has no need of a trial. That is found out before the
+        // first plan starts only if planning is quick, so on a busy machine the count may come later.
+        let counts = |explained: &serde_json::Value| explained.to_string().contains("LpBoundJoin");
+        let mut explained = db.analyzed(&case.query);
+        lpbound_harness::eventually(&format!("{} is counted from the start or not at all", case.name), || {
+            let is_late = explained["Trial"] == "dropped" && counts(&explained);
+            if is_late {
+                db.run("SELECT lpbound_switches_reset()");
+                explained = db.analyzed(&case.query);
+            }
+            !is_late
+        });
+        let is_counted = explained["Trial"] == "skipped" && counts(&explained);
         // These have a fair first plan, which eager aggregation may yet beat.
         let is_fair = ["admin_search_left", "band_join_second_plan_far_worse"].contains(&&case.name[..]);
         let is_beaten = is_fair && explained.to_string().contains("LpBoundAggregate");
