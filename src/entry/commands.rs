@@ -1,6 +1,7 @@
 //! The hooks for utility statements, dropped objects, changed relations and ending transactions.
 
 use crate::catalog::transaction::{self, End};
+use crate::pg::c::standard_ProcessUtility;
 use crate::pg::error::{forward, guard};
 use crate::pg::node::Ptr;
 use crate::pg::running::explain::ExplainCall;
@@ -25,20 +26,6 @@ pub(super) unsafe fn install() {
             std::ptr::replace(&raw mut sys::object_access_hook, Some(object_access)),
         )
     });
-}
-
-// Declared again without pgrx's wrapper, which would rebuild every error of every statement.
-unsafe extern "C-unwind" {
-    fn standard_ProcessUtility(
-        statement: *mut sys::PlannedStmt,
-        text: *const c_char,
-        read_only_tree: bool,
-        context: sys::ProcessUtilityContext::Type,
-        parameters: sys::ParamListInfo,
-        environment: *mut sys::QueryEnvironment,
-        destination: *mut sys::DestReceiver,
-        completion: *mut sys::QueryCompletion,
-    );
 }
 
 unsafe extern "C-unwind" fn utility(

@@ -3,11 +3,10 @@
 use crate::catalog::{transaction, updates};
 use crate::explain::logged;
 use crate::join::exec::start_with_weights;
+use crate::pg::c::{standard_ExecutorEnd, standard_ExecutorFinish, standard_ExecutorStart};
 use crate::pg::compat::{RunCall, run_hook};
 use crate::pg::error::{forward, guard};
-use crate::pg::running::execution::{
-    Execution, Run, standard_ExecutorEnd, standard_ExecutorFinish, standard_ExecutorStart,
-};
+use crate::pg::running::execution::{Execution, Run};
 use crate::pg::sys;
 use crate::trial;
 use once_cell::sync::OnceCell;

@@ -4,6 +4,7 @@
 //! or else through [`forward`].
 
 use crate::join::plan::{listed_rels, own_search};
+use crate::pg::c::standard_planner;
 use crate::pg::error::{forward, guard};
 use crate::pg::node::{Ptr, Rel, Root};
 use crate::pg::planning::paths::JoinCall;
@@ -51,16 +52,6 @@ pub(super) unsafe fn install() {
             statistic: std::ptr::replace(&raw mut sys::get_relation_stats_hook, Some(column_statistics)),
         }
     });
-}
-
-// Declared again without pgrx's wrapper, which would rebuild every error of every statement.
-unsafe extern "C-unwind" {
-    fn standard_planner(
-        query: *mut sys::Query,
-        text: *const c_char,
-        options: c_int,
-        parameters: sys::ParamListInfo,
-    ) -> *mut sys::PlannedStmt;
 }
 
 unsafe extern "C-unwind" fn plan(

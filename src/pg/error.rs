@@ -7,6 +7,7 @@
 use super::allocation::{self, OutOfMemory};
 use super::memory::Context;
 use super::{sys, text};
+use crate::pg::c::{ThrowErrorData, errcode, errfinish, errmsg_internal, errstart, pg_re_throw};
 use pgrx::PgSqlErrorCode as Code;
 use pgrx::pg_sys::panic::CaughtError;
 use std::any::Any;
@@ -14,16 +15,6 @@ use std::cell::Cell;
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::ptr::null;
-
-// Declared again without pgrx's wrapper, which would catch the error that it raises.
-unsafe extern "C-unwind" {
-    fn ThrowErrorData(data: *mut sys::ErrorData);
-    fn pg_re_throw() -> !;
-    fn errstart(level: i32, domain: *const c_char) -> bool;
-    fn errcode(code: i32) -> i32;
-    fn errmsg_internal(format: *const c_char, ...) -> i32;
-    fn errfinish(file: *const c_char, line: i32, function: *const c_char);
-}
 
 macro_rules! report {
     ($($field:ident),*) => {

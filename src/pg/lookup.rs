@@ -1,6 +1,7 @@
 //! Look-ups in the system catalogs.
 
 use super::{Datum, Oid, plain_functions, sys, text, valid};
+use crate::pg::c::{find_all_inheritors, get_partition_ancestors, has_superclass};
 use std::ffi::c_char;
 
 plain_functions! {
@@ -216,10 +217,7 @@ pub fn column_type(relation: Oid, number: i16) -> Option<(Oid, Oid)> {
 
 /// A table and all that inherit from it or are its partitions, without locking them.
 pub fn family_of(relation: Oid) -> Vec<Oid> {
-    unsafe extern "C-unwind" {
-        fn find_all_inheritors(parent: Oid, lock: i32, parents: *mut *mut sys::List) -> *mut sys::List;
-    }
-    // SAFETY: declared as in pg_inherits.h; it returns a list of OIDs.
+    // SAFETY: it returns a list of OIDs.
     unsafe {
         super::node::oids(sys::ffi::pg_guard_ffi_boundary(|| find_all_inheritors(relation, 0, std::ptr::null_mut())))
             .collect()
@@ -228,19 +226,13 @@ pub fn family_of(relation: Oid) -> Vec<Oid> {
 
 /// Whether a table is a partition, or inherits from another.
 pub fn has_parent(relation: Oid) -> bool {
-    unsafe extern "C-unwind" {
-        fn has_superclass(relation: Oid) -> bool;
-    }
-    // SAFETY: declared as in pg_inherits.h.
+    // SAFETY: a plain value.
     unsafe { sys::ffi::pg_guard_ffi_boundary(|| has_superclass(relation)) }
 }
 
 /// The partitioned tables above a partition.
 pub fn ancestors_of(partition: Oid) -> Vec<Oid> {
-    unsafe extern "C-unwind" {
-        fn get_partition_ancestors(relation: Oid) -> *mut sys::List;
-    }
-    // SAFETY: declared as in partition.h; it returns a list of OIDs.
+    // SAFETY: it returns a list of OIDs.
     unsafe { super::node::oids(sys::ffi::pg_guard_ffi_boundary(|| get_partition_ancestors(partition))).collect() }
 }
 

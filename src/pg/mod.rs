@@ -6,6 +6,7 @@
 //! An error of PostgreSQL unwinds Rust frames as a panic, until [`error::guard`] hands it back.
 
 pub mod allocation;
+pub mod c;
 pub mod compat;
 pub mod error;
 pub mod lookup;

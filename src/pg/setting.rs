@@ -1,13 +1,10 @@
 //! Defining settings.
 
 use super::sys;
+use crate::pg::c::ResetPlanCache;
 use std::ffi::{CStr, c_int, c_void};
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::Relaxed;
-
-unsafe extern "C-unwind" {
-    fn ResetPlanCache();
-}
 
 /// Makes this session plan its prepared statements again. It cannot fail, so a setting's hook may call it.
 pub fn replan() {

@@ -4,6 +4,7 @@
 //! list of them to another, waits for the others, and opens theirs. So all end up with the same blocks in the same order. None has
 //! given a row by then, so none waits for the leader to take one.
 
+use crate::pg::c::{Barrier, BarrierArriveAndWait, BarrierAttach, BarrierDetach, BarrierInit};
 use crate::pg::storage::file::{Place, TempFile};
 use crate::pg::sys;
 use lpbound_core::evaluate::{Parcel, Stored, Team, members};
@@ -12,18 +13,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 const MOST_ROUNDS: usize = 64 + 1;
-
-/// Room for PostgreSQL's struct of that name, which takes about 40 bytes.
-#[repr(C)]
-struct Barrier([u64; 16]);
-
-// Declared as in barrier.h.
-unsafe extern "C-unwind" {
-    fn BarrierInit(barrier: *mut Barrier, participants: i32);
-    fn BarrierAttach(barrier: *mut Barrier) -> i32;
-    fn BarrierArriveAndWait(barrier: *mut Barrier, event: u32) -> bool;
-    fn BarrierDetach(barrier: *mut Barrier) -> bool;
-}
 
 #[derive(Default)]
 struct Round {

@@ -1,17 +1,12 @@
 //! Fetches the rows of a custom node's inputs, a batch at a time. Sequential scans of one table share one reading of it.
 
+use crate::pg::c::{MemoryContextReset, slot_getsomeattrs_int};
 use crate::pg::node::{Node, Ptr, cells, nodes};
 use crate::pg::scalar::extended;
 use crate::pg::sys;
 use lpbound_core::evaluate::{Set, all_below};
 
 pub const BATCH: usize = Set::BITS as usize;
-
-// Declared again without pgrx's wrapper, which goes around a whole batch instead.
-unsafe extern "C-unwind" {
-    fn slot_getsomeattrs_int(slot: *mut sys::TupleTableSlot, count: i32);
-    fn MemoryContextReset(context: sys::MemoryContext);
-}
 
 /// Starts a node's inputs.
 ///

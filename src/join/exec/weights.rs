@@ -7,12 +7,15 @@
 //! repeats each row.
 
 use crate::join::plan::aggregates::{Aggregate, Kind};
+use crate::pg::c::{
+    MemoryContextAllocZero, int8_avg_accum, int8_numeric, int8pl, numeric_avg_accum, numeric_div, numeric_int8,
+    numeric_mul, numeric_poly_sum, numeric_sum,
+};
 use crate::pg::node::{Ptr, cells};
 use crate::pg::planning::plan::Plan;
 use crate::pg::running::states::add_children;
 use crate::pg::{Datum, sys};
 use std::cell::Cell;
-use std::ffi::c_void;
 
 /// The start of the state of each of our nodes.
 #[repr(C)]
@@ -92,20 +95,6 @@ unsafe fn replace_functions(state: &sys::AggState) {
 // to drop.
 
 type Function = unsafe extern "C-unwind" fn(sys::FunctionCallInfo) -> Datum;
-
-// Declared again without pgrx's wrapper, which costs more than the calls.
-unsafe extern "C-unwind" {
-    fn MemoryContextAllocZero(context: sys::MemoryContext, size: usize) -> *mut c_void;
-    fn int8pl(call: sys::FunctionCallInfo) -> Datum;
-    fn int8_avg_accum(call: sys::FunctionCallInfo) -> Datum;
-    fn int8_numeric(call: sys::FunctionCallInfo) -> Datum;
-    fn numeric_avg_accum(call: sys::FunctionCallInfo) -> Datum;
-    fn numeric_div(call: sys::FunctionCallInfo) -> Datum;
-    fn numeric_int8(call: sys::FunctionCallInfo) -> Datum;
-    fn numeric_mul(call: sys::FunctionCallInfo) -> Datum;
-    fn numeric_poly_sum(call: sys::FunctionCallInfo) -> Datum;
-    fn numeric_sum(call: sys::FunctionCallInfo) -> Datum;
-}
 
 /// The states of PostgreSQL's `sum(numeric)` of each value times its weight, and of its `sum(bigint)` of the weights. Both are
 /// null pointers until the first value.

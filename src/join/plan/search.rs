@@ -1,17 +1,11 @@
 //! The planner's search for a join order, and going without it.
 
+use crate::pg::c::{GeqoPrivateData, geqo, geqo_eval, standard_join_search};
 use crate::pg::node::{Ptr, Rel, Root, cells};
 use crate::pg::sys;
 use rustc_hash::FxBuildHasher;
 use std::hash::BuildHasher;
 use std::ptr::null_mut;
-
-// Declared again without pgrx's wrapper, which would rebuild every error.
-unsafe extern "C-unwind" {
-    fn geqo(root: *mut sys::PlannerInfo, count: i32, rels: *mut sys::List) -> *mut sys::RelOptInfo;
-    fn geqo_eval(root: *mut sys::PlannerInfo, order: *mut i32, count: i32) -> f64;
-    fn standard_join_search(root: *mut sys::PlannerInfo, count: i32, rels: *mut sys::List) -> *mut sys::RelOptInfo;
-}
 
 /// What the planner does where it has no hook.
 ///
@@ -47,15 +41,13 @@ impl Root {
 
     /// Does what the genetic optimizer does for a random order, and leaves nothing of that.
     pub fn try_order(self, rels: &[Rel], seed: u32) {
-        /// `GeqoPrivateData`.
-        #[repr(C)]
-        struct Search(*mut sys::List, sys::pg_prng_state);
         let mut order: Vec<i32> = (1..=rels.len() as i32).collect();
         order.sort_by_key(|&at| FxBuildHasher.hash_one((at, seed)));
         // SAFETY: the order has each of these finished relations once. After an error, the planning is over.
         unsafe {
             let list = rels.iter().fold(null_mut(), |list, rel| sys::lappend(list, rel.raw().cast()));
-            let (mut search, order) = (Search(list, Default::default()), order.as_mut_ptr());
+            let mut search = GeqoPrivateData { initial_rels: list, random_state: Default::default() };
+            let order = order.as_mut_ptr();
             (*self.raw()).join_search_private = (&raw mut search).cast();
             sys::ffi::pg_guard_ffi_boundary(|| geqo_eval(self.raw(), order, rels.len() as i32));
             (*self.raw()).join_search_private = null_mut();

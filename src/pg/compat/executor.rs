@@ -1,5 +1,6 @@
 //! Running a plan: before 18 the executor is also told whether this run is the only one.
 
+use crate::pg::c::standard_ExecutorRun;
 use crate::pg::sys;
 
 /// The arguments of the hook for a run.
@@ -36,16 +37,6 @@ macro_rules! run_hook {
 }
 
 pub(crate) use run_hook;
-
-// Declared again without pgrx's wrapper, so that the statement's errors pass untouched.
-unsafe extern "C-unwind" {
-    fn standard_ExecutorRun(
-        query: *mut sys::QueryDesc,
-        direction: sys::ScanDirection::Type,
-        count: u64,
-        #[cfg(not(feature = "pg18"))] once: bool,
-    );
-}
 
 impl RunCall {
     /// # Safety

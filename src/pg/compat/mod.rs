@@ -2,13 +2,15 @@
 
 mod executor;
 mod explain;
+mod walkers;
 
 pub use executor::*;
 pub use explain::*;
+pub use walkers::*;
 
 use super::node::{Node, Ptr, Rel, Root};
-use super::{Oid, sys};
-use std::ffi::{CStr, c_char, c_int, c_void};
+use super::{Oid, c, sys};
+use std::ffi::{CStr, c_char, c_int};
 use std::ptr::null_mut;
 
 /// Whether ANALYZE of a table also analyzes those that inherit from it.
@@ -27,27 +29,6 @@ pub(super) fn file_births(relation: &sys::RelationData) -> [u32; 2] {
         feature = "pg15" => { [relation.rd_createSubid, relation.rd_newRelfilenodeSubid] }
         _ => { [relation.rd_createSubid, relation.rd_newRelfilelocatorSubid] }
     }
-}
-
-// Declared again without pgrx's wrapper, which would turn an error into a panic inside the recursion.
-unsafe extern "C-unwind" {
-    /// A copy of a node, whose children are what `mutator` makes of the node's own.
-    #[cfg_attr(feature = "pg15", link_name = "expression_tree_mutator")]
-    #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_mutator_impl")]
-    pub fn mutate_children(
-        node: *mut sys::Node,
-        mutator: unsafe extern "C-unwind" fn(*mut sys::Node, *mut c_void) -> *mut sys::Node,
-        context: *mut c_void,
-    ) -> *mut sys::Node;
-
-    /// Calls `walker` for each child of a node, until it returns true.
-    #[cfg_attr(feature = "pg15", link_name = "expression_tree_walker")]
-    #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
-    pub(super) fn walk_expression(
-        node: *mut sys::Node,
-        walker: unsafe extern "C-unwind" fn(*mut sys::Node, *mut c_void) -> bool,
-        context: *mut c_void,
-    ) -> bool;
 }
 
 /// # Safety
@@ -206,9 +187,6 @@ pub(super) fn counted_table(counts: &sys::PgStat_TableStatus) -> Oid {
 /// The ID of a lock's holder, if that is a prepared transaction. Until a restart, it goes by the virtual
 /// ID that it had in its session.
 pub(super) fn prepared_id(holder: &sys::VirtualTransactionId) -> Option<u32> {
-    unsafe extern "C" {
-        fn TwoPhaseGetXidByVirtualXID(holder: sys::VirtualTransactionId, has_more: *mut bool) -> u32;
-    }
     let process = cfg_select! {
         any(feature = "pg15", feature = "pg16") => { holder.backendId }
         _ => { holder.procNumber }
@@ -217,7 +195,7 @@ pub(super) fn prepared_id(holder: &sys::VirtualTransactionId) -> Option<u32> {
         return Some(holder.localTransactionId);
     }
     // SAFETY: a valid virtual ID. It raises no error.
-    let id = unsafe { TwoPhaseGetXidByVirtualXID(*holder, &mut false) };
+    let id = u32::from(unsafe { c::TwoPhaseGetXidByVirtualXID(*holder, &mut false) });
     (id != 0).then_some(id)
 }
 

@@ -5,15 +5,11 @@
 
 use super::plan::Statement;
 use super::query::Query;
+use crate::pg::c::lappend_int;
 use crate::pg::node::{Ptr, cells};
 use crate::pg::sys;
 use std::ffi::CStr;
 use std::ptr::null_mut;
-
-// Declared again without pgrx's wrapper, which costs more than the call.
-unsafe extern "C-unwind" {
-    fn lappend_int(list: *mut sys::List, number: i32) -> *mut sys::List;
-}
 
 /// An entry of that kind, with a name.
 pub fn entry(name: &CStr) -> *mut sys::RangeTblEntry {

@@ -1,5 +1,6 @@
 //! Parsing and planning a query that is given as text, without running it.
 
+use crate::pg::c::{RelationClose, RelationIdGetRelation, ReleaseSysCache, SearchSysCache1, get_oprrest};
 use crate::pg::error::catch;
 use crate::pg::lookup::{self, Class};
 use crate::pg::node::{Node, Ptr, Root, nodes};
@@ -35,15 +36,6 @@ impl Root {
         unsafe { Ptr::new(sys::fetch_upper_rel(self.raw(), sys::UpperRelationKind::UPPERREL_FINAL, null_mut())) }
             .expect("a relation")
     }
-}
-
-// Declared again without pgrx's wrapper, which costs more than the calls.
-unsafe extern "C-unwind" {
-    fn RelationIdGetRelation(table: Oid) -> sys::Relation;
-    fn RelationClose(table: sys::Relation);
-    fn get_oprrest(operator: Oid) -> Oid;
-    fn SearchSysCache1(cache: i32, key: sys::Datum) -> sys::HeapTuple;
-    fn ReleaseSysCache(row: sys::HeapTuple);
 }
 
 /// Whether a filter of one table, which has not been planned, asks for one value of a column.

@@ -1,5 +1,6 @@
 //! Giving the planner a column's own statistics, with another count of distinct values.
 
+use crate::pg::c::heap_freetuple;
 use crate::pg::node::{Ptr, Rel, Root};
 use crate::pg::{lookup, sys};
 use std::cell::Cell;
@@ -46,9 +47,6 @@ impl StatisticCall {
             fn drop(&mut self) {
                 ASKING.set(false);
             }
-        }
-        unsafe extern "C-unwind" {
-            fn heap_freetuple(tuple: sys::HeapTuple);
         }
         let (type_id, collation) = lookup::column_type(self.entry.relid, self.column)?;
         let (mut found, _asking) = (sys::VariableStatData::default(), Asking);

@@ -13,15 +13,6 @@ pub enum Volatility {
     Anywhere,
 }
 
-/// The start of a row of `pg_aggregate`.
-#[repr(C)]
-struct Aggregate {
-    id: Oid,
-    kind: u8,
-    direct_arguments: i16,
-    functions: [Oid; 8],
-}
-
 fn is_volatile(function: Oid) -> bool {
     // SAFETY: a plain value.
     unsafe { sys::func_volatile(function) as u8 == sys::PROVOLATILE_VOLATILE }
@@ -38,8 +29,20 @@ pub fn reads_setting(function: Oid) -> bool {
 /// An aggregate is always marked immutable, whatever its own functions are.
 fn aggregates_volatilely(aggregate: Oid) -> bool {
     // SAFETY: the cache of pg_aggregate. A window function has no row there.
-    let functions =
-        unsafe { with_row(sys::SysCacheIdentifier::AGGFNOID, aggregate, |row: &Aggregate, _| row.functions) };
+    let functions = unsafe {
+        with_row(sys::SysCacheIdentifier::AGGFNOID, aggregate, |row: &crate::pg::c::FormData_pg_aggregate, _| {
+            [
+                row.aggtransfn,
+                row.aggfinalfn,
+                row.aggcombinefn,
+                row.aggserialfn,
+                row.aggdeserialfn,
+                row.aggmtransfn,
+                row.aggminvtransfn,
+                row.aggmfinalfn,
+            ]
+        })
+    };
     functions.into_iter().flatten().filter_map(valid).any(is_volatile)
 }
 

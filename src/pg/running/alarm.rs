@@ -2,6 +2,7 @@
 //!
 //! Every such request comes as SIGINT, that of `statement_timeout` too. So while an alarm is set, a handler of ours notes the signal.
 
+use crate::pg::c::{RegisterTimeout, TimeoutId, disable_timeout, enable_timeout_every};
 use crate::pg::{sys, xact};
 use std::cell::OnceCell;
 use std::ffi::c_int;
@@ -9,15 +10,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
-// Declared as in timeout.h. None of them raises an error.
-unsafe extern "C-unwind" {
-    fn RegisterTimeout(id: c_int, handler: extern "C" fn()) -> c_int;
-    fn enable_timeout_every(id: c_int, first: i64, milliseconds: c_int);
-    fn disable_timeout(id: c_int, keeps_indicator: bool);
-}
-
 /// A number beyond those of PostgreSQL's own timeouts asks for any free one.
-const ANY_USER_TIMEOUT: c_int = 20;
+const ANY_USER_TIMEOUT: TimeoutId::Type = TimeoutId::USER_TIMEOUT;
 /// The alarm rings again after this many milliseconds, since a function may catch the error.
 const REPEAT: c_int = 10;
 
@@ -25,7 +19,7 @@ static HAS_RUNG: AtomicBool = AtomicBool::new(false);
 static IS_REQUESTED: AtomicBool = AtomicBool::new(false);
 static USUAL_HANDLER: AtomicUsize = AtomicUsize::new(0);
 
-thread_local!(static TIMEOUT: OnceCell<c_int> = const { OnceCell::new() });
+thread_local!(static TIMEOUT: OnceCell<TimeoutId::Type> = const { OnceCell::new() });
 
 fn set_cancel(is_pending: bool) {
     // SAFETY: variables that signal handlers may set.
@@ -35,7 +29,7 @@ fn set_cancel(is_pending: bool) {
     }
 }
 
-extern "C" fn ring() {
+extern "C-unwind" fn ring() {
     HAS_RUNG.store(true, SeqCst);
     set_cancel(true);
 }
@@ -49,7 +43,7 @@ extern "C" fn note_request(signal: c_int) {
 /// There is at most one at a time, and it must be stopped.
 #[must_use]
 pub struct Alarm {
-    timeout: Option<c_int>,
+    timeout: Option<TimeoutId::Type>,
     /// What the process does on SIGINT otherwise, if it heeds that.
     usual: Option<libc::sigaction>,
 }
@@ -77,7 +71,7 @@ impl Alarm {
             }
             IS_REQUESTED.fetch_or((&raw const sys::QueryCancelPending).read_volatile() != 0, SeqCst);
             let timeout = limit.map(|limit| {
-                let id = TIMEOUT.with(|id| *id.get_or_init(|| RegisterTimeout(ANY_USER_TIMEOUT, ring)));
+                let id = TIMEOUT.with(|id| *id.get_or_init(|| RegisterTimeout(ANY_USER_TIMEOUT, Some(ring))));
                 enable_timeout_every(id, xact::now() + limit.as_micros().min(1 << 50) as i64, REPEAT);
                 id
             });

@@ -11,13 +11,6 @@ use std::ffi::CStr;
 use std::ptr::null_mut;
 use std::time::Duration;
 
-// Declared again without pgrx's wrapper, so that the statement's errors pass untouched.
-unsafe extern "C-unwind" {
-    pub fn standard_ExecutorStart(query: *mut sys::QueryDesc, flags: i32);
-    pub fn standard_ExecutorFinish(query: *mut sys::QueryDesc);
-    pub fn standard_ExecutorEnd(query: *mut sys::QueryDesc);
-}
-
 pub type Execution = Ptr<sys::QueryDesc>;
 
 impl Execution {

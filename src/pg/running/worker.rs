@@ -1,16 +1,10 @@
 //! Background workers.
 
+use crate::pg::c::{SignalHandlerForConfigReload, SignalHandlerForShutdownRequest, die};
 use crate::pg::error::guard;
 use crate::pg::{Oid, compat, sys, xact};
-use std::ffi::{CStr, c_char, c_int};
+use std::ffi::{CStr, c_char};
 use std::time::Duration;
-
-// Signal handlers, declared again so that they can be passed as C functions.
-unsafe extern "C-unwind" {
-    fn die(signal: c_int);
-    fn SignalHandlerForShutdownRequest(signal: c_int);
-    fn SignalHandlerForConfigReload(signal: c_int);
-}
 
 fn describe(name: &CStr, function: &CStr) -> sys::BackgroundWorker {
     let mut worker = sys::BackgroundWorker {

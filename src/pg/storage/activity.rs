@@ -1,21 +1,12 @@
 //! What the cumulative statistics system knows, and what we report to it.
 
-use crate::pg::{Datum, Oid, compat, lookup, sys, xact};
+use crate::pg::{Datum, Oid, c, compat, lookup, sys, xact};
 use std::time::Duration;
 
 /// Runs `fetch` so that it reads the current counts, and neither uses nor changes the transaction's snapshot of them.
 fn unsnapshotted<T>(fetch: impl FnOnce() -> T) -> T {
-    use sys::PgStat_FetchConsistency::{PGSTAT_FETCH_CONSISTENCY_NONE, PGSTAT_FETCH_CONSISTENCY_SNAPSHOT, Type};
-    /// The start of `PgStat_LocalState`, which is the same in every version.
-    #[repr(C)]
-    struct Local {
-        shared: [usize; 3],
-        snapshot_mode: Type,
-    }
-    unsafe extern "C" {
-        static mut pgStatLocal: Local;
-    }
-    // SAFETY: declared as in pgstat_internal.h. These variables are this process's, and are put back even after an error.
+    use sys::PgStat_FetchConsistency::{PGSTAT_FETCH_CONSISTENCY_NONE, PGSTAT_FETCH_CONSISTENCY_SNAPSHOT};
+    // SAFETY: these variables are this process's, and are put back even after an error.
     unsafe {
         let mut has_snapshot = false;
         sys::pgstat_get_stat_snapshot_timestamp(&mut has_snapshot);
@@ -25,7 +16,7 @@ fn unsnapshotted<T>(fetch: impl FnOnce() -> T) -> T {
         sys::pgstat_fetch_consistency = consistency;
         // Any fetch overwrites the mode, and PostgreSQL would then take the snapshot again.
         if has_snapshot {
-            pgStatLocal.snapshot_mode = PGSTAT_FETCH_CONSISTENCY_SNAPSHOT;
+            c::pgStatLocal.snapshot.mode = PGSTAT_FETCH_CONSISTENCY_SNAPSHOT;
         }
         result.unwrap_or_else(|report| report.raise())
     }
@@ -68,28 +59,16 @@ pub fn cumulative(table: Oid) -> Counts {
     ]
 }
 
-/// `PgStat_SubXactStatus`, which is the same in every version.
-#[repr(C)]
-struct Level {
-    depth: i32,
-    outer: *const Level,
-    drops: [usize; 3],
-    first: *const sys::PgStat_TableXactStatus,
-}
-
 /// What the heap has counted for each table in this transaction and its open subtransactions, innermost first.
 fn transaction_counts<'a>() -> impl Iterator<Item = (Oid, &'a sys::PgStat_TableXactStatus)> {
-    unsafe extern "C-unwind" {
-        fn pgstat_get_xact_stack_level(depth: i32) -> *const Level;
-    }
-    // SAFETY: declared as in pgstat_internal.h. The lists last until the subtransaction ends, and
+    // SAFETY: the lists last until the subtransaction ends, and
     // callers are done with them before they call PostgreSQL again.
     unsafe {
         let innermost = xact::has_id().then(|| {
             let depth = sys::GetCurrentTransactionNestLevel();
-            &*sys::ffi::pg_guard_ffi_boundary(|| pgstat_get_xact_stack_level(depth))
+            &*sys::ffi::pg_guard_ffi_boundary(|| c::pgstat_get_xact_stack_level(depth))
         });
-        let levels = std::iter::successors(innermost, |level| level.outer.as_ref());
+        let levels = std::iter::successors(innermost, |level| level.prev.as_ref());
         let tables = levels.flat_map(|level| std::iter::successors(level.first.as_ref(), |table| table.next.as_ref()));
         tables.map(|table| (compat::counted_table(&*table.parent), table))
     }

@@ -7,25 +7,20 @@ use super::winner::{Winner, change_over};
 use super::{Node, Slot, is_row};
 use crate::error::Error;
 use crate::join::exec::start_with_weights;
+use crate::pg::c::{
+    ExecFetchSlotMinimalTuple, ExecForceStoreMinimalTuple, MemoryContextReset, standard_ExecutorStart,
+    tuplestore_gettupleslot, tuplestore_puttupleslot,
+};
 use crate::pg::error::{forward, guard};
 use crate::pg::node::{Ptr, cells, oids};
 use crate::pg::planning::plan::Statement;
-use crate::pg::running::execution::{Execution, standard_ExecutorStart};
+use crate::pg::running::execution::Execution;
 use crate::pg::running::resources::Resources;
 use crate::pg::running::worker;
 use crate::pg::{check_interrupts, memory, sys};
 use crate::trial::policy::Waste;
 use std::ptr::null_mut;
 use std::time::Duration;
-
-// Declared again without pgrx's wrapper: these run between the executor's own frames.
-unsafe extern "C-unwind" {
-    fn MemoryContextReset(context: sys::MemoryContext);
-    fn tuplestore_puttupleslot(store: *mut sys::Tuplestorestate, row: Slot);
-    fn tuplestore_gettupleslot(store: *mut sys::Tuplestorestate, forward: bool, copies: bool, row: Slot) -> bool;
-    fn ExecFetchSlotMinimalTuple(slot: Slot, is_copy: *mut bool) -> sys::MinimalTuple;
-    fn ExecForceStoreMinimalTuple(tuple: sys::MinimalTuple, slot: Slot, frees: bool);
-}
 
 /// A first plan that waits between two of its nodes.
 pub struct Pause<'a> {

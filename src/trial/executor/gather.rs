@@ -9,26 +9,12 @@
 use super::race::Race;
 use super::role::is_parallel_hash_join;
 use super::{Node, Slot, is_row};
+use crate::pg::c::{
+    ExecStoreMinimalTuple, ParallelExecutorInfo, ProcessInterrupts, ResetLatch, TupleQueueReaderNext,
+    WaitForParallelWorkersToAttach, WaitLatch,
+};
 use crate::pg::sys;
 use std::ptr::null_mut;
-
-// Declared again without pgrx's wrapper.
-unsafe extern "C-unwind" {
-    fn TupleQueueReaderNext(reader: *mut sys::TupleQueueReader, at_once: bool, is_done: *mut bool)
-    -> sys::MinimalTuple;
-    fn ExecStoreMinimalTuple(tuple: sys::MinimalTuple, slot: Slot, frees: bool) -> Slot;
-    fn WaitForParallelWorkersToAttach(context: *mut sys::ParallelContext);
-    fn WaitLatch(latch: *mut sys::Latch, events: i32, milliseconds: std::ffi::c_long, event: u32) -> i32;
-    fn ResetLatch(latch: *mut sys::Latch);
-    fn ProcessInterrupts();
-}
-
-/// The start of `ParallelExecutorInfo`.
-#[repr(C)]
-struct ParallelInfo {
-    input: Node,
-    context: *mut sys::ParallelContext,
-}
 
 /// Where a leader is with one Gather or Gather Merge.
 #[derive(Clone, Copy, Default)]
@@ -73,7 +59,7 @@ pub(super) unsafe fn launch_of(gather: Node) -> (bool, i32, Option<*mut sys::Par
         (
             has_begun,
             workers,
-            parallel.cast::<ParallelInfo>().as_ref().map(|info| info.context).filter(|context| !context.is_null()),
+            parallel.cast::<ParallelExecutorInfo>().as_ref().map(|info| info.pcxt).filter(|context| !context.is_null()),
         )
     }
 }

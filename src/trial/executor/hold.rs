@@ -2,36 +2,13 @@
 //!
 //! This runs between the executor's own frames, so it calls PostgreSQL without pgrx's wrapper.
 
+use crate::pg::c::{
+    AllocSetContextCreateInternal, ExecFetchSlotMinimalTuple, ExecForceStoreMinimalTuple, ExecInitExtraTupleSlot,
+    MemoryContextDelete, palloc, tuplestore_begin_heap, tuplestore_gettupleslot, tuplestore_puttupleslot,
+};
 use crate::pg::error::guard;
 use crate::pg::sys;
 use std::collections::VecDeque;
-
-unsafe extern "C-unwind" {
-    fn AllocSetContextCreateInternal(
-        parent: sys::MemoryContext,
-        name: *const std::ffi::c_char,
-        least: usize,
-        first: usize,
-        most: usize,
-    ) -> sys::MemoryContext;
-    fn MemoryContextDelete(context: sys::MemoryContext);
-    fn palloc(size: usize) -> *mut std::ffi::c_void;
-    fn ExecFetchSlotMinimalTuple(slot: *mut sys::TupleTableSlot, is_copy: *mut bool) -> sys::MinimalTuple;
-    fn ExecForceStoreMinimalTuple(tuple: sys::MinimalTuple, slot: *mut sys::TupleTableSlot, frees: bool);
-    fn tuplestore_begin_heap(is_random: bool, outlasts_transaction: bool, kilobytes: i32) -> *mut sys::Tuplestorestate;
-    fn tuplestore_puttupleslot(store: *mut sys::Tuplestorestate, row: *mut sys::TupleTableSlot);
-    fn tuplestore_gettupleslot(
-        store: *mut sys::Tuplestorestate,
-        forward: bool,
-        copies: bool,
-        row: *mut sys::TupleTableSlot,
-    ) -> bool;
-    fn ExecInitExtraTupleSlot(
-        state: *mut sys::EState,
-        description: sys::TupleDesc,
-        kind: *const sys::TupleTableSlotOps,
-    ) -> *mut sys::TupleTableSlot;
-}
 
 #[derive(Default)]
 pub(super) struct Hold {

@@ -2,14 +2,10 @@
 
 use super::attempt::unaudited;
 use super::{Node, Slot};
+use crate::pg::c::MemoryContextReset;
 use crate::pg::node::Ptr;
 use crate::pg::sys;
 use std::ptr::null_mut;
-
-// Declared again without pgrx's wrapper: it runs between the executor's own frames.
-unsafe extern "C-unwind" {
-    fn MemoryContextReset(context: sys::MemoryContext);
-}
 
 #[derive(Clone, Copy)]
 pub(super) struct Late {

@@ -4,18 +4,14 @@
 //! to it. So other extensions see one start, the runs that were asked for, and one end.
 
 use super::{Slot, is_row};
+use crate::pg::c::{ExecFilterJunk, standard_ExecutorEnd};
 use crate::pg::error::forward;
 use crate::pg::node::cells;
-use crate::pg::running::execution::{Execution, standard_ExecutorEnd};
+use crate::pg::running::execution::Execution;
 use crate::pg::running::resources::Resources;
 use crate::pg::running::states::add_children;
 use crate::pg::{compat, sys};
 use std::ptr::null_mut;
-
-// Declared again without pgrx's wrapper: it runs between the executor's own frames.
-unsafe extern "C-unwind" {
-    fn ExecFilterJunk(filter: *mut sys::JunkFilter, row: Slot) -> Slot;
-}
 
 #[derive(Clone, Copy)]
 pub struct Winner {

@@ -1,16 +1,10 @@
 //! The arithmetic of `numeric`, by PostgreSQL's own functions. Results are allocated in the current context.
 
+use crate::pg::c::{numeric_add, numeric_div, numeric_mul};
 use crate::pg::{Datum, Oid, sys};
 use std::ffi::CString;
 
 type Function = unsafe extern "C-unwind" fn(sys::FunctionCallInfo) -> Datum;
-
-// Declared again, since a call through the function manager takes them as they are in C.
-unsafe extern "C-unwind" {
-    fn numeric_add(call: sys::FunctionCallInfo) -> Datum;
-    fn numeric_div(call: sys::FunctionCallInfo) -> Datum;
-    fn numeric_mul(call: sys::FunctionCallInfo) -> Datum;
-}
 
 /// # Safety
 /// Both are of `numeric`.

@@ -1,35 +1,10 @@
 //! Computes a built-in aggregate by its own transition and final functions, as an Agg node does.
 
 use crate::join::plan::aggregates::Aggregate;
+use crate::pg::c::{build_aggregate_finalfn_expr, build_aggregate_transfn_expr, datumCopy};
 use crate::pg::node::oids;
 use crate::pg::{Datum, Oid, sys, valid};
 use std::ptr::null_mut;
-
-// Declared as in parse_agg.h and datum.h.
-unsafe extern "C-unwind" {
-    fn build_aggregate_transfn_expr(
-        types: *const Oid,
-        count: i32,
-        direct: i32,
-        is_variadic: bool,
-        state: Oid,
-        collation: Oid,
-        function: Oid,
-        inverse: Oid,
-        call: *mut *mut sys::Node,
-        inverse_call: *mut *mut sys::Node,
-    );
-    fn build_aggregate_finalfn_expr(
-        types: *const Oid,
-        count: i32,
-        state: Oid,
-        result: Oid,
-        collation: Oid,
-        function: Oid,
-        call: *mut *mut sys::Node,
-    );
-    fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
-}
 
 /// Columns of `pg_aggregate`.
 const TRANSITION_FUNCTION: i16 = 4;
@@ -125,8 +100,8 @@ impl Transition {
             });
             sys::ReleaseSysCache(row);
 
-            let types: Vec<Oid> = oids(aggregate.aggargtypes).collect();
-            let (types, count, mut call) = (types.as_ptr(), types.len(), null_mut());
+            let mut types: Vec<Oid> = oids(aggregate.aggargtypes).collect();
+            let (types, count, mut call) = (types.as_mut_ptr(), types.len(), null_mut());
             sys::ffi::pg_guard_ffi_boundary(|| {
                 let is_variadic = aggregate.aggvariadic;
                 build_aggregate_transfn_expr(
@@ -142,7 +117,7 @@ impl Transition {
                     null_mut(),
                 )
             });
-            let step = Call::new(step, call, 1 + count, collation, node);
+            let step = Call::new(step, call.cast(), 1 + count, collation, node);
             let last = valid(last).map(|last| {
                 let count = if has_extra { 1 + count } else { 1 };
                 let build = || {
@@ -157,7 +132,7 @@ impl Transition {
                     )
                 };
                 sys::ffi::pg_guard_ffi_boundary(build);
-                Call::new(last, call, count, collation, node)
+                Call::new(last, call.cast(), count, collation, node)
             });
             let (mut length, mut by_value) = (0, false);
             sys::get_typlenbyval(state, &mut length, &mut by_value);

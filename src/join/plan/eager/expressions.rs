@@ -2,15 +2,11 @@
 
 use crate::join::plan::custom::{list, made};
 use crate::join::plan::weights::is_not_null;
+use crate::pg::c::get_primary_key_attnos;
 use crate::pg::node::{Node, Ptr, Rel, Root, members};
 use crate::pg::{Oid, compat, sys};
 use std::ffi::c_void;
 use std::ptr::null_mut;
-
-// Declared as in pg_constraint.h.
-unsafe extern "C-unwind" {
-    fn get_primary_key_attnos(table: Oid, may_be_deferrable: bool, constraint: *mut Oid) -> *mut sys::Bitmapset;
-}
 
 /// # Safety
 /// A node that has just been made.

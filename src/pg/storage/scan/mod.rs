@@ -12,14 +12,10 @@ pub use reader::{Field, Reader};
 pub use tuples::Tuples;
 
 use super::table::Table;
+use crate::pg::c::HeapTupleSatisfiesVisibility;
 use crate::pg::memory::Context;
 use crate::pg::{sys, xact};
 use std::ptr::null_mut;
-
-// Declared again without pgrx's wrapper, which goes around all calls for a page instead.
-unsafe extern "C-unwind" {
-    fn HeapTupleSatisfiesVisibility(tuple: sys::HeapTuple, snapshot: sys::Snapshot, buffer: sys::Buffer) -> bool;
-}
 
 /// The statement's snapshot while it lives.
 pub struct Snapshot(());

@@ -18,6 +18,7 @@ use super::race::{Race, Segment, State};
 use super::role::{Process, Role, Stop, is_parallel_hash_join, roles};
 use super::winner::Winner;
 use super::{Node, Slot, is_row, shelter};
+use crate::pg::c::GetCurrentCommandId;
 use crate::pg::error::{guard, listening};
 use crate::pg::running::execution::{Execution, Run};
 use crate::pg::{memory, sys};
@@ -94,11 +95,6 @@ struct Meter<'a> {
     most_rows: u64,
     /// Whether the held rows have filled their memory.
     is_full: Cell<bool>,
-}
-
-// Declared again without pgrx's wrapper, which costs more than the call.
-unsafe extern "C-unwind" {
-    fn GetCurrentCommandId(is_used: bool) -> sys::CommandId;
 }
 
 fn command() -> sys::CommandId {

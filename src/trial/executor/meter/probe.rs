@@ -4,6 +4,7 @@
 //! hold nothing to drop, since errors and our own jumps pass over them.
 
 use super::Meter;
+use crate::pg::c::{ExecSetExecProcNode, InstrStartNode, InstrStopNode, check_stack_depth};
 use crate::pg::error::guard;
 use crate::pg::sys;
 use crate::trial::executor::gather::Leader;
@@ -12,13 +13,6 @@ use crate::trial::executor::late::Late;
 use crate::trial::executor::role::{Process, Role, Stop, is_parallel_hash_join};
 use crate::trial::executor::{Node, Slot, is_row};
 use std::ptr::null_mut;
-
-unsafe extern "C-unwind" {
-    fn InstrStartNode(counts: *mut sys::Instrumentation);
-    fn InstrStopNode(counts: *mut sys::Instrumentation, rows: f64);
-    fn check_stack_depth();
-    fn ExecSetExecProcNode(node: Node, function: sys::ExecProcNodeMtd);
-}
 
 /// A scan looks at the trial whenever it has rejected this many rows.
 const REJECTIONS: u64 = 256;
