@@ -30,7 +30,7 @@ QUICK_CARGO = $(CARGO) $(foreach crate,lpbound lpbound-core,--config profile.rel
 STAGED = PG_CONFIG="$(PG_CONFIG)" scripts/staged
 BENCH = $(STAGED) $(CARGO) run --locked --quiet --release -p lpbound-bench --
 
-.PHONY: all install uninstall clean setup package test test-server test-all test-assert test-suite test-upgrade test-update test-install lint lint-extension demo bench fuzz soak
+.PHONY: all install uninstall clean setup package test test-server test-all test-assert test-valgrind test-suite test-upgrade test-update test-install lint lint-extension demo bench fuzz soak
 
 all: $(LIBRARY)
 
@@ -77,13 +77,20 @@ test-assert: setup
 	pg_config=$$(scripts/pg-config $(MAJOR) assert) && \
 		$(MAKE) -j1 test-suite test-server fuzz PG_CONFIG="$$pg_config" QUERIES=$(or $(QUERIES),2000)
 
+# Some of the server tests on that build, under Valgrind. That is a hundred times slower, so TESTS are a few that switch often.
+TESTS ?= sessions:: safety::a_function_that_returns safety::a_statement_that_fails safety::a_large_in safety::a_key
+test-valgrind: setup
+	pg_config=$$(scripts/pg-config $(MAJOR) assert) && LPBOUND_VALGRIND="$$("$$pg_config" --sharedir)/valgrind.supp" \
+		PG_CONFIG="$$pg_config" scripts/staged $(CARGO) test --locked -p lpbound-tests -- $(TESTS)
+
 test-suite:
 	$(STAGED) $(CARGO) test --locked -p lpbound-tests postgresqls_own_suite -- --ignored --nocapture
 
 # The releases are built from this repository's history, with the dependencies already compiled here.
-RELEASES = 0.1.0 0.2.0
+RELEASES = 0.1.0 0.2.0 0.3.0
 COMMIT_0.1.0 = b2b8cc9
 COMMIT_0.2.0 = 250eccf
+COMMIT_0.3.0 = 7127394
 target/releases/%/target/pg$(MAJOR)/lpbound.so: | $(LIBRARY)
 	mkdir -p target/releases/$*/target
 	git archive -o target/releases/$*.tar $(COMMIT_$*) && tar -xmf target/releases/$*.tar -C target/releases/$*

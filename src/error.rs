@@ -29,12 +29,16 @@ pub enum Error {
     TooLarge(Class),
     NotCollectable(Class),
     NotInstalled,
+    /// The database has the SQL objects of this version.
+    NotUpdated(String),
     OnlySuperusers,
     CatalogLocked,
     /// A collection leaves a table or a database to a session that wants it.
     GaveWay,
-    /// A second plan lacks rows that a cursor has given, or has them in another order.
+    /// A second plan lacks rows that a cursor has given, has them in another order, or has more than it may compute now.
     OtherRows,
+    /// An attempt's time is up, by the clock that tests use.
+    OutOfSteps,
     /// A scan has detoasted more than its size limit allows.
     TooMuchToast,
     LongKey,
@@ -164,6 +168,13 @@ impl Error {
                 "table \"lpbound_statistic\" is missing or altered",
             )
             .with_hint("Drop the extension and create it again."),
+            Error::NotUpdated(version) => {
+                let library = env!("CARGO_PKG_VERSION");
+                let message =
+                    format!("extension \"lpbound\" has version {version}, but its library has version {library}");
+                Report::new(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, &message)
+                    .with_hint("Run ALTER EXTENSION lpbound UPDATE.")
+            }
             Error::OnlySuperusers => {
                 Report::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, "permission denied for lpbound_statistic")
                     .with_detail("It holds values of every table, so only superusers may use it.")
@@ -173,6 +184,7 @@ impl Error {
             Error::TooManyRows => Report::new(Code::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, "bigint out of range"),
             Error::GaveWay => Report::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, "collection gave way to another session"),
             Error::OtherRows => Report::new(Code::ERRCODE_DATA_EXCEPTION, "the second plan gives other rows"),
+            Error::OutOfSteps => Report::new(Code::ERRCODE_QUERY_CANCELED, "the attempt has used up its steps"),
             Error::TooMuchToast => {
                 Report::new(Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED, "collection would read too many TOASTed values")
             }

@@ -35,12 +35,12 @@ static TRIAL: Choice = Choice::new();
 pub static LOG_SWITCHES: GucSetting<bool> = GucSetting::<bool>::new(false);
 static SWITCH_AFTER: GucSetting<i32> = GucSetting::<i32>::new(-1);
 static LOST_ATTEMPTS: GucSetting<i32> = GucSetting::<i32>::new(0);
+static STEP_CLOCK: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static ENABLE_JOIN: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static AUTOCOLLECT: GucSetting<bool> = GucSetting::<bool>::new(true);
 static TABLE_BUDGET: GucSetting<i32> = GucSetting::<i32>::new(1024);
-const DEFAULT_MAX_TABLE_SIZE: i32 = 1024 * 1024;
-static MAX_TABLE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_MAX_TABLE_SIZE);
+static MAX_TABLE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(1024 * 1024);
 static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(32 * 1024);
 
 /// Whether the plans that this session makes in mode `off` carry what another mode needs of them.
@@ -74,6 +74,11 @@ pub fn forced_losses() -> u32 {
     LOST_ATTEMPTS.get() as u32
 }
 
+/// For tests: whether a trial measures time in steps.
+pub fn has_step_clock() -> bool {
+    STEP_CLOCK.get()
+}
+
 /// The bytes that one table's filter statistics may take.
 pub fn table_budget() -> usize {
     TABLE_BUDGET.get() as usize * 1024
@@ -84,9 +89,9 @@ pub fn max_table_size() -> u64 {
     u64::try_from(MAX_TABLE_SIZE.get()).map_or(u64::MAX, |kilobytes| kilobytes * 1024)
 }
 
-/// At its default size, the worker collects the tables that ANALYZE skips.
+/// Unless someone has set a size, the worker collects the tables that ANALYZE skips.
 pub fn limits_the_worker() -> bool {
-    MAX_TABLE_SIZE.get() != DEFAULT_MAX_TABLE_SIZE
+    pg::compat::setting_source(c"lpbound.max_table_size") != pg::sys::GucSource::PGC_S_DEFAULT
 }
 
 /// The bytes of statistics that a session keeps.
@@ -113,12 +118,7 @@ pub fn define() {
         c"lpbound.trial",
         c"Runs PostgreSQL's own plan first, and gives it up only for a plan from the bounds that has finished sooner.",
         c"watch never gives it up, but records where the other plan would have been attempted.",
-        // With all the spellings of a boolean.
-        &[
-            &[c"on", c"true", c"tru", c"tr", c"t", c"yes", c"ye", c"y", c"1"],
-            &[c"off", c"of", c"false", c"fals", c"fal", c"fa", c"f", c"no", c"n", c"0"],
-            &[c"watch"],
-        ],
+        &[&[c"on", c"true", c"yes", c"1"], &[c"off", c"false", c"no", c"0"], &[c"watch"]],
     );
     GucRegistry::define_bool_guc(
         c"lpbound.log_switches",
@@ -145,6 +145,14 @@ pub fn define() {
         &LOST_ATTEMPTS,
         0,
         i32::MAX,
+        GucContext::Userset,
+        GucFlags::NO_SHOW_ALL,
+    );
+    GucRegistry::define_bool_guc(
+        c"lpbound.debug_step_clock",
+        c"Makes trials measure time in steps. For testing lpbound itself.",
+        c"",
+        &STEP_CLOCK,
         GucContext::Userset,
         GucFlags::NO_SHOW_ALL,
     );
@@ -194,7 +202,7 @@ pub fn define() {
     kilobytes(
         c"lpbound.max_table_size",
         c"Sets the size of the largest table that ANALYZE scans.",
-        c"-1 means no limit. The background worker keeps to any size but the default. lpbound_analyze() collects a table of any size.",
+        c"-1 means no limit. The background worker keeps to it only if it is set. lpbound_analyze() collects a table of any size.",
         &MAX_TABLE_SIZE,
         -1..=i32::MAX,
     );

@@ -6,6 +6,7 @@ use fastrand::Rng;
 use lpbound_harness::check::{Checker, Tally};
 use lpbound_harness::compare::PATIENCE;
 use lpbound_harness::random_joins::{self, Outcome};
+use lpbound_harness::random_sessions;
 use lpbound_harness::random_sql::Schema;
 use lpbound_harness::{Server, Session, random_tables, soak};
 use std::sync::Mutex;
@@ -20,22 +21,30 @@ struct Progress {
     next_report: Duration,
     tally: Tally,
     joins: Outcome,
+    sessions: random_sessions::Outcome,
     /// The seeds of the next rounds.
     query_seed: u64,
     join_seed: u64,
+    session_seed: u64,
 }
 
 enum Round {
     Queries(u64),
     Joins(u64),
+    Sessions(u64),
 }
 
 impl Progress {
     /// A round of the part that is further behind. Each part has at least one.
     fn next_round(&mut self) -> Option<Round> {
-        let (queries, joins) = (self.tally.checked, 10 * self.joins.checked);
-        if queries.min(joins) >= self.wanted {
+        let queries = self.tally.checked;
+        let joins = 10 * self.joins.checked;
+        let sessions = 10 * self.sessions.checked;
+        if queries.min(joins).min(sessions) >= self.wanted {
             return None;
+        } else if sessions < queries.min(joins) {
+            self.session_seed += 1;
+            return Some(Round::Sessions(self.session_seed - 1));
         }
         if queries <= joins {
             self.query_seed += 1;
@@ -48,9 +57,10 @@ impl Progress {
     fn print_now_and_then(&mut self) {
         if self.start.elapsed() >= self.next_report {
             self.next_report = self.start.elapsed() + Duration::from_secs(30);
-            let (seconds, faults) = (self.start.elapsed().as_secs(), self.tally.faults.len() + self.joins.faults.len());
-            let (queries, joins) = (self.tally.checked, self.joins.checked);
-            println!("{seconds} s: {queries} of {} queries, {joins} multiway joins, {faults} faults", self.wanted);
+            let seconds = self.start.elapsed().as_secs();
+            let faults = self.tally.faults.len() + self.joins.faults.len() + self.sessions.faults.len();
+            let others = format!("{} multiway joins, {} changing sessions", self.joins.checked, self.sessions.checked);
+            println!("{seconds} s: {} of {} queries, {others}, {faults} faults", self.tally.checked, self.wanted);
         }
     }
 }
@@ -60,18 +70,23 @@ fn take_rounds(server: &Server, thread: usize, progress: &Mutex<Progress>) {
     let lock = || progress.lock().expect("the progress");
     let mut session = server.database(&format!("fuzz{thread}"));
     let mut join_session = server.database(&format!("joins{thread}"));
+    let mut changing = server.database(&format!("sessions{thread}"));
+    let mut other = server.connect_to(&format!("sessions{thread}"));
     prepare(&mut session);
     loop {
+        let mut sessions = random_sessions::Outcome::default();
         let (mut tally, mut joins) = (Tally::default(), Outcome::default());
         let round = lock().next_round();
         match round {
             Some(Round::Queries(seed)) => tally.round(&mut session, seed),
             Some(Round::Joins(seed)) => joins.round(&mut join_session, seed),
+            Some(Round::Sessions(seed)) => sessions.round(&mut changing, &mut other, seed),
             None => return,
         }
         let mut progress = lock();
         progress.tally.add(tally);
         progress.joins.add(joins);
+        progress.sessions.add(sessions);
         progress.print_now_and_then();
     }
 }
@@ -81,7 +96,7 @@ fn prepare(session: &mut Session) {
     random_tables::prepare(session);
 }
 
-/// Random queries over random tables and a tenth as many multiway joins, on every core. Before them, a fiftieth as many queries over
+/// Random queries over random tables and a tenth as many multiway joins and changing sessions, on every core. Before them, a fiftieth as many queries over
 /// `lahman`, if it is at hand.
 pub fn fuzz(queries: usize) {
     let seed = std::env::var("SEED").map_or(1000, |seed| seed.parse().expect("a number in SEED"));
@@ -105,10 +120,12 @@ pub fn fuzz(queries: usize) {
         next_report: Duration::ZERO,
         tally: Tally::default(),
         joins: Outcome::default(),
+        sessions: random_sessions::Outcome::default(),
+        session_seed: seed,
         query_seed: seed,
         join_seed: seed,
     });
-    // Each has two of the server's connections.
+    // Each has four of the server's connections.
     let cores = std::thread::available_parallelism().map_or(1, usize::from).min(16);
     std::thread::scope(|scope| {
         for thread in 0..cores.min(queries.div_ceil(10 * random_joins::ROUND)) {
@@ -116,8 +133,8 @@ pub fn fuzz(queries: usize) {
             scope.spawn(move || take_rounds(server, thread, progress));
         }
     });
-    let Progress { tally, joins, .. } = progress.into_inner().expect("the progress");
-    faults += report("random tables", &tally) + report_joins(&joins);
+    let Progress { tally, joins, sessions, .. } = progress.into_inner().expect("the progress");
+    faults += report("random tables", &tally) + report_joins(&joins) + report_sessions(&sessions);
     assert!(faults == 0, "{faults} faults. `make fuzz QUERIES=1 SEED=n` repeats the rounds with the seed n");
 }
 
@@ -138,6 +155,15 @@ fn report_joins(joins: &Outcome) -> usize {
         "multiway joins: {checked} statements checked, {writing} of them writing, {eased} without forced loops; \
          {used} used the node, {weighted} with weights, {spilled} spilled, {parallel} in parallel; \
          {eager} aggregated eagerly, {eager_spilled} spilled, {probed} with probes; {skipped} skipped; {} faults",
+        faults.len()
+    );
+    faults.len()
+}
+
+fn report_sessions(sessions: &random_sessions::Outcome) -> usize {
+    let random_sessions::Outcome { checked, failed, switched, faults } = sessions;
+    println!(
+        "changing sessions: {checked} scripts checked, {switched} switched, {failed} ended in an error; {} faults",
         faults.len()
     );
     faults.len()

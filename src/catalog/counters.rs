@@ -6,7 +6,7 @@
 
 use super::updates::{Columns, Updates};
 use crate::pg::shared::{SharedWords, data_directory};
-use crate::pg::storage::activity::{self, Counts};
+use crate::pg::storage::activity::Counts;
 use crate::pg::{Oid, lookup, xact};
 use lpbound_core::summary::{seal_words, unseal_words};
 use std::sync::atomic::AtomicU64;
@@ -19,17 +19,16 @@ const SLOT_WORDS: usize = 10;
 /// The last serial number, and two slots: `blind` and `homeless`.
 const HEADER: usize = 1 + 2 * SLOT_WORDS;
 
-/// The word after the keys and the slots. It is not zero once rows may have been written that PostgreSQL's
-/// cumulative statistics did not count.
-const GAP: usize = HEADER + SLOTS * (1 + SLOT_WORDS);
+/// Where the sheets begin, after the keys, the slots and an unused word.
+const FIRST_SHEET: usize = HEADER + SLOTS * (1 + SLOT_WORDS) + 1;
 
-/// After that, the counts of updates by column, for this many tables. Each has its key and its slot's serial number before them.
+/// The sheets have the counts of updates by column, for this many tables. Each has its key and its slot's serial number before them.
 const SHEETS: usize = 1 << 12;
 const SHEET_WINDOW: usize = 16;
 const SHEET_WORDS: usize = 2 + size_of::<Updates>() / 8;
 
 /// A word keeps its place from release to release, since the saved file names it by that.
-static WORDS: SharedWords = SharedWords::new(c"lpbound write counts", GAP + 1 + SHEETS * SHEET_WORDS);
+static WORDS: SharedWords = SharedWords::new(c"lpbound write counts", FIRST_SHEET + SHEETS * SHEET_WORDS);
 
 type Pair = [AtomicU64; 2];
 
@@ -45,7 +44,7 @@ pub(super) fn add(pair: &Pair, counts: Counts) {
     pair.iter().zip(counts).filter(|(_, count)| *count != 0).for_each(|(sum, count)| _ = sum.fetch_add(count, SeqCst));
 }
 
-/// The counts of one table.
+/// The counts of one table. Its fourth pair is unused.
 #[derive(Clone, Copy)]
 pub(super) struct Slot(&'static [AtomicU64; SLOT_WORDS]);
 
@@ -66,11 +65,6 @@ impl Slot {
         self.pair(2)
     }
 
-    /// What the cumulative statistics had when these counts began.
-    pub fn earlier(self) -> Counts {
-        read(self.pair(3))
-    }
-
     /// Tells these counts from all others that the table has had, as before a crash.
     pub fn serial(self) -> u64 {
         read(self.pair(4))[0]
@@ -85,10 +79,9 @@ impl Slot {
 #[derive(Clone, Copy)]
 pub(super) struct Counters {
     header: &'static [AtomicU64],
-    /// A database and a table, or zero. A database with no table marks one that was made while we counted.
+    /// A database and a table, or zero.
     keys: &'static [AtomicU64],
     slots: &'static [[AtomicU64; SLOT_WORDS]],
-    gap: &'static AtomicU64,
     sheets: &'static [[AtomicU64; SHEET_WORDS]],
 }
 
@@ -108,11 +101,10 @@ fn window(key: u64) -> std::ops::Range<usize> {
 impl Counters {
     /// `None` where the library is not preloaded.
     pub fn get() -> Option<Counters> {
-        let (words, later) = WORDS.get()?.split_at(GAP);
-        let (gap, sheets) = later.split_first()?;
+        let (words, sheets) = WORDS.get()?.split_at(FIRST_SHEET);
         let (header, rest) = words.split_at(HEADER);
         let (keys, slots) = rest.split_at(SLOTS);
-        Some(Counters { header, keys, slots: slots.as_chunks().0, gap, sheets: sheets.as_chunks().0 })
+        Some(Counters { header, keys, slots: slots.as_chunks().0, sheets: sheets.as_chunks().0 })
     }
 
     /// Counts the transactions whose writes the heap did not count.
@@ -136,11 +128,12 @@ impl Counters {
     /// A table's slot, which is made if there is room.
     pub fn ensure(self, table: Oid) -> Option<Slot> {
         self.find(table).or_else(|| {
-            let (key, [writes, deletes], first_id) = (key(table), activity::reported(table), xact::next_id());
+            let key = key(table);
+            let first_id = xact::next_id();
             WORDS.locked(|| {
                 self.find(table).or_else(|| {
                     let (at, serial) = (self.place(key, 0)?, self.header[0].fetch_add(1, SeqCst) + 1);
-                    let words = [0, 0, 0, 0, 0, 0, writes, deletes, serial, first_id];
+                    let words = [0, 0, 0, 0, 0, 0, 0, 0, serial, first_id];
                     self.slots[at].iter().zip(words).for_each(|(word, value)| word.store(value, SeqCst));
                     self.keys[at].store(key, SeqCst);
                     Some(Slot(&self.slots[at]))
@@ -193,12 +186,6 @@ impl Counters {
         }
     }
 
-    /// Whether PostgreSQL's cumulative statistics may lack writes that this database's files have, though they
-    /// were never reset. They count nothing that is replayed or copied.
-    pub fn has_gap(self) -> bool {
-        self.gap.load(SeqCst) != 0 || self.find(Oid::INVALID).is_some()
-    }
-
     pub fn free_database(self, database: Oid) {
         let own = self.keys.iter().filter(|key| key.load(SeqCst) >> 32 == u64::from(database.to_u32()));
         own.for_each(|key| key.store(0, SeqCst));
@@ -208,16 +195,6 @@ impl Counters {
 /// A count of the rows that have been written to a table, or deleted. It only grows while the server runs.
 pub fn writes_so_far(table: Oid) -> u64 {
     Counters::get().and_then(|counters| counters.find(table)).map_or(0, |slot| read(slot.begun()).iter().sum())
-}
-
-/// Called when a database is made. It is a copy of another, and may have the OID that its statistics were collected under.
-pub fn note_new_database(database: Oid) {
-    let Some(counters) = Counters::get() else { return };
-    let key = key_in(database, Oid::INVALID);
-    WORDS.locked(|| match counters.place(key, 0) {
-        Some(at) => counters.keys[at].store(key, SeqCst),
-        None => counters.gap.store(1, SeqCst),
-    });
 }
 
 /// Called when the server sizes its shared memory.
@@ -237,19 +214,8 @@ fn clean_state() -> Option<Vec<u8>> {
     (control.get(STATE)? == SHUT_DOWN.to_ne_bytes()).then_some(control)
 }
 
-/// Whether the server of a control file has never been promoted, nor restored from an archive.
-fn is_on_first_timeline(control: &[u8]) -> bool {
-    /// Where the file has the timeline of the last checkpoint.
-    const TIMELINE: std::ops::Range<usize> = 48..52;
-    control.get(TIMELINE).is_some_and(|timeline| timeline == 1u32.to_ne_bytes())
-}
-
 fn is_about_to_replay() -> bool {
     ["standby.signal", "recovery.signal", "backup_label"].iter().any(|name| data_directory().join(name).exists())
-}
-
-fn has_prepared_transactions() -> bool {
-    std::fs::read_dir(data_directory().join("pg_twophase")).is_ok_and(|mut files| files.next().is_some())
 }
 
 /// Called when the server has made its shared memory. Takes up the counts that a clean shutdown saved, unless the
@@ -259,8 +225,7 @@ pub fn attach() {
     let words = WORDS.get().expect("the shared memory");
     let path = data_directory().join(FILE);
     let file = std::fs::read(&path).ok();
-    // An empty file tells the next start that counts were lost.
-    let _ = std::fs::write(path, []);
+    let _ = std::fs::remove_file(path);
 
     let state = clean_state().filter(|_| !is_about_to_replay());
     let saved = file.as_ref().zip(state.as_ref()).and_then(|(file, state)| unseal_words(file, state));
@@ -269,13 +234,6 @@ pub fn attach() {
     }
     // No serial number is given out twice, also by a copy of this server.
     words[0].fetch_max(xact::now() as u64, SeqCst);
-
-    // A transaction that was prepared before we first counted will commit without being counted.
-    let is_first_start = file.is_none() && !has_prepared_transactions();
-    let is_unbroken = (saved.is_some() || is_first_start) && state.is_some_and(|state| is_on_first_timeline(&state));
-    if !is_unbroken {
-        words[GAP].store(1, SeqCst);
-    }
 }
 
 /// Called when the server has stopped. If this fails, the next start does without.

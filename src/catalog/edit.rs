@@ -41,17 +41,13 @@ fn forget(relation: Oid) {
     }
 }
 
-fn open_by_hand() -> Catalog {
+/// Called for each row that a statement inserts into `lpbound_statistic`, updates or deletes.
+pub fn edit_by_hand(old: Option<&Stored>, new: Option<&Stored>) {
     if !lookup::is_superuser() {
         Error::OnlySuperusers.raise();
     }
     xact::invalidate_all();
-    Catalog::for_editing().unwrap_or_else(|_| Error::NotInstalled.raise())
-}
-
-/// Called for each row that a statement inserts into `lpbound_statistic`, updates or deletes.
-pub fn edit_by_hand(old: Option<&Stored>, new: Option<&Stored>) {
-    let catalog = open_by_hand();
+    let catalog = Catalog::for_editing().unwrap_or_else(|_| Error::NotInstalled.raise());
     let (before, after) = (old.and_then(store::key), new.and_then(store::key));
     if new.is_some_and(|row| catalog.put_copy(row).is_none()) {
         Error::NoSuchTable(Oid::INVALID).raise();
@@ -59,18 +55,4 @@ pub fn edit_by_hand(old: Option<&Stored>, new: Option<&Stored>) {
     if let Some(table) = before.filter(|_| before != after) {
         catalog.delete(table);
     }
-}
-
-/// The relation that REINDEX and VACUUM are to work on in place of this one, if it is `lpbound_statistic`.
-pub fn stand_in_for(relation: Oid) -> Option<Oid> {
-    let is_view = Class::of(relation)?.kind() == sys::RELKIND_VIEW;
-    own::relations().filter(|own| is_view && own.face == relation).map(|own| own.store)
-}
-
-/// Does what TRUNCATE of `lpbound_statistic` asks for.
-pub fn delete_all() {
-    xact::require_read_write(c"TRUNCATE TABLE");
-    let (catalog, mut tables) = (open_by_hand(), Vec::new());
-    catalog.each_row(|row| tables.extend(store::key(row)));
-    tables.into_iter().for_each(|table| catalog.delete(table));
 }

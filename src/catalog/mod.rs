@@ -2,6 +2,7 @@
 //! counts of what has been written since.
 
 mod cache;
+mod chunks;
 pub mod counters;
 mod edit;
 pub mod emptied;
@@ -15,9 +16,9 @@ pub mod transaction;
 pub mod updates;
 
 pub use cache::{Statistics, invalidate, lookup};
-pub use edit::{before_drop, before_truncation, delete_all, edit_by_hand, stand_in_for};
+pub use edit::{before_drop, before_truncation, edit_by_hand};
 pub use origin::{Changes, Origin};
-pub use own::{is_installed, is_own_table, may_be_installed};
+pub use own::{is_installed, is_own_table, may_be_installed, require_updated};
 pub use states::{Described, state_of};
 pub use store::{Attempt, Catalog, Collected};
 

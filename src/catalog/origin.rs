@@ -1,6 +1,6 @@
 //! What statistics describe, and how far the table has moved from that.
 
-use super::counters::{Counters, Slot, add, plus, read};
+use super::counters::{Counters, add, plus, read};
 use super::updates::{self, Columns, Updates};
 use super::{emptied, transaction};
 use crate::pg::lookup::Class;
@@ -18,7 +18,7 @@ pub struct Origin {
     pub pages: u64,
     /// What the cumulative statistics had, and their epoch: zeros if they were not counting.
     cumulative: Counts,
-    epoch: [u64; 3],
+    epoch: [u64; 2],
     /// The transaction that collected it. Format 1 has none.
     collector: Option<u64>,
     mark: Option<Mark>,
@@ -121,11 +121,18 @@ impl Origin {
                 .into_iter()
                 .chain(mark.updates.into_iter().take(used))
         });
-        head.into_iter().chain(self.cumulative).chain(self.epoch).chain(self.collector).chain(mark).collect()
+        let unused = [0];
+        head.into_iter()
+            .chain(self.cumulative)
+            .chain(self.epoch)
+            .chain(unused)
+            .chain(self.collector)
+            .chain(mark)
+            .collect()
     }
 
     pub(super) fn decode(numbers: &[u64]) -> Option<Origin> {
-        let (&[table, file, time, pages, writes, deletes, a, b, c], rest) = numbers.split_first_chunk()?;
+        let (&[table, file, time, pages, writes, deletes, database, reset, _], rest) = numbers.split_first_chunk()?;
         let mark = match *rest {
             [] | [_] => None,
             [_, serial, writes, deletes, blind, is_sure, ref used @ ..] => {
@@ -146,7 +153,7 @@ impl Origin {
             time: time as i64,
             pages,
             cumulative: [writes, deletes],
-            epoch: [a, b, c],
+            epoch: [database, reset],
             collector,
             mark,
         })
@@ -167,17 +174,16 @@ impl Origin {
         {
             return Changes { writes, deletes, complete: mark.is_sure && blind == Some(mark.blind) };
         }
-        // The collection was before our counts began. The cumulative statistics reach up to that
-        // beginning, since all sessions had reported by the time that the server last stopped.
-        let now = match slot {
-            Some(slot) => plus(slot.earlier(), total()),
-            None => activity::cumulative(self.table),
-        };
-        match minus(now, self.cumulative).filter(|_| activity::epoch() == Some(self.epoch)) {
-            Some([writes, deletes]) => Changes { writes, deletes, complete: self.trusts_cumulative(counters) },
-            // After a reset, all that has been counted may be new.
-            None => Changes { writes: now[0], deletes: now[1], complete: false },
-        }
+        // Our counts are of a later time, if there are any. The cumulative statistics may reach further back.
+        let now = activity::cumulative(self.table);
+        let since = minus(now, self.cumulative).filter(|_| activity::epoch() == Some(self.epoch));
+        // Only its own session writes to a temporary table, so they miss nothing of that unless they are reset or turned off.
+        let is_temporary = Class::of(self.table).is_some_and(|class| class.is_temporary());
+        let complete = is_temporary && since.is_some() && !transaction::was_blind_since(self.time);
+        // After a reset, all that has been counted may be new.
+        let [writes, deletes] = since.unwrap_or(now);
+        let [own_writes, own_deletes] = if slot.is_some() { total() } else { [0; 2] };
+        Changes { writes: writes.max(own_writes), deletes: deletes.max(own_deletes), complete }
     }
 
     /// At least this many of the writes that a later call of [`Self::counted`] gives were updates of other columns than these.
@@ -190,20 +196,6 @@ impl Origin {
             Some(updates::leaving_alone(columns, &mark.updates, &now))
         };
         since().unwrap_or(0)
-    }
-
-    /// Whether cumulative statistics that have not been reset have every write since the collection.
-    fn trusts_cumulative(&self, counters: Option<Counters>) -> bool {
-        if Class::of(self.table).is_some_and(|class| class.is_temporary()) {
-            return !transaction::was_blind_since(self.time);
-        }
-        // A later format that finds no counts of its own has lost them, or never had any.
-        let is_format_1 = self.collector.is_none();
-        let misses_none = |counters: Counters| {
-            let is_unused = |slot: Slot| read(slot.begun()) == [0; 2];
-            !counters.has_gap() && is_unused(counters.blind()) && is_unused(counters.homeless())
-        };
-        is_format_1 && counters.is_some_and(misses_none)
     }
 
     /// What the next statement may see that the collection did not.

@@ -1,5 +1,6 @@
 //! Where the statistics are stored in this database, if anywhere.
 
+use crate::error::Error;
 use crate::pg::Oid;
 use crate::pg::storage::system::Extension;
 use std::cell::Cell;
@@ -8,26 +9,43 @@ use std::cell::Cell;
 pub(super) struct Relations {
     /// Holds the rows.
     pub store: Oid,
-    /// `lpbound_statistic`: a view of the store, or in version 0.1.0 the store itself.
+    /// `lpbound_statistic`, a view of the store.
     pub face: Oid,
-    /// Holds the pins, from version 0.3.0 on.
+    /// These hold the long values and the pins. They are missing only while an update's earlier scripts run.
+    pub chunks: Option<Oid>,
     pub pins: Option<Oid>,
 }
 
 impl Relations {
     fn has(&self, relation: Oid) -> bool {
-        [Some(self.store), Some(self.face), self.pins].contains(&Some(relation))
+        [Some(self.store), Some(self.face), self.chunks, self.pins].contains(&Some(relation))
     }
 }
 
 fn find() -> Option<Relations> {
     let extension = Extension::find(c"lpbound")?;
-    let face = extension.relation(None, c"lpbound_statistic")?;
     Some(Relations {
-        store: extension.relation(Some(c"_lpbound"), c"statistic").unwrap_or(face),
-        face,
+        store: extension.relation(Some(c"_lpbound"), c"statistic")?,
+        face: extension.relation(None, c"lpbound_statistic")?,
+        chunks: extension.relation(Some(c"_lpbound"), c"chunk"),
         pins: extension.relation(Some(c"_lpbound"), c"pin"),
     })
+}
+
+/// While the extension is being updated, what there is so far. The script for 0.2.0 stores rows.
+pub(super) fn within_script() -> Option<Relations> {
+    Extension::is_script_running().then(find)?
+}
+
+/// Raises an error if the database has the SQL objects of another version.
+pub fn require_updated() {
+    if is_installed() || Extension::is_script_running() {
+        return;
+    }
+    let version = Extension::find(c"lpbound").map(|extension| extension.version);
+    if let Some(version) = version.filter(|version| version != env!("CARGO_PKG_VERSION")) {
+        Error::NotUpdated(version).raise();
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,7 +63,7 @@ pub(super) fn relations() -> Option<Relations> {
         return table;
     }
     PLACE.set(Place::BeingLookedUp);
-    let table = find();
+    let table = find().filter(|own| own.chunks.is_some());
     if PLACE.get() == Place::BeingLookedUp {
         PLACE.set(Place::Known(table));
     }
@@ -54,7 +72,7 @@ pub(super) fn relations() -> Option<Relations> {
 
 /// Notes a change of one relation, or with `None` of any. Says whether it may have been our table.
 pub(super) fn invalidate(relation: Option<Oid>) -> bool {
-    // While we know of none, any new relation may be it. An update from 0.2.0 alters the store as it adds the pins.
+    // While we know of none, any new relation may be it.
     let is_other = matches!((PLACE.get(), relation), (Place::Known(Some(own)), Some(changed)) if !own.has(changed));
     if !is_other {
         PLACE.set(Place::Unknown);
@@ -62,7 +80,7 @@ pub(super) fn invalidate(relation: Option<Oid>) -> bool {
     !is_other
 }
 
-/// Whether the extension exists in this database.
+/// Whether the extension exists in this database, and has been updated. If not, the hooks do nothing but count writes.
 pub fn is_installed() -> bool {
     relations().is_some()
 }

@@ -64,6 +64,8 @@ pub type Pins = FxHashMap<i64, Pin>;
 struct Known {
     relation: Option<Oid>,
     pins: Rc<Pins>,
+    /// Whether it has no row at all, not even one that a prepared transaction has yet to commit.
+    is_empty: bool,
 }
 
 thread_local! {
@@ -71,7 +73,7 @@ thread_local! {
     static INVALIDATIONS: Cell<u64> = const { Cell::new(0) };
 }
 
-/// Spares new sessions the look at a database without pins. A word is zero, or the OID of such a database, or else `MAY_HAVE`.
+/// Spares new sessions the look at a database that has never had a pin. A word is zero, or the OID of such a database, or else `MAY_HAVE`.
 pub static UNPINNED: SharedWords = SharedWords::new(c"lpbound databases without pins", 1024);
 const MAY_HAVE: u64 = u64::MAX;
 
@@ -92,16 +94,20 @@ fn open(relation: Oid, lock: u32, wait: bool) -> Option<Table> {
 
 /// `None` while they are locked.
 fn read() -> Option<Known> {
-    let (relation, mut pins) = (relation(), Pins::default());
+    let relation = relation();
+    let mut pins = Pins::default();
+    // A database that has yet to be updated may have pins.
+    let mut is_empty = false;
     if let Some(relation) = relation {
         let table = open(relation, sys::AccessShareLock, false)?;
         table.each_row(Rows::All, |row| {
             let pin = || Pin::named(&row.bytes(1)?, *Kind::ALL.get(usize::try_from(row.word(2)?).ok()?)?);
             pins.extend(row.word(0).zip(pin()));
         });
+        is_empty = table.pages() == 0;
         table.unlock(sys::AccessShareLock as i32);
     }
-    Some(Known { relation, pins: Rc::new(pins) })
+    Some(Known { relation, pins: Rc::new(pins), is_empty })
 }
 
 /// `None` if there are none.
@@ -119,7 +125,7 @@ fn read_and_keep() -> Option<Rc<Pins>> {
     let known = read()?;
     let pins = known.pins.clone();
     // A standby gets its pins from the log, where nobody tells it of them.
-    if let Some((word, database)) = shared_note().filter(|_| pins.is_empty() && !xact::in_recovery()) {
+    if let Some((word, database)) = shared_note().filter(|_| known.is_empty && !xact::in_recovery()) {
         let _ = word.compare_exchange(0, database, SeqCst, SeqCst);
     }
     if INVALIDATIONS.get() == before {

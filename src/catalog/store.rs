@@ -1,19 +1,20 @@
 //! Reading and writing the stored statistics.
 //!
 //! They are in the heap of a materialized view that is never populated. That is logged, so standbys and
-//! `pg_upgrade` have it. But no publication takes it in, and no query can read the view itself. Members of
-//! `pg_read_all_data` can read its TOAST table, as they can read `pg_statistic`.
+//! `pg_upgrade` have it. But no publication takes it in, and no query can read it. Long values are in [`chunks`].
 
-use super::{local, own};
+use super::chunks::{self, Chunks};
+use super::local;
+use super::own::{self, Relations};
 use crate::error::Missing;
 use crate::pg::lookup::Class;
+use crate::pg::snapshot::Snapshot;
 use crate::pg::storage::rows::{Field, Fields, Rows, Stored};
 use crate::pg::storage::table::Table;
-use crate::pg::{Oid, sys, text, valid, xact};
+use crate::pg::{Oid, sys, text, xact};
 use lpbound_core::summary::{FORMAT, Lender, Roles, Section, SectionWriter, Summary};
 use rustc_hash::FxHashMap;
 use std::cell::Cell;
-use std::collections::VecDeque;
 
 // The columns, as the install script declares them.
 const TABLE: usize = 0;
@@ -71,6 +72,7 @@ pub struct Attempt {
 pub struct Catalog {
     /// The store, and then all else that using it would lock.
     relations: Vec<Table>,
+    own: Relations,
     lock: i32,
     has_changed: Cell<bool>,
 }
@@ -87,65 +89,112 @@ fn is_temporary(table: Oid) -> bool {
     Class::of(table).is_some_and(|class| class.is_temporary())
 }
 
+/// A row of the store, with its long values.
+struct Whole<'a> {
+    row: &'a Stored<'a>,
+    chunks: Option<Chunks<'a>>,
+    snapshot: &'a Snapshot,
+}
+
+impl Whole<'_> {
+    fn table(&self) -> Oid {
+        Oid::from(self.row.word(TABLE).unwrap_or(0) as u32)
+    }
+}
+
+impl Fields for Whole<'_> {
+    fn word(&self, column: usize) -> Option<i64> {
+        self.row.word(column)
+    }
+
+    fn bytes(&self, column: usize) -> Option<Vec<u8>> {
+        match (self.row.bytes(column)?, self.chunks) {
+            (own, Some(chunks)) if own.is_empty() => Some(chunks.read(self.snapshot, self.table(), column)),
+            (own, _) => Some(own),
+        }
+    }
+
+    fn size(&self, column: usize) -> usize {
+        match (self.row.size(column), self.chunks) {
+            (0, Some(chunks)) => chunks.length(self.snapshot, self.table(), column),
+            (own, _) => own,
+        }
+    }
+
+    fn writer(&self) -> Option<u64> {
+        self.row.writer()
+    }
+}
+
+/// Whether a relation is as the scripts have made it.
+fn is_sound(relation: &Table, types: &[Oid]) -> bool {
+    relation.class().kind() == sys::RELKIND_MATVIEW && relation.has_types(types) && !relation.index_ids().is_empty()
+}
+
 impl Catalog {
-    fn open(lock: u32, wait: bool) -> Result<Catalog, Missing> {
-        let own = own::relations().ok_or(Missing::NotCollected)?;
-        let mut catalog = Catalog { relations: Vec::new(), lock: lock as i32, has_changed: Cell::new(false) };
-        // In the order in which REINDEX locks them.
-        let mut waiting: VecDeque<Oid> =
-            [own.store].into_iter().chain((own.face != own.store).then_some(own.face)).collect();
-        while let Some(id) = waiting.pop_front() {
-            let relation = Table::open(id, catalog.lock, wait).ok_or(if wait {
-                Missing::NotCollected
-            } else {
-                Missing::Locked
-            })?;
-            if relation.class().kind() != sys::RELKIND_INDEX {
-                waiting.extend(relation.index_ids().into_iter().chain(valid(relation.class().reltoastrelid)));
+    fn open(own: Option<Relations>, lock: u32, wait: bool) -> Result<Catalog, Missing> {
+        let own = own.ok_or(Missing::NotCollected)?;
+        let mut catalog = Catalog { relations: Vec::new(), own, lock: lock as i32, has_changed: Cell::new(false) };
+        for id in [own.store, own.face].into_iter().chain(own.chunks) {
+            // In the order in which REINDEX locks them.
+            for index in catalog.add(id, wait)?.index_ids() {
+                catalog.add(index, wait)?;
             }
-            catalog.relations.push(relation);
         }
-        let store = catalog.store();
-        let has_heap = matches!(store.class().kind(), sys::RELKIND_RELATION | sys::RELKIND_MATVIEW);
-        if has_heap && store.has_types(&TYPES) && !store.index_ids().is_empty() {
-            Ok(catalog)
-        } else {
-            Err(Missing::Damaged)
-        }
+        let has_sound_chunks = catalog.chunks().is_none_or(|chunks| is_sound(chunks.0, &chunks::TYPES));
+        if is_sound(catalog.store(), &TYPES) && has_sound_chunks { Ok(catalog) } else { Err(Missing::Damaged) }
+    }
+
+    fn add(&mut self, relation: Oid, wait: bool) -> Result<&Table, Missing> {
+        let missing = if wait { Missing::NotCollected } else { Missing::Locked };
+        Ok(self.relations.push_mut(Table::open(relation, self.lock, wait).ok_or(missing)?))
     }
 
     fn store(&self) -> &Table {
         &self.relations[0]
     }
 
-    fn changing(&self) -> &Table {
-        self.has_changed.set(true);
-        self.store()
+    fn chunks(&self) -> Option<Chunks<'_>> {
+        self.relations.iter().find(|relation| Some(relation.class().oid) == self.own.chunks).map(Chunks)
     }
 
     fn put_row(&self, table: Oid, fields: &[(usize, Field)]) {
-        // Decompressing these would double the work of a new connection's first planning.
-        self.changing().without_compression(&[DETAIL, WITNESSES], |store| store.put_row(table, fields));
+        self.has_changed.set(true);
+        self.relations.iter().for_each(Table::mark_unpopulated);
+        let mut fields = fields.to_vec();
+        if let Some(chunks) = self.chunks() {
+            fields.iter_mut().for_each(|(column, field)| *field = chunks.write(table, *column, *field));
+        }
+        self.store().put_row(table, &fields);
     }
 
-    fn discard(&self, row: &Stored) {
+    /// Deletes a row, unless another transaction is changing it.
+    fn discard(&self, whole: &Whole) {
         self.has_changed.set(true);
-        row.delete();
+        if whole.row.delete() {
+            whole.chunks.inspect(|chunks| chunks.delete(whole.table()));
+        }
+    }
+
+    fn visit(&self, rows: Rows, mut visit: impl FnMut(&Whole)) {
+        let snapshot = &Snapshot::of_catalog(self.own.store);
+        self.store().each_row_in(snapshot, rows, |row| visit(&Whole { row, chunks: self.chunks(), snapshot }));
     }
 
     /// Without `wait`, a store that is locked counts as missing.
     pub fn read<T>(wait: bool, read: impl FnOnce(&Catalog) -> T) -> Result<T, Missing> {
-        Ok(read(&Catalog::open(sys::AccessShareLock, wait)?))
+        Ok(read(&Catalog::open(own::relations(), sys::AccessShareLock, wait)?))
     }
 
     pub fn for_writing(wait: bool) -> Result<Catalog, Missing> {
-        Catalog::open(sys::RowExclusiveLock, wait)
+        Catalog::open(own::relations(), sys::RowExclusiveLock, wait)
     }
 
     /// Keeps collections out until the transaction ends, so that none waits for a row that it has changed.
     pub(super) fn for_editing() -> Result<Catalog, Missing> {
-        Table::lock(own::relations().ok_or(Missing::NotCollected)?.store, sys::ShareRowExclusiveLock as i32);
-        Catalog::for_writing(true)
+        let own = own::relations().or_else(own::within_script);
+        own.inspect(|own| Table::lock(own.store, sys::ShareRowExclusiveLock as i32));
+        Catalog::open(own, sys::RowExclusiveLock, true)
     }
 
     fn row<T>(&self, table: Oid, read: impl Fn(&dyn Fields) -> T) -> Option<T> {
@@ -153,13 +202,13 @@ impl Catalog {
             return local::row(table).map(|row| read(&row));
         }
         let mut result = None;
-        self.store().each_row(Rows::Of(table), |row| result = Some(read(row)));
+        self.visit(Rows::Of(table), |row| result = Some(read(row)));
         result
     }
 
     /// Visits the rows of all tables but the temporary ones.
-    pub fn each_row(&self, visit: impl FnMut(&Stored)) {
-        self.store().each_row(Rows::All, visit);
+    pub fn each_row(&self, visit: impl Fn(&dyn Fields)) {
+        self.visit(Rows::All, |row| visit(row));
     }
 
     pub(super) fn summary(&self, table: Oid) -> Result<StoredSummary, Missing> {
@@ -200,8 +249,8 @@ impl Catalog {
         const NEIGHBOURS: usize = 64;
         let mut found: FxHashMap<u32, Option<Roles>> = FxHashMap::default();
         let look_at = |rows: Rows, found: &mut FxHashMap<u32, Option<Roles>>| {
-            self.store().each_row(rows, |row| {
-                let id = row.word(TABLE).unwrap_or(0) as u32;
+            self.visit(rows, |row| {
+                let id = row.table().to_u32();
                 found.entry(id).or_insert_with(|| {
                     if Class::of(id.into()).is_none_or(|class| class.is_temporary()) {
                         self.discard(row);
@@ -248,12 +297,15 @@ impl Catalog {
 
     /// Deletes a table's row, waiting for another transaction that is changing it.
     pub(super) fn delete(&self, table: Oid) {
-        self.changing().delete_row(table);
+        self.has_changed.set(true);
+        self.store().delete_rows(Rows::Of(table));
+        self.chunks().inspect(|chunks| chunks.delete(table));
+        xact::advance_command();
     }
 
     /// Deletes a table's row, unless another transaction is changing it.
     pub(super) fn forget(&self, table: Oid) {
-        self.store().each_row(Rows::Of(table), |row| {
+        self.visit(Rows::Of(table), |row| {
             self.discard(row);
             xact::invalidate(table);
         });

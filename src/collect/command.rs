@@ -172,7 +172,12 @@ impl Command {
 
     /// Runs one piece of work on a table. A failure is reported, and comes back as a note for
     /// `lpbound_status` if trying again soon would not help.
-    fn step<T>(&mut self, table: Oid, need: Need, work: impl FnOnce(&mut Command) -> T) -> Result<T, Option<String>> {
+    fn step<T: Send>(
+        &mut self,
+        table: Oid,
+        need: Need,
+        work: impl FnOnce(&mut Command) -> T,
+    ) -> Result<T, Option<String>> {
         let outcome = xact::attempt(|| work(self)).map_err(|report| self.failed(table, need, *report));
         if self.transactions == Transactions::Own {
             xact::commit_and_continue();
@@ -291,7 +296,7 @@ impl Command {
     }
 
     /// Runs `work` as a table's owner if the table is free and not too large, and has `store` keep what that finds.
-    fn visit<T>(
+    fn visit<T: Send>(
         &self,
         id: Oid,
         work: impl for<'a> Fn(&Source, &dyn Fn() -> Monitor<'a>) -> Option<T>,

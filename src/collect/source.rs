@@ -187,7 +187,7 @@ impl Source {
 
     /// Runs `work` again without the table's expressions if it fails with them. One can fail where PostgreSQL's ANALYZE
     /// does not: on a row outside the sample, or for want of the caller's `search_path`.
-    pub fn despite_expressions<T>(&self, work: impl Fn() -> T) -> T {
+    pub fn despite_expressions<T: Send>(&self, work: impl Fn() -> T) -> T {
         if !self.with_table(Table::has_expressions) {
             return work();
         }

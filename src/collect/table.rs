@@ -6,7 +6,7 @@ use super::source::Source;
 use super::{columns, composite, remote, slices};
 use crate::catalog::{self, Collected, Origin};
 use crate::pg::storage::expression::Expression;
-use crate::pg::storage::scan::Snapshot;
+use crate::pg::storage::scan::ActiveSnapshot;
 use crate::pg::storage::table::Table;
 use crate::pg::sys;
 use lpbound_core::Norms;
@@ -16,7 +16,7 @@ use lpbound_core::summary::{ColumnId, GroupSummary, SectionWriter, Summary};
 impl Plan {
     /// Reads the rows that have been committed by now, and adds to `sections`. The summary has no origin.
     pub fn count(&self, source: &Source, mut sections: SectionWriter, monitor: &Monitor) -> Collected {
-        let _snapshot = Snapshot::latest();
+        let _snapshot = ActiveSnapshot::latest();
         let cells = choice::cells(self.columns.len(), self.budget);
         let columns::Counts { rows, columns: counted, groups } =
             columns::count(source, &self.columns, &self.groups, cells, monitor);

@@ -7,7 +7,7 @@ use super::source::Source;
 use crate::catalog;
 use crate::pg::lookup::{self, Class};
 use crate::pg::scalar::Hasher;
-use crate::pg::storage::scan::{Batch, Snapshot};
+use crate::pg::storage::scan::{ActiveSnapshot, Batch};
 use crate::pg::{Oid, xact};
 use crate::settings;
 use lpbound_core::model::SECOND_ORDER;
@@ -87,10 +87,10 @@ fn wanted(links: &[Link], most: usize) -> (Vec<u64>, Vec<u32>) {
     (by_rank.filter(|&key| seen.insert(key)).take(most).collect(), sources)
 }
 
-/// Whether the stored witnesses are from a table that is gone, or that the current user may no longer read.
+/// Whether the stored witnesses are from a table that is gone or not named, or that the current user may no longer read.
 fn has_lost_source(detail: &Detail, key: ColumnId) -> bool {
     let is_lost = |&table: &u32| !lookup::may_read_whole(table.into());
-    detail.witnesses(key).is_some_and(|witnesses| witnesses.sources().iter().any(is_lost))
+    detail.witnesses(key).is_some_and(|witnesses| witnesses.sources().is_none_or(|sources| sources.iter().any(is_lost)))
 }
 
 /// Whether the stored witnesses lack more than a few of the wanted keys. `None` wants every row.
@@ -138,7 +138,7 @@ pub fn find<'a>(
     if !lacking {
         return None;
     }
-    let (monitor, _snapshot) = (monitor(), Snapshot::latest());
+    let (monitor, _snapshot) = (monitor(), ActiveSnapshot::latest());
     monitor.begin(Phase::FindingKeys);
     let (filters, key_columns) = scanned.split_at(ids.len());
     for (column, (_, builder, hasher)) in key_columns.iter().zip(&mut keys) {

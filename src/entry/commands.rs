@@ -5,9 +5,9 @@ use crate::pg::c::standard_ProcessUtility;
 use crate::pg::error::{forward, guard};
 use crate::pg::node::Ptr;
 use crate::pg::running::explain::ExplainCall;
-use crate::pg::running::utility::Utility;
+use crate::pg::running::parallel;
 use crate::pg::{Datum, Oid, sys};
-use crate::{catalog, collect, explain, functions};
+use crate::{catalog, collect, explain};
 use once_cell::sync::OnceCell;
 use std::ffi::{c_char, c_int, c_void};
 
@@ -48,15 +48,12 @@ unsafe extern "C-unwind" fn utility(
         );
         // A ROLLBACK, as in a procedure, may free the statement while it runs.
         let vacuum = command.and_then(Ptr::cast::<sys::VacuumStmt>);
-        let instead = guard(|| Utility::new(statement).and_then(functions::redirect));
-        let run =
-            |statement, to| next(statement, text, read_only_tree, context, parameters, environment, to, completion);
-        match (instead, command.and_then(Ptr::cast::<sys::ExplainStmt>)) {
-            (Some(instead), _) => instead.statement().into_iter().for_each(|other| run(other, destination)),
-            (_, Some(explained)) => {
-                guard(|| explain::run(&ExplainCall::new(explained, destination, &|to| forward(|| run(statement, to)))))
+        let run = |to| next(statement, text, read_only_tree, context, parameters, environment, to, completion);
+        match command.and_then(Ptr::cast::<sys::ExplainStmt>) {
+            Some(explained) => {
+                guard(|| explain::run(&ExplainCall::new(explained, destination, &|to| forward(|| run(to)))))
             }
-            _ => run(statement, destination),
+            None => run(destination),
         }
         emptying.end();
         if let Some(vacuum) = vacuum {
@@ -72,7 +69,7 @@ unsafe extern "C-unwind" fn object_access(
     part: c_int,
     argument: *mut c_void,
 ) {
-    use sys::ObjectAccessType::{OAT_DROP, OAT_POST_CREATE, OAT_TRUNCATE};
+    use sys::ObjectAccessType::{OAT_DROP, OAT_TRUNCATE};
     // SAFETY: the arguments are PostgreSQL's.
     unsafe {
         if let Some(hook) = PREVIOUS.get().and_then(|previous| previous.1) {
@@ -84,8 +81,6 @@ unsafe extern "C-unwind" fn object_access(
             );
         } else if access == OAT_DROP && class == sys::DatabaseRelationId {
             transaction::drop_database(object);
-        } else if access == OAT_POST_CREATE && class == sys::DatabaseRelationId {
-            guard(|| catalog::counters::note_new_database(object));
         }
     }
 }
@@ -102,7 +97,10 @@ unsafe extern "C-unwind" fn transaction_event(event: sys::XactEvent::Type, _: *m
         XACT_EVENT_PRE_COMMIT | XACT_EVENT_PRE_PREPARE => unsafe { guard(transaction::before_commit) },
         XACT_EVENT_COMMIT => transaction::after(End::Committed),
         XACT_EVENT_PREPARE => transaction::after(End::Prepared),
-        XACT_EVENT_ABORT => transaction::after(End::Aborted),
+        XACT_EVENT_ABORT => {
+            parallel::before_abort();
+            transaction::after(End::Aborted);
+        }
         _ => {}
     }
 }
@@ -114,7 +112,10 @@ extern "C-unwind" fn subtransaction_event(
     _: *mut c_void,
 ) {
     match event {
-        sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB => transaction::after_subtransaction_abort(id),
+        sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB => {
+            parallel::before_abort();
+            transaction::after_subtransaction_abort(id);
+        }
         sys::SubXactEvent::SUBXACT_EVENT_COMMIT_SUB => transaction::after_subtransaction_commit(id, parent),
         _ => {}
     }

@@ -16,7 +16,7 @@ macro_rules! sql_functions {
             #[unsafe(export_name = stringify!($symbol))]
             unsafe extern "C-unwind" fn call(info: sys::FunctionCallInfo) -> Datum {
                 // SAFETY: PostgreSQL calls this, and this frame holds nothing to drop.
-                unsafe { dispatch(info, $function) }
+                unsafe { dispatch(info, |call| functions::once_updated(call, $function)) }
             }
         };
     )*};
@@ -31,10 +31,11 @@ sql_functions! {
     lpbound_pin = functions::pin;
     lpbound_shard_statistics = functions::shard_statistics;
     lpbound_statistic = functions::statistic;
-    lpbound_statistic_changed = functions::statistic_changed;
-    lpbound_switches = functions::switches;
     lpbound_switches_reset = functions::reset_switches;
     lpbound_table_stats = functions::table_stats;
     lpbound_table_status = functions::table_status;
     lpbound_trials = functions::trials;
+    // The scripts of earlier versions declare these, and later ones drop them.
+    lpbound_statistic_changed = functions::dropped;
+    lpbound_switches = functions::dropped;
 }

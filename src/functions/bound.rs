@@ -45,13 +45,13 @@ pub fn warn_of_unknown_writes<'a>(tables: impl Iterator<Item = &'a (Class, Chang
 pub fn estimate(call: &Call) -> Returned {
     let Some(text) = call.text(0) else { return Returned::NULL };
     let mut translator = Translator::new(Purpose::Bound).with_norms(request::norms(call.floats(1)));
-    Returned::float(Context::new().run(|| current(request::prepared(request::statement(text)), &mut translator).rows))
+    Returned::float(Context::scratch(|| current(request::prepared(request::statement(text)), &mut translator).rows))
 }
 
 pub fn explain(call: &Call) -> Returned {
     let Some(text) = call.text(0) else { return Returned::NULL };
     let norms = request::norms(call.floats(1));
-    Returned::jsonb(&Context::new().run(|| {
+    Returned::jsonb(&Context::scratch(|| {
         let query = request::statement(text);
         let root = request::prepared(query);
         let mut translator = Translator::new(Purpose::Bound).with_norms(norms.clone()).explaining();
@@ -61,7 +61,8 @@ pub fn explain(call: &Call) -> Returned {
         if translator.tables.iter().all(|(_, changes)| changes.complete) {
             warn_of_unknown_writes(surveyor.tables.iter());
         }
-        let collected = Translator::new(Purpose::AsCollected).with_norms(norms).bound(root).unwrap_or_else(|error| error.raise());
+        let collected =
+            Translator::new(Purpose::AsCollected).with_norms(norms).bound(root).unwrap_or_else(|error| error.raise());
         let fresh = Changes::are_fresh(translator.tables.iter().map(|(_, changes)| changes.is_fresh()));
         json!({
             "bound": number(bound.rows),

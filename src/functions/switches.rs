@@ -7,9 +7,6 @@ use crate::pg::{lookup, text};
 use crate::trial::history::{self, Entry};
 use std::time::Duration;
 
-/// The columns that the view has in version 0.2.0.
-const EARLIER_COLUMNS: usize = 8;
-
 fn milliseconds(time: Duration) -> String {
     (1e3 * time.as_secs_f64()).to_string()
 }
@@ -56,12 +53,6 @@ pub fn trials(call: &Call) -> Returned {
     let pin =
         |entry: &Entry| pins.get(&entry.figures.key.query).copied().filter(|_| entry.figures.key.database == database);
     call.rows(entries.iter().map(|entry| row(entry, pin(entry))))
-}
-
-/// For a database that has not been updated from version 0.2.0.
-pub fn switches(call: &Call) -> Returned {
-    let switched = history::all().into_iter().filter(|entry| entry.figures.switches > 0);
-    call.rows(switched.map(|entry| row(&entry, None)[..EARLIER_COLUMNS].to_vec()))
 }
 
 pub fn reset_switches(_: &Call) -> Returned {

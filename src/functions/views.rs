@@ -94,7 +94,7 @@ fn borrowed(table: Oid, references: &[Reference]) -> Vec<(String, &ColumnSummary
 fn visible_bytes(table: &Class, attempt: &Attempt) -> u64 {
     let may_read_others = || {
         let statistics = catalog::lookup(table.oid, true).ok()?;
-        let others = statistics.detail(true).ok()??.other_tables();
+        let others = statistics.detail(true).ok()??.other_tables()?;
         Some(others.into_iter().all(|other| lookup::may_read_whole(other.into())))
     };
     let sees_all = lookup::is_superuser() || (table.is_owned() && may_read_others() == Some(true));

@@ -319,7 +319,11 @@ pub unsafe fn guard<T>(work: impl FnOnce() -> T) -> T {
         Err(unwound) if unwound.payload.is::<Thrown>() => {
             drop(unwound);
             // SAFETY: the error is still on PostgreSQL's stack.
-            unsafe { pg_re_throw() }
+            unsafe { pg_re_throw() };
+            #[allow(unreachable_code, reason = "the header of 18 says so in a way that bindgen does not read")]
+            {
+                unreachable!("an error does not return")
+            }
         }
         Err(unwound) => Report::from_panic(unwound),
     };

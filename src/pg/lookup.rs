@@ -1,7 +1,7 @@
 //! Look-ups in the system catalogs.
 
 use super::{Datum, Oid, plain_functions, sys, text, valid};
-use crate::pg::c::{find_all_inheritors, get_partition_ancestors, has_superclass};
+use crate::pg::c::{FormData_pg_aggregate, find_all_inheritors, get_partition_ancestors, has_superclass};
 use std::ffi::c_char;
 
 plain_functions! {
@@ -16,6 +16,7 @@ plain_functions! {
     fn family_operator(family: Oid, left: Oid, right: Oid, strategy: i16) -> Oid = get_opfamily_member;
     fn is_passed_by_value(type_id: Oid) -> bool = get_typbyval;
     fn usual_width(type_id: Oid, modifier: i32) -> i32 = get_typavgwidth;
+    fn is_collatable(type_id: Oid) -> bool = type_is_collatable;
     fn base_type(type_id: Oid) -> Oid = getBaseType;
 }
 
@@ -129,7 +130,7 @@ impl Class {
     }
 
     pub fn is_system(&self) -> bool {
-        self.oid.to_u32() < sys::FirstNormalObjectId
+        is_built_in(self.oid)
     }
 
     pub fn is_temporary(&self) -> bool {
@@ -169,6 +170,37 @@ pub fn class_version(relation: Oid) -> Option<Version> {
 pub fn index_writer(index: Oid) -> Option<u64> {
     // SAFETY: the cache of pg_index by OID, and a row of it.
     unsafe { with_row(sys::SysCacheIdentifier::INDEXRELID, index, |_: &Oid, row| super::xact::writer_of(row)) }?
+}
+
+/// What we use of a function's row in `pg_proc`.
+#[derive(Clone, Copy)]
+pub struct Function {
+    pub volatility: u8,
+    pub language: Oid,
+}
+
+impl Function {
+    pub fn of(function: Oid) -> Option<Function> {
+        let read =
+            |form: &sys::FormData_pg_proc, _| Function { volatility: form.provolatile as u8, language: form.prolang };
+        // SAFETY: the cache of pg_proc by OID.
+        unsafe { with_row(sys::SysCacheIdentifier::PROCOID, function, read) }
+    }
+}
+
+/// The functions that an aggregate is made of. A window function has none.
+pub fn parts_of_aggregate(aggregate: Oid) -> Vec<Oid> {
+    let parts = |form: &FormData_pg_aggregate, _| {
+        let plain = [form.aggtransfn, form.aggfinalfn, form.aggcombinefn, form.aggserialfn, form.aggdeserialfn];
+        let moving = [form.aggmtransfn, form.aggminvtransfn, form.aggmfinalfn];
+        plain.into_iter().chain(moving).filter_map(valid).collect()
+    };
+    // SAFETY: the cache of pg_aggregate by OID.
+    unsafe { with_row(sys::SysCacheIdentifier::AGGFNOID, aggregate, parts) }.unwrap_or_default()
+}
+
+pub fn is_built_in(object: Oid) -> bool {
+    object.to_u32() < sys::FirstNormalObjectId
 }
 
 /// Changes whenever a function is replaced.

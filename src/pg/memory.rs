@@ -1,4 +1,6 @@
 //! Memory contexts.
+//!
+//! A pointer is not `Send`. So that bound on a result keeps a node from being returned out of memory that is then freed.
 
 use super::sys;
 use std::ffi::c_void;
@@ -24,8 +26,22 @@ impl Context {
         Context(unsafe { sys::AllocSetContextCreateInternal(parent, c"lpbound".as_ptr(), 0, 8 << 10, 8 << 20) })
     }
 
+    /// Runs `work`, and frees what it has allocated.
+    pub fn scratch<T: Send>(work: impl FnOnce() -> T) -> T {
+        Context::new().run(work)
+    }
+
     /// Runs `work` with this as the current context.
-    pub fn run<T>(&self, work: impl FnOnce() -> T) -> T {
+    pub fn run<T: Send>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the result has no pointer.
+        unsafe { self.make(work) }
+    }
+
+    /// The same, for a result that may be in this context.
+    ///
+    /// # Safety
+    /// The result is not used once the context has been dropped or reset.
+    pub(in crate::pg) unsafe fn make<T>(&self, work: impl FnOnce() -> T) -> T {
         struct Restore(sys::MemoryContext);
         impl Drop for Restore {
             fn drop(&mut self) {

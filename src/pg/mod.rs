@@ -17,6 +17,7 @@ pub mod running;
 pub mod scalar;
 pub mod setting;
 pub mod shared;
+pub mod snapshot;
 pub mod storage;
 pub mod text;
 mod tree;

@@ -9,11 +9,11 @@
 //! | A join, its clauses, and all that is made within a join's hook | Until the hook returns, since the genetic optimizer frees them | Nobody: joins are known by their sets of relations |
 //! | A path | Until its relation gets another, which may free it | Nobody |
 //! | An execution, the plan that it was given, and that plan's recipe | Until the execution has ended | `Trial`, and a `Record`, which goes with the execution's memory |
-//! | A plan that we made | As long as the `Context` that it was made in. The execution that runs it adopts that. | `SecondPlan`, `Description`, `Winner`, `Record` |
+//! | A plan that we made | As long as the execution whose `Memory` it was made in | `SecondPlan`, `Description`, `Winner`, `Record` |
 //! | A utility statement | Until it is run, since a ROLLBACK within it may free it. EXPLAIN and VACUUM last until the hook returns. | Nobody |
 //! | An expression from the catalog | As long as the context that it was read in | The columns of one pass of a collection |
 //!
-//! So no `Ptr` may be returned from a subtransaction or from `Context::run`, unless that context is kept too. An iterator over a
+//! The compiler does keep a `Ptr` from being returned out of a subtransaction or a `Context`. An iterator over a
 //! list reads the list's cells, so nothing may be added to the list meanwhile.
 
 use super::{sys, text};
@@ -103,7 +103,8 @@ tagged! {
     Aggref = T_Aggref, WindowFunc = T_WindowFunc, AppendRelInfo = T_AppendRelInfo, ArrayExpr = T_ArrayExpr, BoolExpr = T_BoolExpr, BooleanTest = T_BooleanTest,
     CommonTableExpr = T_CommonTableExpr, Const = T_Const, DefElem = T_DefElem, EquivalenceClass = T_EquivalenceClass,
     EquivalenceMember = T_EquivalenceMember, FieldSelect = T_FieldSelect, FuncExpr = T_FuncExpr,
-    MergeAction = T_MergeAction, IndexClause = T_IndexClause, SubLink = T_SubLink, SubPlan = T_SubPlan,
+    MergeAction = T_MergeAction, IndexClause = T_IndexClause, SubLink = T_SubLink, SubPlan = T_SubPlan, SQLValueFunction = T_SQLValueFunction,
+    CoerceToDomain = T_CoerceToDomain,
     IndexOptInfo = T_IndexOptInfo, List = T_List, NullTest = T_NullTest, OpExpr = T_OpExpr, Param = T_Param,
     PlaceHolderVar = T_PlaceHolderVar, PlannerInfo = T_PlannerInfo, Query = T_Query, RangeTblEntry = T_RangeTblEntry,
     RangeTblFunction = T_RangeTblFunction, RangeTblRef = T_RangeTblRef, RawStmt = T_RawStmt,
@@ -210,7 +211,7 @@ fields! {
     CaseExpr { args: list CaseWhen, defresult: one Node }
     CaseWhen { result: always Node }
     CoalesceExpr { args: list Node }
-    CommonTableExpr { ctename: text }
+    CommonTableExpr { ctename: text, ctequery: always Query }
     DefElem { defname: text }
     EquivalenceClass { ec_members: list EquivalenceMember, ec_opfamilies: oids, ec_relids: set }
     EquivalenceMember { em_expr: always Node, em_relids: set }
@@ -228,7 +229,7 @@ fields! {
     ParamPathInfo { ppi_req_outer: set, ppi_clauses: list RestrictInfo }
     Path { param_info: one ParamPathInfo, pathtarget: always PathTarget }
     PathTarget { exprs: list Node }
-    Plan { targetlist: one Node }
+    Plan { targetlist: one Node, initPlan: list SubPlan }
     PlannedStmt { rtable: list RangeTblEntry, planTree: always Plan }
     PlannerGlobal { subroots: list PlannerInfo }
     PlannerInfo {
@@ -244,7 +245,6 @@ fields! {
     }
     RangeTblEntry { eref: always Alias, subquery: one Query, functions: list RangeTblFunction, values_lists: list Node, ctename: text }
     RangeTblFunction { funcexpr: always Node }
-    RangeVar { relname: text }
     RawStmt { stmt: always Node }
     RelOptInfo {
         relids: set, lateral_relids: set, top_parent_relids: set, baserestrictinfo: list RestrictInfo,

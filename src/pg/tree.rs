@@ -1,9 +1,10 @@
 //! Questions about any expression.
 
 use super::error::push_from_callback;
-use super::node::{Node, Ptr};
+use super::node::{Node, Ptr, nodes};
 use super::{Oid, sys};
 use std::ffi::c_void;
+use sys::NodeTag::{T_Const, T_List, T_Param, T_Query, T_TargetEntry, T_Var};
 
 macro_rules! questions {
     ($($name:ident -> $result:ty = $function:ident;)*) => {$(
@@ -57,14 +58,19 @@ impl Node {
             unsafe { Node::new(node).into_iter().for_each(|node| push_from_callback(found, node)) };
             false
         }
-        let found = std::ptr::from_mut(found).cast();
         // SAFETY: each walker gets its kind of node, and calls `note` for the children.
         unsafe {
-            match self.cast::<sys::Query>() {
-                Some(query) => sys::query_tree_walker(query.raw(), Some(note), found, 0),
-                None => sys::expression_tree_walker(self.raw(), Some(note), found),
+            match self.type_ {
+                // Most nodes are these, for which a call of PostgreSQL would take far longer.
+                T_Var | T_Const | T_Param => {}
+                T_List => found.extend(nodes::<sys::Node>(self.raw().cast())),
+                T_TargetEntry => found.extend(Node::new((*self.raw().cast::<sys::TargetEntry>()).expr.cast())),
+                T_Query => {
+                    _ = sys::query_tree_walker(self.raw().cast(), Some(note), std::ptr::from_mut(found).cast(), 0)
+                }
+                _ => _ = sys::expression_tree_walker(self.raw(), Some(note), std::ptr::from_mut(found).cast()),
             }
-        };
+        }
     }
 
     pub fn copy(self) -> Node {

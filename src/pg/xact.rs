@@ -101,13 +101,6 @@ pub fn require_writable(command: &CStr) {
     }
 }
 
-/// Raises the usual error also in a read-only transaction.
-pub fn require_read_write(command: &CStr) {
-    require_writable(command);
-    // SAFETY: a C string.
-    unsafe { sys::PreventCommandIfReadOnly(command.as_ptr()) }
-}
-
 /// Commits the current transaction, and starts another.
 pub fn commit_and_continue() {
     assert!(!in_block() && !has_snapshot());
@@ -119,12 +112,12 @@ pub fn commit_and_continue() {
 }
 
 /// Runs `work` in a subtransaction with a snapshot, and rolls that back if it fails.
-pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
+pub fn attempt<T: Send>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
     subtransaction(true, work)
 }
 
 /// Runs `work` where it may not write, and undoes what it did all the same, as to a temporary table.
-pub fn read_only<T>(work: impl FnOnce() -> T) -> T {
+pub fn read_only<T: Send>(work: impl FnOnce() -> T) -> T {
     let outcome = subtransaction(false, || {
         // SAFETY: sets a variable of this process, which the subtransaction's end restores.
         unsafe { sys::XactReadOnly = true };
@@ -134,11 +127,11 @@ pub fn read_only<T>(work: impl FnOnce() -> T) -> T {
 }
 
 /// Runs `work`, and undoes all that it did to the database.
-pub fn undone<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
+pub fn undone<T: Send>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
     subtransaction(false, work)
 }
 
-fn subtransaction<T>(commits: bool, work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
+fn subtransaction<T: Send>(commits: bool, work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
     // SAFETY: the sequence that PL/pgSQL follows for a block with exceptions.
     unsafe {
         let (context, owner) = (sys::CurrentMemoryContext, sys::CurrentResourceOwner);
@@ -148,7 +141,7 @@ fn subtransaction<T>(commits: bool, work: impl FnOnce() -> T) -> Result<T, Box<R
         sys::BeginInternalSubTransaction(null_mut());
         let outcome = catch(|| {
             sys::PushActiveSnapshot(sys::GetTransactionSnapshot());
-            let result = super::memory::Context::new().run(work);
+            let result = super::memory::Context::scratch(work);
             sys::PopActiveSnapshot();
             if commits {
                 sys::ReleaseCurrentSubTransaction();
@@ -214,8 +207,8 @@ pub fn as_owner<T>(owner: Oid, work: impl FnOnce() -> T) -> T {
     }
 }
 
-/// Tells the session's time zone from its others.
-pub fn time_zone() -> usize {
-    // SAFETY: reads a variable of this process. A zone that has been loaded keeps its place.
-    unsafe { sys::session_timezone.addr() }
+/// Whether the session's time zone has ever changed its offset, as for summer time.
+pub fn time_zone_shifts() -> bool {
+    // SAFETY: the session has a zone, which the function only reads.
+    !unsafe { super::c::pg_get_timezone_offset(sys::session_timezone, &mut 0) }
 }

@@ -2,16 +2,16 @@
 
 use super::batches::most_hashed_rows;
 use super::charges;
+use super::faults::safely;
 use super::low;
 use super::multiway::{offer_for_groups, offer_within};
 use super::planning::{Goal, Planning};
-use super::safety::safely;
 use super::scans;
 use crate::join::lookup;
 use crate::pg::node::{Rel, Root};
 use crate::pg::planning::paths::JoinCall;
 use crate::pg::planning::statistic::StatisticCall;
-use crate::pg::sys;
+use crate::pg::{check_interrupts, sys};
 use crate::settings::Mode;
 use crate::translate::{Stage, Translator};
 
@@ -25,6 +25,8 @@ pub enum Paths {
 
 /// Called when the planner wants a column's statistics. `None` leaves it to find them itself.
 pub fn estimate_distinct(call: StatisticCall) -> Option<()> {
+    // PostgreSQL asks for each value of a long list, and heeds no cancellation meanwhile.
+    check_interrupts();
     Planning::of(call.root).filter(|planning| matches!(planning.goal, Goal::SecondPlan(..)))?;
     safely(|| scans::give_exact_distinct(call))
 }
@@ -32,9 +34,9 @@ pub fn estimate_distinct(call: StatisticCall) -> Option<()> {
 /// Called when the paths of a scan are built. By then all scans of its level have their estimates.
 pub fn estimate_scan(root: Root, rel: Rel) {
     let Some(planning) = Planning::of(root) else { return };
+    check_interrupts();
     planning.count(|tally| {
         tally.scans += 1;
-        tally.meaning = tally.meaning.wrapping_add(rel.meaning(root));
         // The tables behind these are counted where they are scanned.
         if !rel.is_empty() && !root.entry(rel).inh && root.source_of(rel).is_none() {
             (tally.rows, tally.pages) = (tally.rows + rel.tuples.max(0.0), tally.pages + f64::from(rel.pages));
@@ -82,10 +84,8 @@ fn bound_scan(planning: &Planning, root: Root, rel: Rel) {
 /// Called when a level has all its paths.
 pub fn end_level(root: Root) {
     if let Some(planning) = Planning::of(root) {
-        planning.count(|tally| {
-            tally.meaning = tally.meaning.wrapping_add(root.meaning());
-            tally.rereads |= root.rereads_subquery();
-        });
+        planning.count(|tally| tally.rereads |= root.rereads_subquery());
+        planning.levels.iter().for_each(|levels| levels.add(root));
     }
 }
 
@@ -95,6 +95,7 @@ pub fn end_level(root: Root) {
 /// it holds when the genetic optimizer builds a join again.
 pub fn estimate_join(call: JoinCall) -> Paths {
     let Some(planning) = Planning::of(call.root) else { return Paths::Kept };
+    check_interrupts();
     planning.count(|tally| tally.pairs = tally.pairs.saturating_add(1));
     if let Some(trace) = &planning.trace {
         trace.borrow_mut().observe(call);

@@ -1,8 +1,8 @@
 //! When the planner is offered the multiway join, and eager aggregation.
 
 use super::estimator::Estimator;
+use super::faults::safely;
 use super::planning::{Goal, Planning};
-use super::safety::safely;
 use crate::catalog;
 use crate::join::plan::eager::{self, Level};
 use crate::join::plan::{self as join, Estimate, Place, is_whole};
@@ -10,6 +10,7 @@ use crate::pg::node::{Rel, Root};
 use crate::pg::planning::paths::Path;
 use crate::pg::planning::plan::Arguments;
 use crate::pg::planning::query::Query;
+use crate::pg::{sys, xact};
 use crate::settings::{self, Trial};
 use lpbound_core::model::RelationSet;
 use std::rc::Rc;
@@ -105,6 +106,13 @@ pub fn end_search(root: Root, rel: Rel) {
     }
 }
 
+/// Whether all of a plan for this query is likely to run within an attempt, which alone limits its time.
+fn can_be_attempted(query: Query) -> bool {
+    let only_reads =
+        query.commandType == sys::CmdType::CMD_SELECT && query.rowMarks.is_null() && !query.hasModifyingCTE;
+    only_reads && !query.node().is_volatile() && !xact::is_serializable()
+}
+
 /// Called before it looks for them. Gives their join where one node is to take all relations of the level.
 pub fn skip_search(root: Root, rels: &[Rel]) -> Option<Rel> {
     let planning = Planning::of(root)
@@ -113,7 +121,9 @@ pub fn skip_search(root: Root, rels: &[Rel]) -> Option<Rel> {
     let is_free = match planning.goal {
         Goal::Structure | Goal::IndexPlan => false,
         Goal::NativePlan if settings::trial() == Trial::Watch => false,
-        Goal::NativePlan => root.parent_root().is_none() && planning.tally.get().pairs == 0,
+        Goal::NativePlan => {
+            root.parent_root().is_none() && planning.tally.get().pairs == 0 && can_be_attempted(root.parse())
+        }
         Goal::ModePlan(_) | Goal::SecondPlan(..) => true,
     };
     if planning.unsearched.get() != Some(root) {

@@ -11,6 +11,7 @@ use crate::pg::planning::costs::with_collapse_limits;
 use crate::pg::planning::plan::{Arguments, Statement};
 use crate::pg::planning::query::Query;
 use crate::pg::sys;
+use crate::safety::{Levels, Meaning};
 use crate::settings::{self, MODE, Mode, Trial};
 use crate::translate::{Outlook, Shared};
 use crate::{catalog, join};
@@ -71,8 +72,7 @@ impl Goal {
 #[derive(Clone, Copy)]
 pub struct Planned {
     pub statement: Statement,
-    /// See [`Tally::meaning`].
-    pub meaning: u32,
+    pub meaning: Meaning,
     /// Whether the search for some join order was held within parts of its level.
     pub is_split: bool,
 }
@@ -90,8 +90,6 @@ pub struct Tally {
     /// Where the search for a join order was left out: about its time in seconds, and the cost of the scans after it.
     pub spared_time: f64,
     pub spared_scans: f64,
-    /// The sum of the fingerprints of all levels and scans. Two plans of a query give the same rows only if they agree in it.
-    pub meaning: u32,
     /// Whether an IN runs its subquery again for each row.
     pub rereads: bool,
 }
@@ -108,6 +106,8 @@ pub struct Planning {
     pub outputs: Outputs,
     pub trace: Option<RefCell<Trace>>,
     pub tally: Cell<Tally>,
+    /// Its levels, if another planning is to be compared with it.
+    pub levels: Option<Levels>,
     /// Whether a level with one table could read it in more than one way.
     pub has_choice: Cell<bool>,
     /// See [`Planned::is_split`].
@@ -146,6 +146,7 @@ impl Planning {
             }),
             outputs: Outputs::default(),
             tally: Cell::default(),
+            levels: None,
             has_choice: Cell::new(false),
             is_split: Cell::new(false),
             raised: Cell::new(false),
@@ -158,6 +159,11 @@ impl Planning {
             trace: None,
             overfills_hashes: Cell::new(false),
         }
+    }
+
+    /// One whose [`Meaning`] is wanted.
+    pub fn compared(goal: Goal, query: Query) -> Planning {
+        Planning { levels: Levels::for_query(query), ..Planning::new(goal) }
     }
 
     pub fn watched(goal: Goal, trace: Trace, keeps_joins: bool) -> Planning {
@@ -250,7 +256,8 @@ impl Planning {
         let search = if let Goal::SecondPlan(_, search) = self.goal { search } else { Search::Usual };
         let statement = with_collapse_limits(search as i32, || self.run(|| arguments.plan(copy)));
         self.finish(statement, Some(query), arguments);
-        Planned { statement, meaning: self.tally.get().meaning, is_split: self.is_split.get() }
+        let meaning = Meaning { statement, levels: self.levels.as_ref().and_then(Levels::node) };
+        Planned { statement, meaning, is_split: self.is_split.get() }
     }
 
     /// Takes back what raised estimates would do to the plan's execution, beyond the choice of plan.
@@ -268,7 +275,7 @@ impl Planning {
         let compiles = statement.jitFlags != 0 && self.raised.get() && matches!(self.goal, Goal::ModePlan(_));
         if let Some(query) = query.filter(|_| compiles) {
             let native = || Rc::new(Planning::new(Goal::NativePlan)).plan(query, arguments).statement.jitFlags;
-            statement.limit_jit(Context::new().run(native));
+            statement.limit_jit(Context::scratch(native));
         }
     }
 }

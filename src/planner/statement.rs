@@ -1,18 +1,19 @@
 //! Planning a whole statement.
 
 use super::planning::{Goal, Planned, Planning};
-use super::recipe::Recipe;
-use super::restriction::Restriction;
+use super::recipe::{Recipe, Skipped};
 use crate::pg::error::listening;
 use crate::pg::planning::plan::{Arguments, Plan, Statement};
 use crate::pg::planning::query::Query;
+use crate::safety::{Assessment, Levels, Reason};
 use crate::{catalog, explain, settings};
 use std::cell::Cell;
 use std::rc::Rc;
+use std::time::Instant;
 
 /// Plans a copy of a query, with no recipe.
 pub fn plan(query: Query, arguments: Arguments, goal: Goal) -> Planned {
-    Rc::new(Planning::new(goal)).plan(query, arguments)
+    Rc::new(Planning::compared(goal, query)).plan(query, arguments)
 }
 
 /// Whether another plan might do much better than the first. An error may jump over it.
@@ -33,15 +34,19 @@ pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() ->
     if let Some(planning) = Planning::awaiting(query) {
         return planning.run(next);
     }
-    let planning = Rc::new(Planning::new(Goal::first()));
     let is_explained = explain::current().is_some();
     if !(is_explained || may_be_tried(query)) || !catalog::may_be_installed() {
+        let planning = Rc::new(Planning::new(Goal::first()));
         let statement = planning.run(next);
         planning.finish(statement, None, arguments);
         return statement;
     }
-    let (original, noticed) = (query.preserved(), Cell::new(false));
+    let planning = Rc::new(Planning::compared(Goal::first(), query));
+    let original = query.preserved();
+    let noticed = Cell::new(false);
+    let start = Instant::now();
     let statement = listening(&|| noticed.set(true), || planning.run(next));
+    let planning_time = start.elapsed().as_secs_f64();
     planning.finish(statement, Some(original), arguments);
     let tally = planning.tally.get();
     // PostgreSQL 15 and 16 do not show us every join.
@@ -53,19 +58,23 @@ pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() ->
     if !(has_join || tally.rereads || (planning.has_choice.get() && statement.nodes().any(Plan::filters_table))) {
         return statement;
     }
+    let mut safety = Assessment::of(statement);
+    if noticed.get() {
+        safety.obstacle = Some(Reason::Notice);
+    }
+    let is_unsearched = planning.unsearched.get().is_some() && planning.goal == Goal::NativePlan;
     let recipe = Recipe {
         query: original,
+        levels: planning.levels.as_ref().and_then(Levels::node),
         goal: planning.goal,
         options: arguments.options,
         is_generic: !arguments.has_parameters(),
-        restriction: match (noticed.get(), planning.unsearched.get().is_some() && planning.goal == Goal::NativePlan) {
-            (true, _) => Restriction::Notice,
-            (false, true) => Restriction::Unsearched,
-            (false, false) => Restriction::of(original, statement),
-        },
+        safety,
+        skipped: is_unsearched.then_some(Skipped::Unsearched),
         held_back: planning.held_back.get(),
         has_join,
         tally,
+        planning_time,
         tag: new_tag(),
     };
     let other = has_join.then(|| less_disabled(statement, &recipe, arguments)).flatten();
@@ -84,14 +93,14 @@ fn show_groups(statement: Statement, query: Query, arguments: Arguments) {
 
 /// The plan from the mode's estimates, if that does less than PostgreSQL's of what the user has disabled.
 fn less_disabled(first: Statement, recipe: &Recipe, arguments: Arguments) -> Option<(Statement, Recipe)> {
-    let is_tried =
-        Goal::second().is_some() && recipe.restriction.obstacle().is_none() && settings::forced_budget().is_none();
+    let may_switch = recipe.safety.obstacle.is_none() && recipe.skipped.is_none();
+    let is_tried = Goal::second().is_some() && may_switch && settings::forced_budget().is_none();
     if !is_tried || settings::trial() == settings::Trial::Watch || first.disabled() == 0 || !catalog::is_installed() {
         return None;
     }
     let goal = Goal::without_trial();
     let statement = plan(recipe.query, arguments, goal).statement;
-    let recipe = Recipe { goal, restriction: Restriction::Disabled, held_back: true, ..*recipe };
+    let recipe = Recipe { goal, skipped: Some(Skipped::Disabled), held_back: true, ..*recipe };
     (statement.disabled() < first.disabled()).then_some((statement, recipe))
 }
 

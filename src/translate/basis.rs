@@ -23,7 +23,7 @@ pub(super) struct Basis {
     pub drift: Drift,
     pub grouped: bool,
     pub name: Option<Name>,
-    /// Whether its witnesses are of keys that are heavy in a table that the user may not read.
+    /// Whether its witnesses are of keys that are heavy in a table that the user may not read, or that they do not name.
     hides_witnesses: bool,
 }
 
@@ -52,6 +52,10 @@ pub(super) struct Gap {
     pub deletes: f64,
     /// Their size now, over their size then.
     pub growth: f64,
+}
+
+fn may_read_all(tables: &[u32]) -> bool {
+    tables.iter().all(|&table| lookup::may_read_whole(table.into()))
 }
 
 /// The table itself, or its partitions that are not pruned.
@@ -108,9 +112,8 @@ impl Translator {
         let indexes = rel.indexlist().filter(|index| !entry.inh && is_news(index) && !sees_duplicates(index));
         let unique = unique_keys(root, indexes, &clauses);
         let grouped = root.parse().groupClause().chain(root.parse().distinctClause()).next().is_some();
-        let witnesses = ids.iter().filter_map(|&id| detail?.witnesses(id?));
-        let mut sources = witnesses.flat_map(|witnesses| witnesses.sources());
-        let hides_witnesses = !lookup::is_superuser() && !sources.all(|&table| lookup::may_read_whole(table.into()));
+        let mut witnesses = ids.iter().filter_map(|&id| detail?.witnesses(id?));
+        let hides_witnesses = !lookup::is_superuser() && !witnesses.all(|own| own.sources().is_some_and(may_read_all));
         (Basis { statistics, clauses, filter, ids, unique, drift, grouped, name, hides_witnesses }, judged, ignored)
     }
 

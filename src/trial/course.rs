@@ -64,7 +64,7 @@ impl Course {
             if !rivals.is_made(kind) {
                 return Some((kind, Action::Plan(f64::INFINITY)));
             } else if rivals.plan(kind).is_some() {
-                return Some((kind, Action::Replace));
+                return Some((kind, Action::Attempt(f64::INFINITY)));
             }
         }
         let may_have_won =

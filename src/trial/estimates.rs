@@ -1,6 +1,6 @@
 //! What the costs of two plans say of their work, in steps.
 
-use super::executor::STEPS_PER_PAGE;
+use super::executor::clock::STEPS_PER_PAGE;
 use super::policy::{First, Second};
 use crate::join::plan::{self as join, Provider};
 use crate::pg::planning::paths::unit_costs;

@@ -1,13 +1,14 @@
 //! What is done whenever a plan on trial is paused.
 
 use super::course::{Course, Step};
-use super::executor::{self, Loss, Pause, Verdict, Winner};
+use super::estimates;
+use super::executor::{Attempt, Loss, Pause, Verdict, Winner, clock};
 use super::history::History;
 use super::kind::Kind;
 use super::policy::{self, Action, First, Progress};
 use super::record::Record;
 use super::rivals::Rivals;
-use super::{estimates, second};
+use super::second::{self, Declined};
 use crate::error::Error;
 use crate::explain::TrialNote;
 use crate::pg::error::{Report, catch};
@@ -15,11 +16,12 @@ use crate::pg::planning::plan::Statement;
 use crate::pg::running::execution::{Execution, Run};
 use crate::pg::sys::NodeTag;
 use crate::planner::Recipe;
+use crate::safety::Switch;
 use crate::settings;
 use once_cell::unsync::OnceCell;
 use std::cell::{Cell, LazyCell, RefCell};
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 // The time of all plannings and attempts of this process. A statement's allowance also pays for those of its functions' statements.
 thread_local!(static PAUSED: Cell<Duration> = const { Cell::new(Duration::ZERO) });
@@ -29,6 +31,9 @@ pub struct Trial {
     execution: Execution,
     first: Statement,
     pub recipe: Recipe,
+    pub switch: Switch,
+    /// Whether `lpbound.trial` was `watch` when it began. Its rows are then not held, so it must never switch.
+    pub only_watches: bool,
     estimate: OnceCell<First>,
     rivals: LazyCell<Box<RefCell<Rivals>>>,
     losses: Cell<u32>,
@@ -39,27 +44,29 @@ pub struct Trial {
     is_watched: Cell<bool>,
     /// The time of a cursor's earlier fetches, and the part of that which went into plannings and attempts.
     earlier: Cell<[Duration; 2]>,
-}
-
-fn only_watches() -> bool {
-    settings::trial() == settings::Trial::Watch
+    /// The first plan's steps at the last pause.
+    steps: Cell<u64>,
 }
 
 impl Trial {
-    pub fn new(run: Run, recipe: Recipe, pinned: Option<Kind>) -> Trial {
+    pub fn new(run: Run, recipe: Recipe, switch: Switch, pinned: Option<Kind>) -> Trial {
+        let only_watches = settings::trial() == settings::Trial::Watch;
         let (execution, first) = (run.execution, run.execution.statement());
         Trial {
             execution,
             first,
             recipe,
+            switch,
+            only_watches,
             estimate: OnceCell::new(),
             rivals: LazyCell::new(|| Box::new(RefCell::new(Rivals::new()))),
             losses: Cell::new(0),
             history: History::new(execution, first, recipe),
-            course: Course::new(pinned.filter(|_| !only_watches()), run.is_parallel()),
+            course: Course::new(pinned.filter(|_| !only_watches), run.is_parallel()),
             is_replanned: Cell::new(false),
             is_watched: Cell::new(false),
             earlier: Cell::default(),
+            steps: Cell::new(0),
         }
     }
 
@@ -85,7 +92,7 @@ impl Trial {
             _ if pause.steps < due => Action::Wait(due as f64),
             false => Action::Plan(f64::INFINITY),
             true if self.must_lose() => Action::Attempt(pause.steps as f64 * 1e-6),
-            true => Action::Replace,
+            true => Action::Attempt(f64::INFINITY),
         };
         Some((kind, action))
     }
@@ -95,14 +102,14 @@ impl Trial {
 pub struct Judge<'a> {
     trial: &'a Trial,
     run: Run,
-    start: Instant,
+    start: Duration,
     paused_before: Duration,
-    won: Cell<Option<Instant>>,
+    won: Cell<Option<Duration>>,
 }
 
 impl Judge<'_> {
     pub fn new(trial: &Trial, run: Run) -> Judge<'_> {
-        Judge { trial, run, start: Instant::now(), paused_before: PAUSED.get(), won: Cell::new(None) }
+        Judge { trial, run, start: clock::now(), paused_before: PAUSED.get(), won: Cell::new(None) }
     }
 
     /// The steps at which it wants to be asked, at the latest.
@@ -116,8 +123,8 @@ impl Judge<'_> {
     }
 
     /// The time of the trial until `end`.
-    fn time_until(&self, end: Instant) -> Duration {
-        self.trial.earlier.get()[0] + (end - self.start)
+    fn time_until(&self, end: Duration) -> Duration {
+        self.trial.earlier.get()[0] + end.saturating_sub(self.start)
     }
 
     /// That of all plannings and attempts.
@@ -127,7 +134,7 @@ impl Judge<'_> {
 
     /// The first plan's own.
     fn spent(&self) -> Duration {
-        self.time_until(Instant::now()).saturating_sub(self.lost())
+        self.time_until(clock::now()).saturating_sub(self.lost())
     }
 
     /// `None` if there is no more to be done.
@@ -141,16 +148,20 @@ impl Judge<'_> {
             results: if self.merges_matches() { 0.0 } else { pause.results as f64 },
             spent: self.spent().as_secs_f64(),
             waste: pause.waste,
+            planning_time: if settings::has_step_clock() { 0.0 } else { trial.recipe.planning_time },
             lost: self.lost().as_secs_f64(),
             ..Progress::default()
         };
-        let first =
-            trial.estimate.get_or_init(|| estimates::of_first(&trial.recipe, trial.first, self.run.rows().is_none()));
         let usual = match pause.is_full && !rivals.is_made(Kind::Bounds) {
             true => Some((Kind::Bounds, policy::last_chance(&rivals.progress(Kind::Bounds, &now)))),
-            false => rivals.decide(first, &now, !trial.must_lose()),
+            false => rivals.decide(self.first_estimate(), &now),
         };
         trial.course.adjust(usual, &now, &rivals, &trial.history)
+    }
+
+    fn first_estimate(&self) -> &First {
+        let Trial { estimate, recipe, first, .. } = self.trial;
+        estimate.get_or_init(|| estimates::of_first(recipe, *first, self.run.rows().is_none()))
     }
 
     /// Whether the second plan writes a row once for all its matches.
@@ -160,19 +171,19 @@ impl Judge<'_> {
 
     pub fn judge(&self, pause: &Pause) -> Verdict {
         let trial = self.trial;
+        clock::advance(pause.steps - trial.steps.replace(pause.steps));
         while let Some((kind, action)) = self.decide(pause) {
-            let (start, pages) = (Instant::now(), executor::pages_read());
+            let (start, pages) = (clock::now(), clock::pages_read());
             let (limit, outcome) = match action {
                 Action::Wait(_) if pause.is_full && !self.merges_matches() => break,
                 Action::Wait(steps) => return Verdict::Wait(steps as u64),
-                Action::Attempt(_) | Action::Replace if only_watches() => return self.watch(),
+                Action::Attempt(_) if trial.only_watches => return self.watch(),
                 Action::Plan(limit) => (limit, self.plan(pause, kind, limit).map(|()| None)),
                 Action::Attempt(limit) => (limit, self.attempt(pause, kind, limit).map(Some)),
-                Action::Replace => (f64::INFINITY, self.attempt(pause, kind, f64::INFINITY).map(Some)),
             };
-            PAUSED.set(PAUSED.get() + start.elapsed());
-            if outcome.is_err() && matches!(action, Action::Attempt(_) | Action::Replace) {
-                trial.history.note_lost_attempt(start.elapsed(), trial.course.is_early());
+            PAUSED.set(PAUSED.get() + clock::since(start));
+            if outcome.is_err() && matches!(action, Action::Attempt(_)) {
+                trial.history.note_lost_attempt(clock::since(start), trial.course.is_early());
             }
             match outcome {
                 Ok(Some(winner)) => return self.switch(winner, kind, pause.steps, start),
@@ -182,7 +193,7 @@ impl Judge<'_> {
                 Err(Loss::Effect) => break,
                 Err(Loss::Time | Loss::Error(_)) => {
                     trial.losses.set(trial.losses.get() + 1);
-                    trial.rivals.borrow_mut().note_loss(kind, limit, (executor::pages_read() - pages) as f64);
+                    trial.rivals.borrow_mut().note_loss(kind, limit, (clock::pages_read() - pages) as f64);
                 }
             }
         }
@@ -203,28 +214,36 @@ impl Judge<'_> {
     }
 
     fn plan(&self, pause: &Pause, kind: Kind, limit: f64) -> Result<(), Loss> {
-        let (Trial { execution, recipe, .. }, start) = (self.trial, Instant::now());
+        let (Trial { execution, recipe, .. }, start) = (self.trial, clock::now());
         self.trial.is_replanned.set(true);
-        let context = execution.context();
-        let found = pause.plan(limit, || context.run(|| second::find(*execution, recipe, kind.goal())))?;
-        if found.plan.is_some() {
-            execution.adopt(context);
+        let found = execution.with_memory(|memory| {
+            pause.plan(limit, || memory.make(|| second::find(*execution, recipe, kind.goal())))
+        })?;
+        if let Err(Declined::Unsafe(reason)) = found.plan {
+            self.trial.record().trial.update(|note| note.map(|note| note.since(reason.text())));
         }
-        self.trial.rivals.borrow_mut().note_planning(kind, found, start.elapsed().as_secs_f64());
+        clock::advance(self.first_estimate().planning as u64);
+        self.trial.rivals.borrow_mut().note_planning(kind, found, clock::since(start).as_secs_f64());
         Ok(())
     }
 
     fn attempt(&self, pause: &Pause, kind: Kind, limit: f64) -> Result<Winner, Loss> {
-        let (second, start) = (self.trial.rivals.borrow().plan(kind).expect("a second plan"), Instant::now());
-        catch(|| pause.attempt(second.statement, second.depth, limit, self.trial.must_lose())).unwrap_or_else(
-            |cancellation| {
-                self.trial.history.note_unfinished_attempt(start.elapsed());
-                cancellation.raise()
-            },
-        )
+        let second = self.trial.rivals.borrow().plan(kind).expect("a second plan");
+        let attempt = Attempt {
+            statement: second.statement,
+            depth: second.depth,
+            limit,
+            too_many_rows: self.trial.switch.too_many_rows(),
+            is_endless: self.trial.must_lose(),
+        };
+        let start = clock::now();
+        catch(|| pause.attempt(attempt)).unwrap_or_else(|cancellation| {
+            self.trial.history.note_unfinished_attempt(clock::since(start));
+            cancellation.raise()
+        })
     }
 
-    fn switch(&self, winner: Winner, kind: Kind, steps: u64, start: Instant) -> Verdict {
+    fn switch(&self, winner: Winner, kind: Kind, steps: u64, start: Duration) -> Verdict {
         let (trial, lost) = (self.trial, self.time_until(start));
         let (record, rows) = (trial.record(), trial.rivals.borrow().plan(kind).expect("a second plan").rows);
         record.goal.set(kind.goal());
@@ -235,23 +254,23 @@ impl Judge<'_> {
         };
         record.trial.set(Some(if steps == 0 { skipped } else { TrialNote::dropped(steps, lost) }));
         trial.history.note_switch(
-            [self.spent().min(lost), lost, start.elapsed()],
+            [self.spent().min(lost), lost, clock::since(start)],
             (kind, rows),
             trial.course.is_early(),
         );
-        self.won.set(Some(Instant::now()));
+        self.won.set(Some(clock::now()));
         Verdict::Drop(winner)
     }
 
     /// Called after a run in which the first plan was dropped.
     pub fn deliver(self, winner: Winner) {
         self.trial.record().taken.set(Some(winner.take_over(self.trial.execution)));
-        self.trial.history.note_delivery(self.won.get().expect("a win").elapsed());
+        self.trial.history.note_delivery(clock::since(self.won.get().expect("a win")));
     }
 
     /// Called after one that another may follow.
     pub fn suspend(self) {
-        self.trial.earlier.set([self.time_until(Instant::now()), self.lost()]);
+        self.trial.earlier.set([self.time_until(clock::now()), self.lost()]);
     }
 
     /// Called after one in which it was kept.

@@ -8,7 +8,7 @@
 const SHARE: f64 = 0.6;
 const SLACK: f64 = 1e-3;
 /// The usual time of a step. Ten times as much counts as a step too, since sorts and functions take none.
-const STEP: f64 = 40e-9;
+pub const STEP: f64 = 40e-9;
 const SLOW_STEP: f64 = 10.0 * STEP;
 /// A plan runs about 2 ms, and this many times as long as its planning took, before the query is planned again.
 const LEAST_STEPS: f64 = 50_000.0;
@@ -74,7 +74,7 @@ pub struct Second {
     pub processes: f64,
     /// If it aggregates eagerly, a bound on the rows that other plans form instead.
     pub spared: Option<f64>,
-    /// Whether it only counts the rows of its joins, so that `worst` is proved.
+    /// Whether it only counts the rows of its joins, so that the bounds prove `worst`. That says nothing of the time of a step.
     pub is_proved: bool,
 }
 
@@ -85,6 +85,8 @@ pub struct Progress {
     pub results: f64,
     pub spent: f64,
     pub waste: Waste,
+    /// The time that making the first plan took.
+    pub planning_time: f64,
     /// The time of all plannings and attempts.
     pub lost: f64,
     /// The limit within which the planning or attempt in question was last tried in vain, or zero.
@@ -101,8 +103,6 @@ pub enum Action {
     Plan(f64),
     /// Run it within this time.
     Attempt(f64),
-    /// Run it with no limit.
-    Replace,
 }
 
 /// The time that may yet go into plannings and attempts, where the first plan is sure to take this long.
@@ -124,12 +124,13 @@ pub fn wait_until(time: f64, now: &Progress) -> Action {
 
 /// For a first plan that is about to be kept, though the query has not been planned again.
 pub fn last_chance(now: &Progress) -> Action {
-    if now.last_limit == 0.0 { Action::Plan(allowance(now.spent, now)) } else { Action::Wait(0.0) }
+    let limit = allowance(now.spent, now);
+    if now.last_limit == 0.0 && limit >= now.time_to_plan() { Action::Plan(limit) } else { Action::Wait(0.0) }
 }
 
 /// Plans the query again as soon as the first plan has earned the time, whatever the estimates say.
 pub fn plan_soon(now: &Progress) -> Action {
-    now.when(0.0, 0.0, Action::Plan(allowance(now.spent, now)))
+    now.when(0.0, now.time_to_plan(), Action::Plan(allowance(now.spent, now)))
 }
 
 impl First {
@@ -147,6 +148,11 @@ impl First {
 impl Progress {
     fn work(&self) -> f64 {
         self.steps.max(self.spent / SLOW_STEP)
+    }
+
+    /// No planning begins with less. Parts of it cannot be cancelled, and those may take as long as all of the first did.
+    fn time_to_plan(&self) -> f64 {
+        MARGIN * self.planning_time
     }
 
     /// Gives `action` once the first plan has done the work that is `due`, and has earned the time that is `needed`.
@@ -169,7 +175,9 @@ pub fn decide_on_bet(first: &First, second: Option<&Second>, now: &Progress) -> 
     };
     let most = BET + BET_SHARE * now.spent;
     let limit = allowance(now.spent, now).min(most);
-    let Some(second) = second else { return Some(now.when(due, 0.0, Action::Plan(allowance(now.spent, now)))) };
+    let Some(second) = second else {
+        return Some(now.when(due, now.time_to_plan(), Action::Plan(allowance(now.spent, now))));
+    };
     let needed = (BET_GROWTH * now.last_limit).max(MARGIN * second.unavoidable.max(BET_STEPS / MARGIN) * STEP);
     // A bet that scans whole tables itself gains only on a first plan that does far more.
     let scans = FEW_READINGS * second.unavoidable;
@@ -184,21 +192,21 @@ pub fn decide(first: &First, second: Option<&Second>, now: &Progress) -> Action 
     let (earliest, overrun, limit) = (first.earliest(), first.overrun(), allowance(now.spent, now));
     let Some(second) = second else {
         // Before its workers start, a long plan's scans pay for a look at what else there is.
-        if first.is_parallel && now.lost == 0.0 && first.unavoidable > PLANNINGS * earliest {
-            return Action::Plan(allowance(first.unavoidable * STEP / PLANNINGS, now));
+        let lent = allowance(first.unavoidable * STEP / PLANNINGS, now);
+        if first.is_parallel
+            && now.lost == 0.0
+            && first.unavoidable > PLANNINGS * earliest
+            && lent >= now.time_to_plan()
+        {
+            return Action::Plan(lent);
         }
         let is_expensive = first.expected > PLANNINGS * earliest;
-        return now.when(if is_expensive { earliest } else { overrun }, 0.0, Action::Plan(limit));
+        return now.when(if is_expensive { earliest } else { overrun }, now.time_to_plan(), Action::Plan(limit));
     };
-    let is_within_scans = second.worst < first.expected && now.steps + second.worst <= MARGIN * first.unavoidable;
-    // A plan that has gone wrong may take its steps more quickly than a count does.
-    let is_within_spent = MARGIN * second.worst <= now.steps && second.worst * STEP <= now.spent - now.lost;
-    if second.is_proved && (is_within_scans || is_within_spent) {
-        return Action::Replace;
-    }
     let due = match second.is_proved {
         _ if MARGIN * second.worst < first.expected => earliest,
         _ if second.spared > Some(MARGIN * FEW_READINGS * first.reading) => earliest,
+        true if second.worst < first.expected.min(MARGIN * first.unavoidable) => earliest,
         true => overrun.min(earliest + MARGIN * second.worst),
         false => overrun.max(second.worst.min(FEW_READINGS * first.reading)) + STEPS_PER_RESULT * now.results,
     };

@@ -1,7 +1,7 @@
 //! The second plans of one trial, and how far each has come.
 
 use super::kind::Kind;
-use super::policy::{self, Action, First, Progress, Second};
+use super::policy::{self, Action, First, Progress};
 use super::second::{Found, SecondPlan};
 
 #[derive(Clone, Copy, Default)]
@@ -56,14 +56,12 @@ impl Rivals {
     }
 
     /// The first action that is due, or else the shortest wait. `None` if nothing is left to wait for.
-    pub fn decide(&self, first: &First, now: &Progress, trusts_proofs: bool) -> Option<(Kind, Action)> {
+    pub fn decide(&self, first: &First, now: &Progress) -> Option<(Kind, Action)> {
         let action = |kind: Kind| {
             let second = match self.0[kind as usize].stage {
                 Stage::Out => return None,
                 Stage::Wanted => None,
-                Stage::Ready(plan) => {
-                    Some(Second { is_proved: plan.estimate.is_proved && trusts_proofs, ..plan.estimate })
-                }
+                Stage::Ready(plan) => Some(plan.estimate),
             };
             let (second, now) = (second.as_ref(), &self.progress(kind, now));
             match kind {
@@ -77,7 +75,7 @@ impl Rivals {
 
     /// A planning has ended, after this time.
     pub fn note_planning(&mut self, kind: Kind, found: Found, time: f64) {
-        let mut plan = found.plan;
+        let mut plan = found.plan.ok();
         // Of the plans from the bounds, the cheaper stands by.
         let known = Kind::ALL[..Kind::Indexes as usize].iter().find_map(|&other| Some((other, self.plan(other)?)));
         if let Some(((other, known), new)) = known.zip(plan).filter(|_| kind != Kind::Indexes) {

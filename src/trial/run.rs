@@ -1,17 +1,17 @@
 //! The runs of an execution in which its plan is on trial: the first, and a cursor's next ones.
 
-use super::executor::{self, Given, Outcome, Terms};
+use super::executor::{self, Given, Holding, Outcome, Terms};
 use super::history;
 use super::judge::{Judge, Trial};
 use super::record::{self, Record};
 use super::{show, unsearched};
 use crate::catalog::pins::Pin;
 use crate::explain::TrialNote;
-use crate::pg::planning::plan::Plan;
+use crate::pg::memory;
 use crate::pg::running::execution::Run;
-use crate::pg::sys::{BLCKSZ, CmdType, NodeTag};
-use crate::pg::{memory, xact};
-use crate::planner::{Goal, Recipe, Restriction};
+use crate::pg::sys::{BLCKSZ, CmdType};
+use crate::planner::{Goal, Recipe, Skipped};
+use crate::safety::{self, Switch};
 use crate::settings;
 
 /// The held rows in a file may be this many times as large as the statement's tables.
@@ -24,7 +24,6 @@ struct Suspended {
     trial: Trial,
     given: Given,
     fetches: u32,
-    time_zone: usize,
 }
 
 /// Called for a run of an execution whose plan carries something of ours, unless its trial is over.
@@ -38,7 +37,7 @@ pub fn run(run: Run) {
 /// `None` if nothing has run, here and below.
 fn begin(run: Run) -> Option<()> {
     let mut recipe = Recipe::of(run.execution.statement());
-    if let Some(unsearched) = recipe.filter(|recipe| recipe.restriction == Restriction::Unsearched)
+    if let Some(unsearched) = recipe.filter(|recipe| recipe.skipped == Some(Skipped::Unsearched))
         && unsearched::prepare(run, unsearched).is_some()
     {
         if let Some(resources) = record::resources(run.execution) {
@@ -48,14 +47,10 @@ fn begin(run: Run) -> Option<()> {
         recipe = Recipe::of(run.execution.statement());
     }
     let Some(trial) = recipe.and_then(|recipe| open(run, recipe)) else { return executor::run_in_worker(run) };
-    if settings::trial() == settings::Trial::On && show::may_be_printed(run.execution) {
+    if !trial.only_watches && show::may_be_printed(run.execution) {
         trial.record().trial.set(Some(TrialNote::kept()));
     }
-    // A volatile function would be called for other rows than those given. A cursor that moves back would need those again.
-    let may_go_on = run.rows().is_some()
-        && trial.recipe.restriction == Restriction::None
-        && run.execution.portal_name().is_some()
-        && !run.execution.may_scroll();
+    let may_go_on = trial.switch == Switch::InAnyRun && run.rows().is_some() && run.execution.has_portal();
     let is_ordered = || trial.recipe.query.levels().any(|level| !level.sortClause.is_null());
     let given = may_go_on.then(|| Given::new(is_ordered()));
     hold(run, trial, given, 0)
@@ -64,33 +59,31 @@ fn begin(run: Run) -> Option<()> {
 fn resume(run: Run) -> Option<()> {
     // A fetch of no rows leaves the trial as it is.
     let record = Record::of(run.execution).filter(|_| run.is_forward())?;
-    let Suspended { trial, given, fetches, time_zone } = *record.suspended.take()?.downcast().ok()?;
+    let Suspended { trial, given, fetches } = *record.suspended.take()?.downcast().ok()?;
     Goal::second().filter(|_| history::pin_of(run.execution, &trial.recipe) != Some(Pin::Native))?;
-    // The first plan may have computed a value once for all its rows, which a second would compute anew.
-    if time_zone != xact::time_zone() || (fetches == 1 && trial.recipe.query.depends_on_session()) {
+    if trial.only_watches != (settings::trial() == settings::Trial::Watch) {
         return None;
     }
     hold(run, trial, Some(given), fetches)
 }
 
-/// Whether WHERE CURRENT OF may ask a cursor with this plan for the place of its scan.
-fn is_updatable(plan: Plan) -> bool {
-    let passes_on =
-        [NodeTag::T_Result, NodeTag::T_Limit, NodeTag::T_SubqueryScan, NodeTag::T_Append].contains(&plan.type_);
-    if passes_on { plan.children().into_iter().any(is_updatable) } else { !plan.scanned().is_empty() }
-}
-
 fn open(run: Run, recipe: Recipe) -> Option<Trial> {
-    let (execution, first) = (run.execution, run.execution.statement());
-    let is_tried = run.is_forward() && recipe.goal == Goal::NativePlan && show::obstacle(&recipe).is_none();
+    let execution = run.execution;
+    let is_tried = run.is_forward() && recipe.goal == Goal::NativePlan && recipe.skipped.is_none();
     Goal::second().filter(|_| is_tried)?;
-    let may_rest_on_row = (run.rows().is_some() || execution.may_scroll()) && first.rowMarks.is_null();
-    if may_rest_on_row && execution.portal_name().is_some_and(|name| !name.is_empty()) && is_updatable(first.planTree())
-    {
-        return None;
-    }
     let pin = history::pin_of(execution, &recipe);
-    (pin != Some(Pin::Native)).then(|| Trial::new(run, recipe, pin.and_then(Pin::kind)))
+    match safety::check_run(&recipe.safety, run) {
+        _ if pin == Some(Pin::Native) => None,
+        Ok(switch) => Some(Trial::new(run, recipe, switch, pin.and_then(Pin::kind))),
+        Err(reason) => {
+            if show::may_be_printed(execution) {
+                Record::ensure(execution, execution.statement(), recipe)
+                    .trial
+                    .set(Some(TrialNote::runs_alone(reason.text())));
+            }
+            None
+        }
+    }
 }
 
 /// An UPDATE or a DELETE may find the same few rows again and again. So its rows may go to a file, of a few times the size
@@ -106,7 +99,8 @@ fn hold(run: Run, trial: Trial, given: Option<Given>, fetches: u32) -> Option<()
     let judge = Judge::new(&trial, run);
     let terms = Terms {
         budget: judge.first_look(),
-        volatile: trial.recipe.restriction == Restriction::VolatileOutput,
+        holding: if trial.only_watches { Holding::Counted } else { Holding::Held },
+        volatile: trial.recipe.safety.has_volatile_outputs,
         spills: spills(run, &trial.recipe),
         given: given.as_ref(),
         judge: &|pause| judge.judge(pause),
@@ -115,8 +109,7 @@ fn hold(run: Run, trial: Trial, given: Option<Given>, fetches: u32) -> Option<()
         (Outcome::Dropped(winner), _) => judge.deliver(winner),
         (Outcome::Suspended, Some(given)) if fetches < MOST_FETCHES => {
             judge.suspend();
-            let (fetches, time_zone) = (fetches + 1, xact::time_zone());
-            trial.record().suspended.replace(Some(Box::new(Suspended { trial, given, fetches, time_zone })));
+            trial.record().suspended.replace(Some(Box::new(Suspended { trial, given, fetches: fetches + 1 })));
         }
         _ => judge.close(),
     }

@@ -6,12 +6,12 @@ use super::policy;
 use super::show;
 use crate::error::Error;
 use crate::join::plan::Provider;
-use crate::pg::memory::Context;
-use crate::pg::planning::plan::{Plan, Statement};
+use crate::pg::planning::plan::Statement;
 use crate::pg::planning::query::Query;
 use crate::pg::running::execution::Execution;
 use crate::pg::sys::{self, NodeTag};
-use crate::planner::{self, Goal, Planned, Recipe, Restriction};
+use crate::planner::{self, Goal, Planned, Recipe};
+use crate::safety::{self, Reason};
 use crate::{catalog, settings};
 
 #[derive(Clone, Copy)]
@@ -26,64 +26,70 @@ pub struct SecondPlan {
     pub rows: f64,
 }
 
-/// The nodes from the first writer, or else the top, down to the last that writes, locks rows or calls a volatile function. `None`
-/// unless each has one input.
-fn nodes_with_effects(statement: Statement, restriction: Restriction) -> Option<usize> {
-    let has_effect = |plan: &Plan| {
-        matches!(plan.type_, NodeTag::T_ModifyTable | NodeTag::T_LockRows)
-            || (restriction == Restriction::VolatileOutput && plan.has_volatile_output())
-    };
-    let (mut top, mut depth) = (statement.writer().map_or(statement.planTree(), |writer| writer.plan), 0);
-    while top.descendants().iter().any(has_effect) {
-        let [only] = top.children()[..] else { return None };
-        (top, depth) = (only, depth + 1);
+/// Why a planning has given no plan to attempt.
+#[derive(Clone, Copy)]
+pub enum Declined {
+    /// It is the first plan again.
+    NothingNew,
+    Unsafe(Reason),
+}
+
+impl From<Reason> for Declined {
+    fn from(reason: Reason) -> Declined {
+        Declined::Unsafe(reason)
     }
-    // A WITH clause cannot read those that write after it.
-    let subqueries = statement.plans().into_iter().skip(1).filter(|plan| plan.type_ != NodeTag::T_ModifyTable);
-    (!subqueries.flat_map(Plan::descendants).any(|plan| has_effect(&plan))).then_some(depth)
 }
 
 /// What a planning has come to.
+#[derive(Clone, Copy)]
 pub struct Found {
-    /// `None` if there is no plan that is worth an attempt.
-    pub plan: Option<SecondPlan>,
+    pub plan: Result<SecondPlan, Declined>,
     /// Whether a wider search for a join order might find another.
     pub is_split: bool,
 }
 
 pub fn find(execution: Execution, recipe: &Recipe, goal: Goal) -> Found {
     let first = execution.statement();
+    let recipe = &Recipe { options: recipe.options & !(sys::CURSOR_OPT_SCROLL as i32), ..*recipe };
+    let mut is_split = false;
+    let statement = Statement::made_by(|| {
+        let planned = plan_again(execution, recipe, goal)?;
+        is_split = planned.is_split;
+        let is_new = settings::forced_budget().is_some() || !planned.statement.has_shape_of(first);
+        if is_new { Ok(planned.statement) } else { Err(Declined::NothingNew) }
+    });
+    Found { plan: statement.and_then(|statement| SecondPlan::new(execution, statement, recipe, goal)), is_split }
+}
+
+fn plan_again(execution: Execution, recipe: &Recipe, goal: Goal) -> Result<Planned, Declined> {
+    let first = execution.statement();
     if !catalog::is_installed() {
-        return Found { plan: None, is_split: false };
+        return Err(Declined::NothingNew);
     } else if !lock_indexes(first) {
         Error::GaveWay.raise();
     }
-    let recipe = &Recipe { options: recipe.options & !(sys::CURSOR_OPT_SCROLL as i32), ..*recipe };
-    let scratch = Context::new();
-    let plan = |query: Query, goal: Goal| planner::plan(query, show::arguments(execution, recipe, goal), goal);
-    let (Planned { statement, is_split, .. }, meaning) = scratch.run(|| {
-        let query = show::query(recipe, goal);
-        let planned = plan(query, goal);
-        // A rewritten query has a fingerprint of its own.
-        (planned, if query == recipe.query { planned } else { plan(recipe.query, Goal::NativePlan) }.meaning)
-    });
-    let is_new = settings::forced_budget().is_some() || !statement.has_shape_of(first);
-    // What follows a write is not within the attempt, so it has to be what the first plan would do.
-    let ends_alike = statement.nodes_after_writer().map(Plan::shape).eq(first.nodes_after_writer().map(Plan::shape));
-    let is_same_query = meaning == recipe.tally.meaning;
-    let plan =
-        (is_same_query && is_new && ends_alike).then(|| SecondPlan::new(execution, statement.copy(), recipe, goal));
-    Found { plan: plan.flatten(), is_split: is_split && is_same_query }
+    let query = show::query(recipe, goal);
+    let planned = plan(execution, recipe, query, goal);
+    // A rewritten query cannot be compared with the original, so that is planned too.
+    let original =
+        if query == recipe.query { planned } else { plan(execution, recipe, recipe.query, Goal::NativePlan) };
+    original.meaning.check_same(recipe.meaning(first))?;
+    safety::check_own_plan(&recipe.safety, execution, planned.statement)?;
+    Ok(planned)
+}
+
+fn plan(execution: Execution, recipe: &Recipe, query: Query, goal: Goal) -> Planned {
+    planner::plan(query, show::arguments(execution, recipe, goal), goal)
 }
 
 impl SecondPlan {
-    fn new(execution: Execution, statement: Statement, recipe: &Recipe, goal: Goal) -> Option<SecondPlan> {
+    fn new(execution: Execution, statement: Statement, recipe: &Recipe, goal: Goal) -> Result<SecondPlan, Declined> {
         // Compiling cannot be interrupted.
         statement.limit_jit(0);
-        if recipe.restriction == Restriction::VolatileOutput {
+        if recipe.safety.has_volatile_outputs {
             statement.compute_late();
         }
-        let depth = nodes_with_effects(statement, recipe.restriction)?;
+        let depth = safety::check_second(execution, statement)?;
         let estimate =
             if goal == Goal::IndexPlan { estimates::of_bet(statement) } else { estimates::of_second(statement) };
         // The stored rows are read only forwards.
@@ -99,6 +105,6 @@ impl SecondPlan {
             .filter(|node| node.is_join())
             .map(|node| node.plan_rows)
             .fold(estimate.spared.unwrap_or(0.0), f64::max);
-        Some(SecondPlan { statement, depth: depth + usize::from(scrolls), estimate, merges_matches, rows })
+        Ok(SecondPlan { statement, depth: depth + usize::from(scrolls), estimate, merges_matches, rows })
     }
 }

@@ -5,11 +5,13 @@ use super::record::Record;
 use crate::catalog::{self, pins::Pin};
 use crate::explain::{self, JoinNote, TrialNote};
 use crate::join::lookup::{self, Means};
+use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Arguments, Plan, Statement};
 use crate::pg::planning::query::Query;
 use crate::pg::running::execution::Execution;
 use crate::pg::{sys, xact};
-use crate::planner::{self, Description, Detail, Goal, JoinFacts, Recipe, Restriction};
+use crate::planner::{self, Description, Detail, Goal, JoinFacts, Recipe};
+use crate::safety::{self, Reason};
 use crate::settings::{self, Trial};
 use std::time::{Duration, Instant};
 
@@ -49,11 +51,16 @@ pub fn describe(execution: Execution, recipe: &Recipe, goal: Goal) -> Descriptio
         true => Detail::Native,
         false => Detail::Estimates,
     };
-    let describe = || planner::describe(query(recipe, goal), arguments(execution, recipe, goal), goal, detail);
-    match recipe.restriction {
-        // Planning again would send its notice again.
-        Restriction::Notice => xact::with_settings(&[(c"client_min_messages", c"error")], describe),
-        _ => describe(),
+    without_repeated_notice(recipe, || {
+        planner::describe(query(recipe, goal), arguments(execution, recipe, goal), goal, detail)
+    })
+}
+
+/// Runs `plan`, which plans a query again outside an attempt.
+pub fn without_repeated_notice<T>(recipe: &Recipe, plan: impl FnOnce() -> T) -> T {
+    match recipe.safety.obstacle {
+        Some(Reason::Notice) => xact::with_settings(&[(c"client_min_messages", c"error")], plan),
+        _ => plan(),
     }
 }
 
@@ -77,28 +84,22 @@ pub fn present(description: &Description, statement: Statement) -> Vec<(Plan, f6
     description.labels(statement).into_iter().map(relabel).collect()
 }
 
-/// Why a statement cannot switch at all.
-pub fn obstacle(recipe: &Recipe) -> Option<&'static str> {
-    // What a lost attempt has read would count as a conflict.
-    recipe.restriction.obstacle().or_else(|| xact::is_serializable().then_some("the transaction is serializable"))
-}
-
 /// Why the DBA wants nothing but PostgreSQL's plan to run, exactly as it is.
 pub fn restraint(execution: Execution, recipe: &Recipe) -> Option<&'static str> {
     let is_pinned = || (history::pin_of(execution, recipe) == Some(Pin::Native)).then_some("it is pinned");
     (settings::trial() == Trial::Watch).then_some("lpbound.trial is watch").or_else(is_pinned)
 }
 
-/// What is said of a statement for either reason.
+/// What is said of a statement that has no trial.
 pub fn without_trial(execution: Execution, recipe: &Recipe) -> Option<TrialNote> {
     if let Some(reason) = restraint(execution, recipe) {
         return Some(TrialNote::runs_alone(reason));
+    } else if let Some(skipped) = recipe.skipped {
+        return Some(TrialNote::skipped().since(skipped.text()));
     }
-    let reason = obstacle(recipe)?;
-    Some(match recipe.restriction {
-        Restriction::Unsearched | Restriction::Disabled => TrialNote::skipped().since(reason),
-        _ => TrialNote::runs_alone(reason),
-    })
+    let allowed = safety::check_execution(&recipe.safety)
+        .and_then(|()| safety::check_own_plan(&recipe.safety, execution, execution.statement()));
+    allowed.err().map(|reason| TrialNote::runs_alone(reason.text()))
 }
 
 /// Whether an EXPLAIN ANALYZE runs it.
@@ -130,9 +131,10 @@ pub fn finish(execution: Execution) {
     let (start, record) = (Instant::now(), Record::ensure(execution, statement, recipe));
     let goal = record.goal.get();
     if recipe.has_join && (goal != Goal::without_trial() || differs_from_plan(&recipe)) && catalog::is_installed() {
-        let context = execution.context();
-        let description = context.run(|| execution.with_snapshot(|| describe(execution, &recipe, goal)));
-        record.relabelled.replace(present(&description, statement));
+        Context::scratch(|| {
+            let description = execution.with_snapshot(|| describe(execution, &recipe, goal));
+            record.relabelled.replace(present(&description, statement));
+        });
     }
     let alone = Goal::second().and_then(|_| without_trial(execution, &recipe));
     let note = record.trial.get().or(alone).filter(|_| catalog::is_installed());

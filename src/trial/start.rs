@@ -7,11 +7,11 @@ use super::record::Record;
 use super::{estimates, show};
 use crate::catalog::{self, pins::Pin};
 use crate::explain::{self, TrialNote};
-use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Statement, jit_flags_for};
 use crate::pg::running::execution::Execution;
 use crate::pg::{sys, xact};
-use crate::planner::{self, Description, Goal, Recipe, Restriction};
+use crate::planner::{self, Description, Goal, Recipe, Skipped};
+use crate::safety;
 use crate::settings;
 
 /// Called to start an execution, which `next` does.
@@ -23,14 +23,13 @@ pub fn start(execution: Execution, flags: i32, next: impl FnOnce()) {
         recipe.options |= sys::CURSOR_OPT_SCROLL as i32;
     }
     // A cached plan that is from other settings serves for no more than its recipe.
-    let goal = if recipe.restriction == Restriction::Disabled { Goal::without_trial() } else { Goal::first() };
-    let is_ours = matches!(recipe.restriction, Restriction::Unsearched | Restriction::Disabled)
-        || recipe.goal != Goal::NativePlan;
-    if is_ours && settings::MODE.get() != settings::Mode::Off && show::restraint(execution, &recipe).is_some() {
+    let goal = if recipe.skipped == Some(Skipped::Disabled) { Goal::without_trial() } else { Goal::first() };
+    let is_ours = recipe.skipped.is_some() || recipe.goal != Goal::NativePlan || goal != Goal::NativePlan;
+    if is_ours && settings::MODE.get() != settings::Mode::Off && !may_run_ours(execution, &recipe) {
         return start_native(execution, recipe, next);
     }
     let is_outdated =
-        recipe.goal != goal || (recipe.restriction == Restriction::Unsearched && !settings::allows_multiway());
+        recipe.goal != goal || (recipe.skipped == Some(Skipped::Unsearched) && !settings::allows_multiway());
     if is_outdated {
         Statement::forget_tagged(recipe.tag);
     }
@@ -40,17 +39,13 @@ pub fn start(execution: Execution, flags: i32, next: impl FnOnce()) {
     if !is_replaced && !is_outdated && jit.is_none() {
         return next();
     }
-    let context = Context::new();
-    let statement = context.run(|| {
+    let make = || {
         let first = || if is_outdated { replan(execution, &recipe) } else { given.with_same_nodes() };
-        if is_replaced { explained(execution, &recipe, first) } else { first() }
-    });
-    if let Some(flags) = jit {
-        statement.limit_jit(flags);
-    }
-    execution.set_statement(statement);
-    next();
-    execution.adopt(context);
+        let statement = if is_replaced { explained(execution, &recipe, first) } else { first() };
+        statement.limit_jit(jit.unwrap_or(!0));
+        statement
+    };
+    execution.start_with(make, next);
     Record::ensure(
         execution,
         given,
@@ -62,18 +57,27 @@ pub fn start(execution: Execution, flags: i32, next: impl FnOnce()) {
     );
 }
 
+/// Whether an execution may begin with a plan of ours. One for which no join order was searched has to be attempted.
+fn may_run_ours(execution: Execution, recipe: &Recipe) -> bool {
+    let can_be_attempted =
+        recipe.skipped != Some(Skipped::Unsearched) || safety::check_execution(&recipe.safety).is_ok();
+    can_be_attempted
+        && show::restraint(execution, recipe).is_none()
+        && safety::check_own_plan(&recipe.safety, execution, execution.statement()).is_ok()
+}
+
 /// Gives an execution PostgreSQL's own plan in the place of one of ours.
 fn start_native(execution: Execution, recipe: Recipe, next: impl FnOnce()) {
-    let (given, context) = (execution.statement(), Context::new());
+    let given = execution.statement();
+    let recipe = Recipe { goal: Goal::NativePlan, skipped: None, ..recipe };
+    let note = show::without_trial(execution, &recipe);
     let plan = || {
         planner::plan(recipe.query, show::arguments(execution, &recipe, Goal::NativePlan), Goal::NativePlan).statement
     };
-    execution.set_statement(context.run(|| xact::with_settings(&[(c"lpbound.enable_join", c"off")], plan)));
-    next();
-    execution.adopt(context);
-    let recipe = Recipe { goal: Goal::NativePlan, restriction: Restriction::None, ..recipe };
-    explain::current().into_iter().for_each(|explaining| explaining.trial.set(show::without_trial(execution, &recipe)));
-    Record::ensure(execution, given, recipe);
+    let search = || xact::with_settings(&[(c"lpbound.enable_join", c"off")], plan);
+    execution.start_with(|| show::without_repeated_notice(&recipe, search), next);
+    explain::current().into_iter().for_each(|explaining| explaining.trial.set(note));
+    Record::ensure(execution, given, recipe).trial.set(note);
 }
 
 /// The plan that a plain EXPLAIN shows: the one that will start.
@@ -101,7 +105,7 @@ fn explained(execution: Execution, recipe: &Recipe, first: impl FnOnce() -> Stat
     }
     let (description, jit) = match second.filter(|_| is_skipped || !differs) {
         Some(second) => (second, if differs { 0 } else { first.jitFlags }),
-        None if recipe.restriction == Restriction::Disabled => (describe(Goal::without_trial()), first.jitFlags),
+        None if recipe.skipped == Some(Skipped::Disabled) => (describe(Goal::without_trial()), first.jitFlags),
         None => (describe(Goal::NativePlan), first.jitFlags),
     };
     description.planned.statement.limit_jit(jit);

@@ -3,16 +3,16 @@
 //! No bound proves that it is quick. So it is an attempt itself, which has the time that the search would have taken. If it loses, that
 //! time is estimated more carefully. If it loses again, or fails, PostgreSQL plans the query after all, and that plan has a trial like any other.
 
-use super::executor::{self, Loss, lock_indexes};
+use super::executor::{self, Attempt, Loss, Pause, lock_indexes};
 use super::policy::{self, Progress};
 use super::record::Record;
 use super::{estimates, show};
 use crate::error::Error;
 use crate::pg::memory::Context;
-use crate::pg::planning::plan::{Arguments, Statement};
-use crate::pg::running::execution::Run;
-use crate::pg::{sys, xact};
-use crate::planner::{self, Goal, Recipe, Restriction};
+use crate::pg::running::execution::{Execution, Run};
+use crate::pg::xact;
+use crate::planner::{self, Goal, Recipe};
+use crate::safety::{self, Switch};
 use crate::settings;
 use std::time::Instant;
 
@@ -25,59 +25,75 @@ fn own_time(start: Instant) -> f64 {
     start.elapsed().as_secs_f64() - 1e-9 * waited.unwrap_or(0.0)
 }
 
-/// PostgreSQL's own plan, with its recipe.
-fn search(recipe: &Recipe, given: Statement, arguments: Arguments) -> Option<Statement> {
-    let plan = || xact::with_settings(&[(c"lpbound.enable_join", c"off")], || arguments.plan(recipe.query.copy()));
-    let native = lock_indexes(given).then(plan)?;
-    (Recipe::of(native)?.tally.meaning == recipe.tally.meaning).then_some(native)
+enum Outcome {
+    Won,
+    Lost,
+    /// PostgreSQL's plan would come to the same error, though perhaps after years.
+    FailsAnyway,
 }
 
 /// Called before an execution's first run. Leaves it with a plan that has finished, or with PostgreSQL's, or else as it was.
 pub fn prepare(run: Run, recipe: Recipe) -> Option<()> {
-    let (execution, given) = (run.execution, run.execution.statement());
     Goal::second()?;
-    let only_reads =
-        given.commandType == sys::CmdType::CMD_SELECT && given.rowMarks.is_null() && !given.hasModifyingCTE;
-    if !only_reads
-        || execution.may_scroll()
-        || xact::is_serializable()
-        || Restriction::of(recipe.query, given) != Restriction::None
-    {
-        return None;
+    let execution = run.execution;
+    let given = execution.statement();
+    let record = Record::ensure(execution, given, recipe);
+    // All of it has to run within the attempt, whose rows are read only forwards.
+    let is_attempted_whole = !execution.may_scroll() && safety::check_second(execution, given) == Ok(0);
+    let switch = safety::check_run(&recipe.safety, run).ok().filter(|_| is_attempted_whole);
+    let outcome =
+        switch.and_then(|switch| executor::before_run(execution, |pause| attempt(execution, &record, switch, pause)));
+    match outcome.unwrap_or(Outcome::Lost) {
+        Outcome::Won => Some(()),
+        Outcome::Lost => execution.make(|| search(execution, &recipe)),
+        Outcome::FailsAnyway => None,
     }
-    executor::before_run(execution, |pause| {
-        let (record, context) = (Record::ensure(execution, given, recipe), execution.context());
-        let statement = context.run(|| given.with_same_nodes());
-        statement.limit_jit(0);
-        let (clock, scans) = (Instant::now(), estimates::spared_scans(&recipe));
-        let start = own_time(clock);
-        let (mut search_time, mut last_limit) = (recipe.tally.spared_time, 0.0);
-        let arguments = show::arguments(execution, &recipe, Goal::NativePlan);
-        let sample =
-            || lock_indexes(given).then(|| Context::new().run(|| planner::time_of_search(recipe.query, arguments)));
-        for attempt in 0..MOST_ATTEMPTS {
-            if attempt == 1 {
-                search_time = search_time.max(pause.plan(f64::INFINITY, sample).ok()??);
-            }
-            // On a busy server the search would have waited for a processor too, so that time is not counted.
-            let before = own_time(clock);
-            let now = Progress { lost: before - start, last_limit, ..Progress::default() };
-            let Some(limit) = policy::in_place_of(search_time, scans, &now) else { break };
-            match pause.attempt(statement, 0, limit, settings::forced_losses() > 0) {
-                Ok(winner) => {
-                    record.taken.set(Some(winner.take_over(execution)));
-                    execution.adopt(context);
-                    return Some(());
-                }
-                Err(Loss::Time) => last_limit = own_time(clock) - before,
-                // PostgreSQL's plan would come to that count too, though perhaps after years.
-                Err(Loss::Error(report)) if report.is_like(&Error::TooManyRows.report()) => return None,
-                Err(Loss::Error(_) | Loss::Effect) => break,
-            }
+}
+
+/// Gives the execution PostgreSQL's own plan, with its recipe, unless that would be of another query by now.
+fn search(execution: Execution, recipe: &Recipe) -> Option<()> {
+    let arguments = show::arguments(execution, recipe, Goal::NativePlan);
+    let plan = || xact::with_settings(&[(c"lpbound.enable_join", c"off")], || arguments.plan(recipe.query.copy()));
+    let native = execution.with_snapshot(|| executor::unaudited(plan));
+    Recipe::of(native)?.meaning(native).check_same(recipe.meaning(execution.statement())).ok()?;
+    safety::check_own_plan(&recipe.safety, execution, native).ok()?;
+    executor::replace_plan(execution, native);
+    Some(())
+}
+
+/// A more careful estimate of the time that the search would take.
+fn sample_search(execution: Execution, recipe: &Recipe) -> Option<f64> {
+    let arguments = show::arguments(execution, recipe, Goal::NativePlan);
+    lock_indexes(execution.statement()).then(|| Context::scratch(|| planner::time_of_search(recipe.query, arguments)))
+}
+
+fn attempt(execution: Execution, record: &Record, switch: Switch, pause: &Pause) -> Outcome {
+    let recipe = &record.recipe;
+    let statement = execution.make(|| execution.statement().with_same_nodes());
+    statement.limit_jit(0);
+    let clock = Instant::now();
+    let start = own_time(clock);
+    let mut search_time = recipe.tally.spared_time;
+    let mut last_limit = 0.0;
+    for round in 0..MOST_ATTEMPTS {
+        if round == 1 {
+            let Ok(Some(sampled)) = pause.plan(f64::INFINITY, || sample_search(execution, recipe)) else { break };
+            search_time = search_time.max(sampled);
         }
-        let native = pause.plan(f64::INFINITY, || context.run(|| search(&recipe, given, arguments))).ok()??;
-        context.run(|| executor::replace_plan(execution, native));
-        execution.adopt(context);
-        Some(())
-    })?
+        // On a busy server the search would have waited for a processor too, so that time is not counted.
+        let before = own_time(clock);
+        let now = Progress { lost: before - start, last_limit, ..Progress::default() };
+        let Some(limit) = policy::in_place_of(search_time, estimates::spared_scans(recipe), &now) else { break };
+        let is_endless = settings::forced_losses() > 0;
+        match pause.attempt(Attempt { statement, depth: 0, limit, too_many_rows: switch.too_many_rows(), is_endless }) {
+            Ok(winner) => {
+                record.taken.set(Some(winner.take_over(execution)));
+                return Outcome::Won;
+            }
+            Err(Loss::Time) => last_limit = own_time(clock) - before,
+            Err(Loss::Error(report)) if report.is_like(&Error::TooManyRows.report()) => return Outcome::FailsAnyway,
+            Err(Loss::Error(_) | Loss::Effect) => break,
+        }
+    }
+    Outcome::Lost
 }

@@ -252,8 +252,8 @@ fn a_join_that_has_spared_the_search_gives_way_to_postgresqls_plan() {
     let query =
         format!("SELECT count(*) FROM a {}", (0..13).map(|at| format!("JOIN a a{at} USING (id) ")).collect::<String>());
     let has_node = |db: &mut Session| db.analyzed(&query).to_string().contains("LpBoundJoin");
-    // On a busy machine, the multiway join may not finish in the time that it has.
-    lpbound_harness::eventually("no order is searched", || has_node(&mut db));
+    db.run(&format!("SET {STEP_CLOCK}"));
+    assert!(has_node(&mut db));
     // Its error is not the statement's.
     db.run(
         "CREATE UNLOGGED SEQUENCE calls; SELECT nextval('calls');
@@ -262,6 +262,13 @@ fn a_join_that_has_spared_the_search_gives_way_to_postgresqls_plan() {
     let failing = format!("{query} WHERE a.id > 1 OR fails_once(a.id) >= 0");
     assert!(db.text(&format!("EXPLAIN {failing}")).contains("finding it would take longer"));
     assert!(!db.analyzed(&failing).to_string().contains("LpBoundJoin"));
+    // Where it could not be attempted, nothing would limit its time.
+    db.run("CREATE TABLE counts (n bigint)");
+    assert!(!db.analyzed(&format!("INSERT INTO counts {query}")).to_string().contains("finding it would take longer"));
+    db.run(&format!("PREPARE cached AS {query}; EXECUTE cached"));
+    db.run("BEGIN ISOLATION LEVEL SERIALIZABLE");
+    assert!(!db.analyzed("EXECUTE cached").to_string().contains("LpBoundJoin"));
+    db.run("COMMIT; RESET lpbound.debug_step_clock");
     db.run(ENDLESS);
     assert!(!has_node(&mut db));
     db.run(&format!("SELECT lpbound_switches_reset(); PREPARE q AS {query}"));

@@ -109,12 +109,9 @@ fn it_gives_way_among_large_values() {
 }
 
 #[test]
-fn it_collects_what_is_too_large_for_analyze_unless_the_limit_is_changed() {
-    let server = Server::start(&[
-        "autovacuum_naptime = 1",
-        "autovacuum_vacuum_cost_delay = 0",
-        "lpbound.max_table_size = 1023MB",
-    ]);
+fn it_collects_what_is_too_large_for_analyze_unless_a_limit_is_set() {
+    let server =
+        Server::start(&["autovacuum_naptime = 1", "autovacuum_vacuum_cost_delay = 0", "lpbound.max_table_size = 1GB"]);
     let mut db = server.database("test");
     db.run("CREATE TABLE t AS SELECT g % 7 AS a FROM generate_series(1, 1000) g");
     // Empty pages make it large without being written.
@@ -131,8 +128,8 @@ fn it_collects_what_is_too_large_for_analyze_unless_the_limit_is_changed() {
     db.run("SELECT pg_reload_conf(), pg_sleep(2.5)");
     assert_eq!(collected_rows(&mut db, "t"), "");
 
-    // Setting the default is the same as setting nothing.
-    server.configure(&["lpbound.max_table_size = 1GB"]);
+    let file = server.data().join("postgresql.conf");
+    std::fs::write(&file, std::fs::read_to_string(&file).unwrap().replace("lpbound.max_table_size = 1GB", "")).unwrap();
     db.run("SELECT pg_reload_conf()");
     eventually("it is collected", || collected_rows(&mut db, "t") == "1000");
     db.run("INSERT INTO t VALUES (1); ANALYZE t");

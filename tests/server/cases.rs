@@ -21,29 +21,15 @@ fn where_postgresqls_plan_is_good_it_delivers_the_rows() {
     let server = Server::start(&["jit = on"]);
     for case in cases::all("quick") {
         let mut db = case.open(&server);
+        // These second plans take few steps, and over ten times as long as the first.
+        db.run(&format!("SET lpbound.debug_step_clock = {}", !case.name.contains("unlimited")));
         let native = db.sorted_rows(&format!("SET LOCAL lpbound.mode = off; {}", case.query));
         assert_same_rows(&mut db, &case, &native);
-        // A count that costs no more than the first plan's scans has no need of a trial. That is found out before the
-        // first plan starts only if planning is quick, so on a busy machine the count may come later.
-        let counts = |explained: &serde_json::Value| explained.to_string().contains("LpBoundJoin");
-        let mut explained = db.analyzed(&case.query);
-        lpbound_harness::eventually(&format!("{} is counted from the start or not at all", case.name), || {
-            let is_late = explained["Trial"] == "dropped" && counts(&explained);
-            if is_late {
-                db.run("SELECT lpbound_switches_reset()");
-                explained = db.analyzed(&case.query);
-            }
-            !is_late
-        });
-        let is_counted = explained["Trial"] == "skipped" && counts(&explained);
+        let explained = db.analyzed(&case.query);
         // These have a fair first plan, which eager aggregation may yet beat.
         let is_fair = ["admin_search_left", "band_join_second_plan_far_worse"].contains(&&case.name[..]);
         let is_beaten = is_fair && explained.to_string().contains("LpBoundAggregate");
-        assert!(
-            is_counted || is_beaten || (explained["Trial"] == "kept" && db.switches() == 0),
-            "{}: {explained}",
-            case.name
-        );
+        assert!(is_beaten || (explained["Trial"] == "kept" && db.switches() == 0), "{}: {explained}", case.name);
         db.run("SET lpbound.debug_switch_after = 5");
         assert_same_rows(&mut db, &case, &native);
         db.run("SELECT lpbound_switches_reset()");
@@ -60,21 +46,17 @@ fn rejected(explained: &serde_json::Value, filter: &str) -> f64 {
 
 #[test]
 fn where_it_is_bad_the_statement_switches_or_is_not_compiled() {
-    let server = Server::start(&["jit = on"]);
+    let server = Server::start(&["jit = on", STEP_CLOCK]);
     for case in cases::all("slow") {
         let mut db = case.open(&server);
         let undone = |statement: &str| format!("BEGIN; {statement}; ROLLBACK");
         let rows = db.sorted_rows(&undone(&case.query));
         let is_only_expensive = ["hashpart_pk_lookup", "subclass_left_joins"].contains(&&case.name[..]);
-        let mut explained = serde_json::Value::Null;
-        // On a busy machine, a first plan that takes a tenth of a second may end before any attempt does.
-        lpbound_harness::eventually(&format!("{} switches", case.name), || {
-            server.connect_to(&case.name).run("SELECT lpbound_switches_reset()");
-            db.run("BEGIN");
-            explained = db.analyzed(&case.query);
-            db.run("ROLLBACK");
-            db.switches() > 0 || explained["Trial"] == "skipped" || is_only_expensive
-        });
+        server.connect_to(&case.name).run("SELECT lpbound_switches_reset()");
+        db.run("BEGIN");
+        let explained = db.analyzed(&case.query);
+        db.run("ROLLBACK");
+        assert!(db.switches() > 0 || is_only_expensive, "{}: {explained}", case.name);
         let (pairs, scanned) = (rejected(&explained, "Join Filter"), rejected(&explained, "Filter"));
         assert!(explained["JIT"].is_null() && pairs < 1e5, "{}: {explained}", case.name);
         db.set_mode("off");

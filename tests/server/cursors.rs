@@ -48,9 +48,10 @@ fn the_order_that_is_asked_for_holds_across_the_switch() {
 #[test]
 fn a_second_plan_that_lacks_a_given_row_does_not_take_over() {
     let (_server, mut db) = start_staged(&[LATER], "");
-    let query = format!("SELECT (a.id / 7::float8)::text {STAGED_JOIN}");
-    db.run(&format!("BEGIN; DECLARE c NO SCROLL CURSOR FOR {query}; FETCH 3 c; SET LOCAL extra_float_digits = -9"));
-    assert_eq!(text(&mut db, "FETCH ALL c", false).lines().count(), 1497);
+    // Each plan takes a sample of its own.
+    let query = format!("SELECT a.id {}", STAGED_JOIN.replace("FROM a", "FROM a TABLESAMPLE BERNOULLI (30)"));
+    db.run(&format!("BEGIN; DECLARE c NO SCROLL CURSOR FOR {query}; FETCH 6 c"));
+    assert!(text(&mut db, "FETCH ALL c", false).lines().count() > 300);
     assert_eq!(db.text("SELECT sum(lost_attempts) FROM lpbound_switches"), "1");
 }
 

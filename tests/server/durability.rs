@@ -82,9 +82,9 @@ fn planning_does_not_wait_for_a_lock_on_the_catalog() {
 #[test]
 fn vacuum_does_not_lock_the_statistics_to_shorten_their_files() {
     let (_server, mut db) = start(FORUM);
-    let size = "SELECT pg_relation_size(oid) > 0, pg_relation_size(reltoastrelid) > 0 FROM pg_class WHERE oid = '_lpbound.statistic'::regclass";
+    let size = "SELECT pg_relation_size('_lpbound.statistic') > 0, pg_relation_size('_lpbound.chunk') > 0";
     db.run("DELETE FROM lpbound_statistic");
-    db.run("VACUUM _lpbound.statistic");
+    db.run("VACUUM _lpbound.statistic, _lpbound.chunk");
     assert_eq!(db.text(size), "t|t");
 }
 

@@ -240,13 +240,13 @@ fn checked_freshness(db: &mut Session, query: &str, case: &str) -> Option<bool> 
     fresh
 }
 
-/// `prepare` changes the files of each copy of a server that has been collected, before it starts.
-fn check_events(mut original: Server, prepare: fn(&Server)) {
+#[test]
+fn every_fact_holds_or_is_doubted_after_every_event() {
+    let mut original = collected();
     let bounds = FACTS.map(|(_, query)| original.connect_to("test").estimate(query));
     let counted = COUNTED.map(|(name, event)| (name, event, Some(false)));
     for (event, apply, expected) in counted.into_iter().chain(UNCOUNTED.map(|(name, event)| (name, event, None))) {
         let mut server = cold_copy(&mut original);
-        prepare(&server);
         server.launch();
         assert_eq!(server.connect_to("test").text("SELECT DISTINCT fresh FROM lpbound_status"), "t");
         let server = apply(server);
@@ -271,15 +271,13 @@ fn check_events(mut original: Server, prepare: fn(&Server)) {
 }
 
 #[test]
-fn every_fact_holds_or_is_doubted_after_every_event() {
-    check_events(collected(), |_| ());
-}
-
-#[test]
-fn statistics_of_format_1_hold_or_are_doubted_after_every_event() {
+fn statistics_of_format_1_are_doubted() {
     let server = collected();
     reduce_to_format_1(&server);
-    check_events(server, remove_counts);
+    write(&server);
+    for (fact, query) in FACTS {
+        assert_eq!(checked_freshness(&mut server.connect_to("test"), query, fact), None);
+    }
 }
 
 #[test]

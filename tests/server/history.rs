@@ -27,12 +27,12 @@ fn steps(db: &mut Session, query: &str) -> f64 {
     explained["Trial Steps"].as_f64().unwrap_or_else(|| panic!("{explained}"))
 }
 
-/// Runs a statement until its second plan is remembered to win. On a busy machine an attempt may be lost.
+/// Runs a statement often enough that its second plan is remembered to win.
+#[track_caller]
 fn learn(db: &mut Session, query: &str) {
-    eventually("the win is remembered", || {
-        db.run(query);
-        column(db, "remembered") == "bound"
-    });
+    db.run(query);
+    db.run(query);
+    assert_eq!(column(db, "remembered"), "bound");
 }
 
 /// The policy alone lets the first plan take at least 50,000 steps.
@@ -42,9 +42,9 @@ fn is_early(db: &mut Session, query: &str) -> bool {
 
 #[test]
 fn a_second_plan_that_keeps_winning_is_attempted_at_once_until_it_is_checked() {
-    let (server, mut db) = start_staged(&[], "");
+    let (server, mut db) = start_staged(&[STEP_CLOCK], "");
     let query = staged();
-    let comes_early = |db: &mut Session| eventually("an early attempt", || is_early(db, &query));
+    let comes_early = |db: &mut Session| assert!((0..3).any(|_| is_early(db, &query)));
     assert!(!is_early(&mut db, &query));
     comes_early(&mut db);
     comes_early(&mut server.connect_to("test"));
@@ -68,7 +68,7 @@ fn a_second_plan_that_keeps_winning_is_attempted_at_once_until_it_is_checked() {
 #[test]
 fn a_win_is_remembered_though_planning_is_slow_or_the_statement_inserts() {
     let (_server, mut db) = start_staged(
-        &[],
+        &[STEP_CLOCK],
         "CREATE TABLE copied (id int);
          CREATE FUNCTION slow(ms int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$BEGIN PERFORM pg_sleep(ms / 1e3); RETURN 0; END$$",
     );
@@ -77,24 +77,24 @@ fn a_win_is_remembered_though_planning_is_slow_or_the_statement_inserts() {
     {
         db.run("SELECT lpbound_switches_reset()");
         learn(&mut db, &query);
-        eventually("an early attempt", || is_early(&mut db, &query));
+        assert!(is_early(&mut db, &query));
     }
 }
 
 #[test]
 fn what_is_learned_from_one_tenant_does_not_slow_another() {
-    let (_server, mut db) = start("");
+    let (_server, mut db) = start_with(&[STEP_CLOCK], "");
     db.run(&format!("{TENANTS}; SET plan_cache_mode = force_generic_plan; PREPARE q AS {BY_TENANT}"));
     learn(&mut db, "EXECUTE q(0)");
     let before = column(&mut db, "switches, lost_attempts");
     (1..50).for_each(|tenant| assert_eq!(db.text(&format!("EXECUTE q({tenant})")), "1"));
     assert_eq!(column(&mut db, "switches, lost_attempts"), before);
-    eventually("an early attempt", || is_early(&mut db, "EXECUTE q(0)"));
+    assert!(is_early(&mut db, "EXECUTE q(0)"));
 }
 
 #[test]
 fn wins_for_several_values_hold_for_others() {
-    let (_server, mut db) = start_staged(&[], "");
+    let (_server, mut db) = start_staged(&[STEP_CLOCK], "");
     let query = |least: usize| format!("{} AND a.id > -{least}", staged());
     assert!((1..4).all(|least| !is_early(&mut db, &query(least))));
     assert!((4..30).any(|least| is_early(&mut db, &query(least))));
@@ -102,7 +102,7 @@ fn wins_for_several_values_hold_for_others() {
 
 #[test]
 fn they_cost_a_small_run_no_slow_planning() {
-    // The sequence counts the plannings that come to their end.
+    // The sequence counts the plannings that come to their end. Their time is not in steps.
     let (_server, mut db) = start_staged(
         &[],
         "CREATE UNLOGGED SEQUENCE plannings; SELECT nextval('plannings');
@@ -111,19 +111,16 @@ fn they_cost_a_small_run_no_slow_planning() {
     );
     db.run("INSERT INTO a SELECT g, 'new', 1 FROM generate_series(2001, 7000) g; INSERT INTO b SELECT * FROM a WHERE id > 2000");
     let query = |most: usize| format!("{} AND a.id > slow() AND a.id + 0 < {most}", staged());
-    let mut large = 10_000..;
-    eventually("a small run is planned once", || {
-        db.run("SELECT lpbound_switches_reset()");
-        large.by_ref().take(3).for_each(|most| db.run(&query(most)));
-        let (remembered, before) = (column(&mut db, "remembered"), db.value::<u64>("SELECT last_value FROM plannings"));
-        assert_eq!(db.text(&query(20)), "19");
-        remembered == "bound" && db.value::<u64>("SELECT last_value FROM plannings") == before + 1
-    });
+    (10_000..10_003).for_each(|most| db.run(&query(most)));
+    assert_eq!(column(&mut db, "remembered"), "bound");
+    let before = db.value::<u64>("SELECT last_value FROM plannings");
+    assert_eq!(db.text(&query(20)), "19");
+    assert_eq!(db.value::<u64>("SELECT last_value FROM plannings"), before + 1);
 }
 
 #[test]
 fn a_statement_that_is_planned_again_in_vain_soon_is_not() {
-    let (_server, mut db) = start(
+    let (_server, mut db) = start_with(&[STEP_CLOCK],
         "CREATE TABLE t AS SELECT g AS id FROM generate_series(1, 60000) g; CREATE UNLOGGED SEQUENCE plannings;
          CREATE FUNCTION planned() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$BEGIN PERFORM nextval('plannings'); RETURN 0; END$$;
          SELECT nextval('plannings')",
@@ -137,7 +134,7 @@ fn a_statement_that_is_planned_again_in_vain_soon_is_not() {
     };
     db.run("SET cpu_tuple_cost = 0.0001");
     assert!(plannings(&mut db) > 1 && plannings(&mut db) > 1);
-    eventually("it is planned once", || plannings(&mut db) == 1);
+    assert_eq!(plannings(&mut db), 1);
     db.run("ANALYZE t");
     db.run("SELECT pg_stat_force_next_flush()");
     assert!(plannings(&mut db) > 1);
@@ -145,14 +142,14 @@ fn a_statement_that_is_planned_again_in_vain_soon_is_not() {
 
 #[test]
 fn it_lasts_through_a_clean_restart_but_a_damaged_file_is_ignored() {
-    let (mut server, mut db) = start_staged(&[], "");
+    let (mut server, mut db) = start_staged(&[STEP_CLOCK], "");
     learn(&mut db, &staged());
     let before = column(&mut db, "*");
     server.stop("fast");
     server.launch();
     let mut db = server.connect_to("test");
     assert_eq!(column(&mut db, "*"), before);
-    eventually("an early attempt", || is_early(&mut db, &staged()));
+    assert!(is_early(&mut db, &staged()));
     server.stop("fast");
     let file = server.data().join("pg_stat/lpbound.switches");
     let mut bytes = std::fs::read(&file).unwrap();
@@ -227,10 +224,11 @@ fn explain_shows_the_plan_that_will_start() {
 
 #[test]
 fn watching_changes_nothing_but_records_what_would_have_been_attempted() {
-    let (_server, mut db) = start_staged(&[], "");
-    for (spelling, shown) in [("true", "on"), ("No", "off"), ("1", "on"), ("'f'", "off"), ("WATCH", "watch")] {
+    let (_server, mut db) = start_staged(&[STEP_CLOCK], "");
+    for (spelling, shown) in [("true", "on"), ("No", "off"), ("1", "on"), ("false", "off"), ("WATCH", "watch")] {
         assert_eq!(db.text(&format!("SET lpbound.trial = {spelling}; SHOW lpbound.trial")), shown);
     }
+    assert_eq!(db.error("SET lpbound.trial = tru").code().code(), "22023");
     let explained = db.analyzed(&staged());
     assert_eq!([&explained["Trial"], &explained["Trial Reason"]], ["runs alone", "lpbound.trial is watch"]);
     assert_eq!([db.text(&staged()), db.text("SELECT count(*) FROM a JOIN b USING (id) WHERE id = 1")], ["1500", "1"]);
@@ -240,9 +238,7 @@ fn watching_changes_nothing_but_records_what_would_have_been_attempted() {
     let many =
         format!("SELECT count(*) FROM a {}", (0..13).map(|at| format!("JOIN a a{at} USING (id) ")).collect::<String>());
     db.run(&format!("SET lpbound.trial = on; PREPARE many AS {many}"));
-    let mut is_ours = |sql: &str| db.analyzed(sql).to_string().contains("LpBoundJoin");
-    // On a busy machine, the multiway join may not finish in the time that it has.
-    [&many, "EXECUTE many"].into_iter().for_each(|query| eventually("no order is searched", || is_ours(query)));
+    assert!([&many, "EXECUTE many"].iter().all(|query| db.analyzed(query).to_string().contains("LpBoundJoin")));
     db.run("SET lpbound.trial = watch");
     assert!([&many, "EXECUTE many"].iter().all(|query| !db.analyzed(query).to_string().contains("LpBoundJoin")));
 }
@@ -276,4 +272,19 @@ fn a_pin_takes_effect_at_once_survives_a_crash_and_reaches_a_standby() {
     let mut db = server.connect_to("test");
     assert!(db.text(&format!("EXPLAIN {}", staged())).ends_with("skipped"));
     assert_eq!((db.text(&staged()), column(&mut db, "switches, pinned")), ("1500".into(), "1|bound".into()));
+}
+
+#[test]
+fn a_pin_that_is_prepared_across_a_restart_holds_once_it_commits() {
+    let (mut server, mut db) = start_staged(&[STEP_CLOCK, "max_prepared_transactions = 1"], "");
+    db.run(&staged());
+    db.run("BEGIN; SELECT lpbound_pin(queryid, 'native') FROM lpbound_switches; PREPARE TRANSACTION 'pin'");
+    server.stop("fast");
+    server.launch();
+    let mut db = server.connect_to("test");
+    assert_eq!(db.analyzed(&staged())["Trial"], "dropped");
+    db.run("COMMIT PREPARED 'pin'");
+    for db in [&mut db, &mut server.connect_to("test")] {
+        assert_eq!(db.analyzed(&staged())["Trial Reason"], "it is pinned");
+    }
 }

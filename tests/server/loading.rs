@@ -101,7 +101,29 @@ fn make_installs_and_uninstalls_under_destdir() {
         names.sort();
         names
     };
-    let scripts = ["lpbound--0.1.0--0.2.0.sql", "lpbound--0.1.0.sql", "lpbound--0.2.0--0.3.0.sql"];
+    let scripts =
+        ["lpbound--0.1.0--0.2.0.sql", "lpbound--0.1.0.sql", "lpbound--0.2.0--0.3.0.sql", "lpbound--0.3.0--0.4.0.sql"];
     assert_eq!(make("install"), [&scripts[..], &["lpbound.control", "lpbound.so"]].concat());
     assert!(make("uninstall").is_empty());
+}
+
+#[test]
+fn until_it_is_updated_queries_run_and_its_functions_say_to_update() {
+    let server = Server::start(&["lpbound.debug_switch_after = 0"]);
+    let mut db = server.connect();
+    db.run(FORUM);
+    let rows = db.count(BADGES_WITH_POSTS);
+    for version in ["0.1.0", "0.2.0", "0.3.0"] {
+        db.run(&format!("CREATE EXTENSION lpbound VERSION '{version}'; ANALYZE; CREATE TABLE t (); DROP TABLE t"));
+        assert_eq!(db.count(BADGES_WITH_POSTS), rows);
+        for call in ["SELECT lpbound_estimate('SELECT 1')", "SELECT lpbound_analyze()", "TABLE lpbound_status"] {
+            assert_eq!(db.error(call).hint(), Some("Run ALTER EXTENSION lpbound UPDATE."), "{version}: {call}");
+        }
+        let mut other = server.connect();
+        assert!(!hooks_work(&mut other));
+        db.run("ALTER EXTENSION lpbound UPDATE; ANALYZE");
+        assert!(hooks_work(&mut other));
+        db.run("DROP EXTENSION lpbound");
+        assert_eq!(db.messages(), "");
+    }
 }

@@ -34,10 +34,13 @@ mod privileges;
 mod random;
 mod regress;
 mod release;
+mod safety;
 mod samples;
 mod scale;
 mod searches;
+mod sessions;
 mod shards;
+mod signals;
 mod suite;
 mod switching;
 mod trial;
@@ -68,6 +71,9 @@ const STAGED: &str = "
     CREATE TABLE b AS TABLE a";
 const STAGED_JOIN: &str =
     "FROM a JOIN b ON b.id = a.id WHERE a.op = 'new' AND a.batch = 1 AND b.op = 'new' AND b.batch = 1";
+
+/// Makes the course of a trial the same however busy the machine is.
+const STEP_CLOCK: &str = "lpbound.debug_step_clock = on";
 
 fn start_staged(settings: &[&str], sql: &str) -> (Server, Session) {
     let (server, mut session) = start_with(settings, sql);

@@ -45,3 +45,12 @@ fn troubleshooting() {
 fn checking_a_statement() {
     check(include_str!("../../docs/checking.md"), &["shared_preload_libraries = 'lpbound, pg_stat_statements'"]);
 }
+
+#[test]
+fn each_reason_to_keep_the_first_plan_is_listed() {
+    let page = include_str!("../../docs/trial.md");
+    let lines = include_str!("../../src/safety/reason.rs").lines();
+    let reasons: Vec<&str> = lines.filter_map(|line| line.split_once(" => \"")?.1.strip_suffix("\",")).collect();
+    assert!(reasons.len() > 10);
+    reasons.iter().for_each(|reason| assert!(page.contains(&format!("\n| {reason} |")), "{reason}"));
+}

@@ -71,6 +71,7 @@ fn no_grant_reveals_stored_values() {
             "SELECT detail FROM lpbound_statistic",
             "TABLE _lpbound.statistic",
             "COPY _lpbound.statistic TO STDOUT",
+            "TABLE _lpbound.chunk",
             "DELETE FROM lpbound_statistic",
             "INSERT INTO lpbound_statistic (relid, format) VALUES (1, 1)",
         ] {
@@ -81,28 +82,61 @@ fn no_grant_reveals_stored_values() {
 }
 
 #[test]
-fn the_stored_rows_can_be_deleted_truncated_and_maintained_by_their_old_name() {
-    let (_server, mut db) = start(PAIR);
+fn pg_read_all_data_reads_no_stored_value_even_after_a_refresh() {
+    let (_server, mut db) =
+        start("CREATE TABLE secret AS SELECT 'SSN-' || md5(g::text) AS ssn FROM generate_series(1, 2000) g");
+    let stores = "FROM pg_class WHERE relnamespace = '_lpbound'::regnamespace AND relkind = 'm'";
+    for before in ["", "REFRESH MATERIALIZED VIEW _lpbound.statistic; REFRESH MATERIALIZED VIEW _lpbound.chunk"] {
+        db.run(before);
+        db.run("ANALYZE secret");
+        db.run("ANALYZE");
+        assert_eq!(db.text("SELECT position('SSN-' IN detail) > 0 FROM lpbound_statistic"), "t");
+        assert_eq!(
+            db.text(&format!("SELECT sum(pg_relation_size(reltoastrelid)), bool_or(relispopulated) {stores}")),
+            "0|f"
+        );
+        let copied = "SELECT FROM pg_stats WHERE schemaname = '_lpbound' AND attname NOT IN ('relid', 'format', 'attempted_at', 'key')";
+        assert_eq!(db.count(copied), 0.0);
+    }
+}
+
+#[test]
+fn the_stored_rows_can_be_maintained_and_deleted() {
+    let (_server, mut db) = start(FORUM);
+    let bound = db.estimate(BADGES_WITH_POSTS);
     for command in ["VACUUM", "VACUUM FULL", "ANALYZE", "REINDEX TABLE"] {
-        db.run(&format!("{command} lpbound_statistic"));
-        assert_exact(&mut db, PAIR_JOIN);
-        assert_eq!(db.messages(), "", "{command}");
+        db.run(&format!("{command} _lpbound.statistic"));
+        db.run(&format!("{command} _lpbound.chunk"));
+        assert_eq!((db.estimate(BADGES_WITH_POSTS), db.messages()), (bound, String::new()), "{command}");
     }
-    for command in ["DELETE FROM lpbound_statistic WHERE relid = 's1'::regclass", "TRUNCATE lpbound_statistic"] {
-        db.run(&format!("BEGIN; {command}"));
-        assert_eq!(db.error("SELECT lpbound_estimate('TABLE s1')").code().code(), "55000", "{command}");
-        db.run("ROLLBACK");
-        assert_exact(&mut db, PAIR_JOIN);
-    }
+    db.run("BEGIN; DELETE FROM lpbound_statistic WHERE relid = 'posts'::regclass");
+    assert_eq!(db.error("SELECT lpbound_estimate('TABLE posts')").code().code(), "55000");
+    db.run("ROLLBACK");
+    assert_eq!(db.estimate(BADGES_WITH_POSTS), bound);
+    // No chunk outlasts its row.
+    db.run("ANALYZE; DROP TABLE users; DELETE FROM lpbound_statistic");
+    db.run("VACUUM _lpbound.chunk");
+    assert_eq!(db.text("SELECT relpages > 0, reltuples FROM pg_class WHERE oid = '_lpbound.chunk'::regclass"), "t|0");
+}
+
+#[test]
+fn analyze_leaves_the_transactions_view_of_the_cumulative_statistics() {
+    let (server, mut db) = start("CREATE TABLE t AS SELECT 1 AS id");
+    let allocated = "SELECT buffers_alloc FROM pg_stat_bgwriter";
+    let before = db.text(&format!("BEGIN; {allocated}"));
+    let mut other = server.connect_to("test");
+    other.run("CREATE TABLE junk (n int); INSERT INTO junk SELECT generate_series(1, 50000)");
+    eventually("the background writer has reported", || other.text(allocated) != before);
+    assert_eq!(db.text(&format!("ANALYZE t; {allocated}")), before);
 }
 
 #[test]
 fn planning_and_analyze_wait_for_no_maintenance_of_the_catalog() {
     let (server, mut db) = start(FORUM);
     for command in [
-        "REINDEX TABLE lpbound_statistic",
+        "REINDEX TABLE _lpbound.statistic",
         "REINDEX INDEX _lpbound.statistic_relid",
-        "TRUNCATE lpbound_statistic",
+        "REINDEX INDEX _lpbound.chunk_key",
         "DELETE FROM lpbound_statistic",
     ] {
         db.run(&format!("BEGIN; {command}"));

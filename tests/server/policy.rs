@@ -15,6 +15,8 @@ const PARALLEL_REPORT: First = First { is_parallel: true, ..REPORT };
 const HASHING: Second = Second { worst: 5e6, unavoidable: 1e6, processes: 1.0, spared: None, is_proved: false };
 const COUNTING: Second = Second { worst: 1.4e6, is_proved: true, ..HASHING };
 
+const SLOWER_COUNTING: Second = Second { worst: 2.6e6, ..COUNTING };
+
 /// After this many steps of the usual length.
 fn after(steps: f64) -> Progress {
     Progress { steps, spent: steps * 40e-9, ..Progress::default() }
@@ -70,9 +72,16 @@ fn each_situation_has_its_action() {
         ("a long query looks early", REPORT, None, after(6e4), "Plan"),
         ("but runs on while it is as expected", REPORT, Some(HASHING), after(7e6), "Wait"),
         ("until it is not", REPORT, Some(HASHING), after(9e6), "Attempt"),
-        ("a count within the first plan's scans", REPORT, Some(COUNTING), after(6e4), "Replace"),
-        ("the same without a proof", REPORT, Some(Second { is_proved: false, ..COUNTING }), after(6e4), "Wait"),
-        ("or without those scans", First { unavoidable: 1e5, ..REPORT }, Some(COUNTING), after(6e4), "Wait"),
+        ("a proof does not lift the limit", REPORT, Some(COUNTING), after(6e4), "Wait"),
+        ("but a count comes before the first plan has overrun", REPORT, Some(SLOWER_COUNTING), after(6e6), "Attempt"),
+        ("the same without a proof", REPORT, Some(Second { is_proved: false, ..SLOWER_COUNTING }), after(6e6), "Wait"),
+        (
+            "no time yet for a planning that is slow",
+            LOOKUP,
+            None,
+            Progress { planning_time: 0.02, ..after(6e4) },
+            "Wait",
+        ),
         ("a parallel plan looks before it starts", PARALLEL_REPORT, None, after(0.0), "Plan"),
     ];
     for (situation, first, second, now, expected) in table {
@@ -125,7 +134,6 @@ fn simulate(first: &First, second: &Second, step: f64, [own, planning, other]: [
                 (now.lost, now.last_limit, known) = (now.lost + planning, 0.0, Some(second))
             }
             Action::Attempt(limit) if other <= limit => return now.spent + now.lost + other,
-            Action::Replace => return now.spent + now.lost + other,
             Action::Plan(limit) | Action::Attempt(limit) => (now.lost, now.last_limit) = (now.lost + limit, limit),
         }
         now.steps = now.spent / step;
@@ -139,7 +147,7 @@ fn whatever_the_estimates_a_statement_takes_at_most_twice_the_first_plans_time_a
     let mut between = |low: f64, high: f64| low * (high / low).powf(rng.f64());
     for round in 0..20_000 {
         let (own, step) = (between(1e-5, 1e3), between(5e-9, 1e-5));
-        // Only what is proved is true: the first plan does its unavoidable scans, and a count keeps to its bound.
+        // Only this is true: the first plan does its unavoidable scans. A proof says nothing of time.
         let unavoidable = own / 40e-9 * between(1e-6, 1.0);
         let (expected, reading, planning) = (between(1.0, 1e12), between(1.0, 1e9), between(1e3, 1e7));
         let first =
@@ -147,8 +155,7 @@ fn whatever_the_estimates_a_statement_takes_at_most_twice_the_first_plans_time_a
         let (worst, is_proved) = (between(1.0, 1e12), round % 3 == 0);
         let spared = Some(between(1.0, 1e12)).filter(|&rows| rows > 1e6);
         let second = Second { worst, unavoidable: between(1.0, 1e9), processes: between(1.0, 4.0), spared, is_proved };
-        let other = if is_proved { worst * 40e-9 * between(0.01, 0.8) } else { between(1e-5, 1e9) };
-        let time = simulate(&first, &second, if is_proved { 40e-9 } else { step }, [own, between(1e-5, 10.0), other]);
+        let time = simulate(&first, &second, step, [own, between(1e-5, 10.0), between(1e-5, 1e9)]);
         assert!(time <= 2.0 * own + 2e-3, "{time} for {own}: {first:?} {second:?}");
     }
 }

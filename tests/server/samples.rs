@@ -46,7 +46,7 @@ fn statistics_of_format_1_are_read() {
     }
 }
 
-/// The tables whose rows release 0.2.0 wrote into `format2.txt`. Neither file may change.
+/// The tables whose rows release 0.2.0 wrote into `format2.txt`, and 0.3.0 into `format2-0.3.0.txt`. None of the files may change.
 const SAMPLED_2: &str = include_str!("format2.sql");
 
 /// A table's stored statistics.
@@ -76,10 +76,10 @@ fn replaced(sections: &[u8], name: Section, mut new: SectionWriter) -> Vec<u8> {
     new.finish()
 }
 
-/// Stores `format2.txt`. Only what identifies tables and expressions is taken from this database's own statistics.
-fn store_sample_2(db: &mut Session) {
+/// Stores one of those. Only what identifies tables and expressions is taken from this database's own statistics.
+fn store_sample_2(db: &mut Session, sample: &str) {
     let mut rows = Vec::new();
-    for line in include_str!("format2.txt").lines() {
+    for line in sample.lines() {
         let (table, values) = line.split_once('|').unwrap();
         let values: Vec<String> = values.split('|').map(|value| format!("nullif('{value}', ''::bytea)")).collect();
         let own = format!("summary, roles, detail, witnesses FROM lpbound_statistic WHERE relid = '{table}'::regclass");
@@ -125,8 +125,12 @@ fn store_sample_2(db: &mut Session) {
 
 #[test]
 fn statistics_of_format_2_are_read() {
+    [include_str!("format2.txt"), include_str!("format2-0.3.0.txt")].into_iter().for_each(check_sample_2);
+}
+
+fn check_sample_2(sample: &str) {
     let (_server, mut db) = start(SAMPLED_2);
-    store_sample_2(&mut db);
+    store_sample_2(&mut db, sample);
     let queries = [
         // An expression.
         "SELECT * FROM sample_shops WHERE lower(name) = 'shop 1'",
@@ -145,7 +149,7 @@ fn statistics_of_format_2_are_read() {
 }
 
 #[test]
-fn long_values_are_stored_uncompressed_in_columns_with_their_types_storage() {
+fn long_values_count_in_the_size_and_columns_have_their_types_storage() {
     let (_server, mut db) = start(SAMPLED_2);
     let unusual =
         "SELECT FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attstorage NOT IN (typstorage, 'p')";
@@ -154,6 +158,40 @@ fn long_values_are_stored_uncompressed_in_columns_with_their_types_storage() {
         "SELECT length(detail) + length(witnesses) FROM lpbound_statistic WHERE relid = 'sample_sales'::regclass";
     let stored = "SELECT size_bytes FROM lpbound_status WHERE tablename = 'sample_sales'";
     assert!(db.value::<u64>(stored) > db.value::<u64>(long));
+}
+
+#[test]
+fn witnesses_that_name_no_tables_are_used_for_superusers_alone() {
+    let (_server, mut db) = start(
+        "CREATE ROLE reader; CREATE TABLE visits (patient_id int, day int); CREATE TABLE patients (id int PRIMARY KEY, a int, b int);
+         INSERT INTO visits SELECT key FROM unnest(ARRAY[777, 50001, 50002]) key, generate_series(1, 100);
+         INSERT INTO patients SELECT g, g % 3, g % 7 FROM generate_series(1, 9000) g;
+         CREATE TABLE mine AS SELECT greatest(777, g) AS k FROM generate_series(1, 780) g; GRANT SELECT ON ALL TABLES IN SCHEMA public TO reader",
+    );
+    let query = "SELECT * FROM mine JOIN patients ON id = k WHERE a = 1";
+    let bounds = |db: &mut Session| {
+        ["reader", "NONE"].map(|role| {
+            db.run(&format!("SET ROLE {role}"));
+            db.estimate(query)
+        })
+    };
+    let [for_reader, tight] = bounds(&mut db);
+    assert_eq!(for_reader, tight);
+
+    // Before 0.3.0 the section ended ahead of its list of tables, which has a byte for its length and three for each OID.
+    let row = "WHERE relid = 'patients'::regclass";
+    let stored = Row::read(&mut db, &format!("summary, roles, detail, witnesses FROM lpbound_statistic {row}"));
+    let named = stored.sections().witnesses(1).unwrap().sources().unwrap().len();
+    let mut cut = SectionWriter::default();
+    let only = stored.witnesses.unwrap();
+    // Its name has three bytes, and its length follows. A checksum ends it.
+    let start = 4 + only[3..].iter().take_while(|&&byte| byte >= 128).count();
+    cut.add(Section::Witnesses(1), &only[start..only.len() - 4 - (1 + 3 * named)]);
+    db.client.execute(&format!("UPDATE lpbound_statistic SET witnesses = $1 {row}"), &[&cut.finish()]).unwrap();
+    let [for_reader, for_superuser] = bounds(&mut db);
+    assert!(for_reader > tight && for_superuser == tight, "{for_reader}, {for_superuser}");
+    db.run("ANALYZE");
+    assert_eq!(bounds(&mut db), [tight; 2]);
 }
 
 #[test]

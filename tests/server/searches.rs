@@ -100,13 +100,13 @@ fn an_index_is_attempted_once_a_scan_has_found_far_fewer_rows_than_expected() {
         "ALTER TABLE events ADD origin int; UPDATE events SET origin = 7 WHERE id = 9; CREATE INDEX ON events (origin)",
     );
     let query = "SELECT id FROM events WHERE origin IS NOT NULL";
-    // On a busy machine an attempt may be too short.
-    lpbound_harness::eventually("the index wins", || rows_read(&mut db, query) == 1.0);
-    lpbound_harness::eventually("that is remembered", || {
-        assert_eq!(db.text(query), "9");
-        db.text("SELECT remembered FROM lpbound_switches WHERE query LIKE '%origin IS NOT NULL' ORDER BY 1 LIMIT 1")
-            == "bound"
-    });
+    db.run(&format!("SET {STEP_CLOCK}"));
+    assert_eq!(rows_read(&mut db, query), 1.0);
+    assert_eq!([db.text(query), db.text(query)], ["9"; 2]);
+    assert_eq!(
+        db.text("SELECT remembered FROM lpbound_switches WHERE query LIKE '%origin IS NOT NULL' ORDER BY 1 LIMIT 1"),
+        "bound"
+    );
     // A scan that finds what is expected has no attempt.
     db.run("SELECT lpbound_switches_reset(); SELECT count(other) FROM events WHERE kind = 1");
     assert_eq!(db.text("SELECT coalesce(sum(switches + lost_attempts), 0) FROM lpbound_switches"), "0");
@@ -183,10 +183,11 @@ fn a_row_that_changes_meanwhile_is_looked_up_again() {
 #[test]
 fn a_later_search_reorders_more_tables_than_the_collapse_limit() {
     let (_server, mut db) = start(&format!("{EVENTS}; SET join_collapse_limit = 2; SET lpbound.enable_join = off"));
-    // A wider search would remove other self-joins than the first planning, and so count as another query.
+    // PostgreSQL 18 would leave little to reorder.
     db.run("SELECT set_config(name, 'off', false) FROM pg_settings WHERE name = 'enable_self_join_elimination'");
     let query = "SELECT a.id FROM events a JOIN events b USING (id) JOIN events c USING (id) JOIN days d ON d.day = c.day WHERE d.week = 2";
-    lpbound_harness::eventually("the wider search wins", || rows_read(&mut db, query) < 1e5);
+    db.run(&format!("SET {STEP_CLOCK}"));
+    assert!(rows_read(&mut db, query) < 1e5);
     assert_eq!(db.text("SHOW join_collapse_limit"), "2");
     // A limit of 1 asks for the order that is written.
     db.run("SET join_collapse_limit = 1; SET lpbound.debug_switch_after = 0; SET lpbound.debug_lost_attempts = 3");
@@ -199,7 +200,8 @@ fn a_pin_keeps_the_kind_of_plan_that_has_won() {
     db.run("CREATE TABLE notes AS SELECT id FROM events; ALTER TABLE notes ADD PRIMARY KEY (id)");
     db.run("CREATE TABLE tags (LIKE notes INCLUDING INDEXES); INSERT INTO tags TABLE notes; ANALYZE notes, tags; SET join_collapse_limit = 2");
     let query = "SELECT n.id FROM notes n JOIN tags t USING (id) JOIN events e USING (id) JOIN days d USING (day) WHERE d.week = 2";
-    lpbound_harness::eventually("the wider search wins", || rows_read(&mut db, query) < 1e5);
+    db.run(&format!("SET {STEP_CLOCK}"));
+    assert!(rows_read(&mut db, query) < 1e5);
     db.run("SELECT lpbound_pin(queryid, 'bound') FROM lpbound_switches");
     server.stop("immediate");
     server.launch();

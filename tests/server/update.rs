@@ -44,10 +44,10 @@ fn look(db: &mut Session) -> Seen {
     Seen {
         bounds: QUERIES.map(|query| db.estimate(query)),
         fresh: QUERIES.map(|query| db.explain(query)["fresh"].as_bool()),
-        // Until it is updated, an earlier release's view may give another attname.
+        // An earlier release's view may give another attname.
         norms: db.text("SELECT tablename, attnames, n_nulls, n_distinct, norms FROM lpbound_stats ORDER BY 1, 2"),
         status: db.text(
-            "SELECT tablename, collected_at, n_rows, writes_since, fresh FROM lpbound_status
+            "SELECT tablename, collected_at, n_rows, writes_since FROM lpbound_status
              WHERE tablename IN ('users', 'posts', 'sample_posts', 'sample_sales') ORDER BY 1",
         ),
         stored: db.text("SELECT md5(s::text) FROM lpbound_statistic s ORDER BY relid"),
@@ -61,7 +61,7 @@ fn version(db: &mut Session) -> String {
 
 #[test]
 #[ignore = "needs an earlier release: make test-update"]
-fn a_releases_data_directory_is_read_before_and_after_an_update() {
+fn a_releases_data_directory_is_read_whole_after_an_update() {
     let mut old = Server::empty(Some(&PathBuf::from(std::env::var_os("LPBOUND_OUTER_BINDIR").unwrap())));
     old.init();
     old.launch();
@@ -71,8 +71,14 @@ fn a_releases_data_directory_is_read_before_and_after_an_update() {
     db.run("SELECT pg_stat_force_next_flush()");
     db.run("ANALYZE");
     db.run("INSERT INTO sample_posts VALUES ('user 9', 1); SELECT pg_stat_force_next_flush()");
-    let released = look(&mut db);
+    let release = version(&mut db);
+    let pins = "SELECT queryid, pinned FROM lpbound_switches ORDER BY 1";
+    if release == "0.3.0" {
+        db.run("SELECT lpbound_pin(-1, 'native'), lpbound_pin(2, 'bound')");
+    }
+    let mut released = look(&mut db);
     assert_eq!(released.fresh, QUERIES.map(|query| Some(!query.contains("sample_posts"))));
+    let counts = QUERIES.map(|query| db.count(query));
     drop(db);
     old.stop("fast");
 
@@ -80,19 +86,26 @@ fn a_releases_data_directory_is_read_before_and_after_an_update() {
     std::fs::rename(old.data(), new.data()).unwrap();
     new.launch();
     let mut db = new.connect_to("test");
-    let before = look(&mut db);
+    assert_eq!(QUERIES.map(|query| db.count(query)), counts);
+    assert_eq!(db.error("SELECT lpbound_estimate('SELECT 1')").hint(), Some("Run ALTER EXTENSION lpbound UPDATE."));
+    db.run("BEGIN; ALTER EXTENSION lpbound UPDATE; ROLLBACK");
+    db.run("ALTER EXTENSION lpbound UPDATE");
+    assert_eq!(version(&mut db), env!("CARGO_PKG_VERSION"));
+    let updated = look(&mut db);
     // A later release may make more of the same statistics.
     for (at, query) in QUERIES.iter().enumerate() {
-        assert!((db.count(query)..=released.bounds[at]).contains(&before.bounds[at]), "{}: {query}", before.bounds[at]);
+        assert!((counts[at]..=released.bounds[at]).contains(&updated.bounds[at]), "{}: {query}", updated.bounds[at]);
     }
-    assert_eq!(before, Seen { bounds: before.bounds, ..released });
-
-    db.run("BEGIN; INSERT INTO badges SELECT -id, 1 FROM badges; ANALYZE badges");
-    QUERIES.iter().for_each(|query| assert_valid(&mut db, query));
-    db.run("ROLLBACK; ALTER EXTENSION lpbound UPDATE");
-    assert_eq!(version(&mut db), env!("CARGO_PKG_VERSION"));
-    assert_eq!(look(&mut db), before);
-    assert_eq!(look(&mut new.connect_to("test")), before);
+    // That release counted no writes of its own.
+    if release == "0.1.0" {
+        assert!(updated.fresh == [None; QUERIES.len()] && updated.messages.contains("cannot tell"));
+        released = Seen { fresh: updated.fresh, messages: updated.messages.clone(), ..released };
+    }
+    assert_eq!(updated, Seen { bounds: updated.bounds, ..released });
+    assert_eq!(look(&mut new.connect_to("test")), updated);
+    assert!(release != "0.3.0" || db.text(pins) == "-1|native\n2|bound");
+    let toast = db.text("SELECT reltoastrelid::regclass FROM pg_class WHERE oid = '_lpbound.statistic'::regclass");
+    assert_eq!(db.count(&format!("TABLE {toast}")), 0.0);
     assert_eq!(db.sorted_rows(OBJECTS), new.database("installed").sorted_rows(OBJECTS));
 
     db.run("INSERT INTO posts SELECT -id, 1, 0 FROM posts");

@@ -15,12 +15,8 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 /// How much longer than mode `off` a plan may take before it is looked at.
 const GRACE: Duration = Duration::from_millis(60);
 
-/// So many combinations of rows, and about the cost of testing them.
+/// Too many combinations of rows to form.
 const LOOP_ROWS: f64 = 1e8;
-const LOOP_COST: f64 = 1e7;
-
-/// With this setting, the planner takes any number of such tests to cost nothing.
-const FREE_TESTS: &str = "cpu_operator_cost = 0;";
 
 /// Only these settings promise that a statement is not much slower than with mode `off`. Where workers cost nothing, PostgreSQL
 /// may start them again for each row of a loop.
@@ -149,14 +145,7 @@ impl Attempt {
         let (explained, second) = (explain(session, "")?, explain(session, "SET lpbound.debug_switch_after = 0")?);
         let nodes = [nodes(&explained[0]["Plan"]), nodes(&second[0]["Plan"])].concat();
         let is_multiway = |node: &&Value| node["Custom Plan Provider"].is_string();
-        // Our nodes do the same for a condition that they have no key for.
-        let is_loop = |node: &&Value| {
-            let filters_pairs = node["Custom Plan Provider"] == "LpBoundJoin" && node["Filter"].is_string();
-            let may_test_pairs = node["Filter"].is_string() || node["Custom Plan Provider"] == "LpBoundAggregate";
-            node["Node Type"] == "Nested Loop"
-                || (filters_pairs && self.settings.contains(FREE_TESTS))
-                || (is_multiway(node) && may_test_pairs && node["Total Cost"].as_f64() > Some(LOOP_COST))
-        };
+        let is_loop = |node: &&Value| node["Node Type"] == "Nested Loop";
         // A join by keys that most rows share is no better. A plan with one of our nodes still has to finish.
         let is_vast = |node: &&Value| node["Join Type"].is_string() && node["Plan Rows"].as_f64() > Some(LOOP_ROWS);
         let forms_pairs = nodes.iter().any(is_vast) && !nodes.iter().any(is_multiway);

@@ -4,6 +4,7 @@ pub mod cases;
 pub mod check;
 pub mod compare;
 pub mod random_joins;
+pub mod random_sessions;
 pub mod random_sql;
 pub mod random_tables;
 mod server;

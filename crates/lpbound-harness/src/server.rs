@@ -111,9 +111,18 @@ impl Server {
         fs::write(path, format!("{text}{}\n", settings.join("\n"))).expect("the configuration");
     }
 
+    /// With `LPBOUND_VALGRIND`, which names a file of suppressions, the server runs under Valgrind.
+    fn postmaster(&self) -> Command {
+        let Ok(suppressions) = std::env::var("LPBOUND_VALGRIND") else { return self.command("postgres") };
+        let mut command = self.command("/usr/bin/valgrind");
+        command.args(["--quiet", "--leak-check=no", "--num-callers=24", "--error-markers=VALGRIND-BEGIN,VALGRIND-END"]);
+        command.arg(format!("--suppressions={suppressions}")).arg(self.bindir.join("postgres"));
+        command
+    }
+
     pub fn launch(&mut self) {
         let log = File::options().create(true).append(true).open(self.directory.join("log")).expect("a log file");
-        let mut command = self.command("postgres");
+        let mut command = self.postmaster();
         self.process =
             Some(command.arg("-k").arg(&self.directory).stdout(Stdio::null()).stderr(log).spawn().expect("postgres"));
         eventually("the server accepts connections", || {
@@ -204,6 +213,10 @@ impl Drop for Server {
             let lines: Vec<String> = log.lines().map(|line| line.chars().take(300).collect()).collect();
             eprintln!("The server's log ends:\n{}", lines[lines.len().saturating_sub(12)..].join("\n"));
         }
+        let log = self.log();
         let _ = fs::remove_dir_all(&self.directory);
+        if let Some((_, report)) = log.split_once("VALGRIND-BEGIN").filter(|_| !std::thread::panicking()) {
+            panic!("Valgrind has found a fault:{report:.4000}");
+        }
     }
 }

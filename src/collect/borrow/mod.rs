@@ -10,7 +10,7 @@ mod rows;
 use super::monitor::Monitor;
 use super::source::{Source, stored_tables};
 use crate::catalog::{self, Described, Origin};
-use crate::pg::storage::scan::Snapshot;
+use crate::pg::storage::scan::ActiveSnapshot;
 use crate::pg::{Oid, memory};
 use crate::settings;
 use guess::Guesser;
@@ -43,7 +43,7 @@ pub fn borrow<'a>(
         .then(|| guesser.references(source, &statistics, &columns))
         .filter(|guesses| !guesses.is_empty())?;
 
-    let (monitor, _snapshot) = (monitor(), Snapshot::latest());
+    let (monitor, _snapshot) = (monitor(), ActiveSnapshot::latest());
     let mut follower = Follower::new(&guesses, budget, &monitor);
     let hops = follower.start(source, guesses);
     let (rows, references, mut sections) = follower.finish();

@@ -13,6 +13,7 @@ use crate::join::plan::custom::{list, made};
 use crate::pg::node::{Node, Ptr};
 use crate::pg::planning::query::Query;
 use crate::pg::sys::{self, BoolExprType, NodeTag, SubLinkType};
+use crate::safety;
 use std::ffi::CStr;
 use std::ptr::null_mut;
 
@@ -58,14 +59,6 @@ fn late_parts(level: Query) -> impl Iterator<Item = Node> {
     ];
     // SAFETY: each is null or a node.
     parts.into_iter().filter_map(|part| unsafe { Node::new(part) }).flat_map(Node::descendants)
-}
-
-/// Whether it has the same rows each time, with any plan.
-fn is_repeatable(subquery: Query) -> bool {
-    subquery.levels().all(|level| {
-        let picks = level.hasDistinctOn || level.hasWindowFuncs || level.limitCount().or(level.limitOffset()).is_some();
-        !picks && level.rowMarks.is_null() && level.rtable().all(|entry| entry.tablesample.is_null())
-    })
 }
 
 /// An equality that is NULL just if an operand is, and whose left one can be computed within a subquery.
@@ -161,11 +154,11 @@ fn exists(subquery: Query, condition: *mut sys::Expr, means: Means) -> *mut sys:
 }
 
 /// `null_is_false` says that whoever asks does not tell the two apart.
-fn rewrite(link: SubLink, null_is_false: bool, means: Means) -> Option<()> {
+fn rewrite(link: SubLink, statement: Query, null_is_false: bool, means: Means) -> Option<()> {
     let subquery = link.subselect();
     // SAFETY: a valid node.
     let is_correlated = unsafe { sys::contain_vars_of_level(subquery.raw().cast(), 1) };
-    (!is_correlated && is_repeatable(subquery)).then_some(())?;
+    let run_once = safety::check_repeatable(subquery, statement).filter(|_| !is_correlated)?;
     let tests: Vec<Comparison> =
         operands(link.testexpr(), false).into_iter().map(as_comparison).collect::<Option<_>>()?;
     let left = |test: &Comparison| test.args().next().map(|side| side.copy().raw().cast::<sys::Expr>());
@@ -188,15 +181,18 @@ fn rewrite(link: SubLink, null_is_false: bool, means: Means) -> Option<()> {
     let (xpr, args, defresult) = (sys::Expr { type_: NodeTag::T_CaseExpr }, list(cases), truth(Some(false)));
     let case = sys::CaseExpr { xpr, casetype: sys::BOOLOID, args, defresult, location: -1, ..Default::default() };
     const { assert!(size_of::<sys::CaseExpr>() <= size_of::<sys::SubLink>()) };
-    // SAFETY: it fits in the place of the node, which is of a copy of the query.
-    unsafe { link.raw().cast::<sys::CaseExpr>().write(case) };
+    // SAFETY: it fits in the place of the node. All of these are of a copy of the query.
+    unsafe {
+        link.raw().cast::<sys::CaseExpr>().write(case);
+        run_once.iter().for_each(|cte| (*cte.raw()).ctematerialized = sys::CTEMaterialize::CTEMaterializeAlways);
+    }
     Some(())
 }
 
 /// A copy of a query that has not been planned, with each IN rewritten that can be, unless it becomes a join. `None` if there is none.
 pub fn rewritten(query: Query, means: Means) -> Option<Query> {
     // A grouping set makes whole expressions NULL, which a subquery would compute from their columns.
-    if query.node().is_volatile() || query.levels().any(|level| !level.groupingSets.is_null()) {
+    if query.levels().any(|level| !level.groupingSets.is_null()) {
         return None;
     }
     let query = query.copy();
@@ -209,6 +205,6 @@ pub fn rewritten(query: Query, means: Means) -> Option<Query> {
     let is_wanted = |link: &SubLink| link.subLinkType == SubLinkType::ANY_SUBLINK && !kept.contains(&link.node());
     let links: Vec<SubLink> = nodes.iter().filter_map(|node| node.cast()).filter(is_wanted).collect();
     // The innermost come first, since the others copy them.
-    let done = links.into_iter().rev().filter_map(|link| rewrite(link, filters.contains(&link.node()), means));
+    let done = links.into_iter().rev().filter_map(|link| rewrite(link, query, filters.contains(&link.node()), means));
     (done.count() > 0).then_some(query)
 }

@@ -1,6 +1,7 @@
 //! The planner's search for a join order, and going without it.
 
 use crate::pg::c::{GeqoPrivateData, geqo, geqo_eval, standard_join_search};
+use crate::pg::error::catch;
 use crate::pg::node::{Ptr, Rel, Root, cells};
 use crate::pg::sys;
 use rustc_hash::FxBuildHasher;
@@ -81,12 +82,20 @@ impl Rel {
         unsafe { (*self.raw()).partial_pathlist = null_mut() }
     }
 
-    /// Drops all paths of a join on which nothing has been built, and has `add` give it others.
+    /// Drops all paths of a join on which nothing has been built, and has `add` give it others. If that fails, it keeps its own.
     pub fn replace_paths(self, add: impl FnOnce()) {
-        self.forget_partial_paths();
+        let sys::RelOptInfo { pathlist, partial_pathlist, nparts, .. } = *self;
         // SAFETY: it has a path again before the planner goes on. Without its partitions, it is not joined by them instead.
-        unsafe { ((*self.raw()).pathlist, (*self.raw()).nparts) = (null_mut(), 0) };
-        add();
+        let set = |paths, partial, parts| unsafe {
+            (*self.raw()).pathlist = paths;
+            (*self.raw()).partial_pathlist = partial;
+            (*self.raw()).nparts = parts;
+        };
+        set(null_mut(), null_mut(), 0);
+        if let Err(report) = catch(add) {
+            set(pathlist, partial_pathlist, nparts);
+            report.raise();
+        }
         self.choose_paths();
     }
 }

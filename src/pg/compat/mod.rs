@@ -2,10 +2,12 @@
 
 mod executor;
 mod explain;
+mod nodes;
 mod walkers;
 
 pub use executor::*;
 pub use explain::*;
+pub use nodes::*;
 pub use walkers::*;
 
 use super::node::{Node, Ptr, Rel, Root};
@@ -40,21 +42,6 @@ pub unsafe fn attribute(description: sys::TupleDesc, at: i32) -> sys::FormData_p
             feature = "pg18" => { *sys::TupleDescAttr(description, at) }
             _ => { *(*description).attrs.as_ptr().add(at as usize) }
         }
-    }
-}
-
-/// Sets how a column's long values are stored, and returns how they were.
-///
-/// # Safety
-/// As for [`attribute`], and nothing else may refer to the description's memory.
-pub(super) unsafe fn replace_storage(description: sys::TupleDesc, at: i32, storage: u8) -> u8 {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let form = cfg_select! {
-            feature = "pg18" => { sys::TupleDescAttr(description, at) }
-            _ => { (*description).attrs.as_mut_ptr().add(at as usize) }
-        };
-        std::mem::replace(&mut (*form).attstorage, storage as _) as u8
     }
 }
 

@@ -18,19 +18,27 @@ macro_rules! call {
     };
 }
 
-/// Calls `walker` for each child of an expression, until it returns true.
+/// Calls `walker` for each child of a query or an expression, until it returns true. The columns of joins are left out.
 ///
 /// # Safety
-/// A valid node, and the context that the callback expects. An error may jump over the caller.
-pub unsafe fn walk_expression(node: *mut sys::Node, walker: Callback<bool>, context: *mut c_void) -> bool {
-    // SAFETY: the caller's promise.
-    unsafe { call!(expression_tree_walker | expression_tree_walker_impl, bool, node, walker, context) }
+/// As for [`mutate_children`].
+pub unsafe fn walk_children(node: *mut sys::Node, walker: Callback<bool>, context: *mut c_void) -> bool {
+    let flags = sys::QTW_IGNORE_JOINALIASES as i32;
+    // SAFETY: the caller's promise. The cast follows the tag.
+    unsafe {
+        match (*node).type_ {
+            sys::NodeTag::T_Query => {
+                call!(query_tree_walker | query_tree_walker_impl, bool, node.cast(), walker, context, flags)
+            }
+            _ => call!(expression_tree_walker | expression_tree_walker_impl, bool, node, walker, context),
+        }
+    }
 }
 
 /// A copy of an expression, whose children are what `mutator` makes of its own.
 ///
 /// # Safety
-/// As for [`walk_expression`].
+/// A valid node, and the context that the callback expects. An error may jump over the caller.
 pub unsafe fn mutate_children(
     node: *mut sys::Node,
     mutator: Callback<*mut sys::Node>,
@@ -38,4 +46,20 @@ pub unsafe fn mutate_children(
 ) -> *mut sys::Node {
     // SAFETY: the caller's promise.
     unsafe { call!(expression_tree_mutator | expression_tree_mutator_impl, *mut sys::Node, node, mutator, context) }
+}
+
+/// The same for a query.
+///
+/// # Safety
+/// As for [`mutate_children`].
+pub unsafe fn mutate_query(
+    query: *mut sys::Query,
+    mutator: Callback<*mut sys::Node>,
+    context: *mut c_void,
+    flags: u32,
+) -> *mut sys::Query {
+    // SAFETY: the caller's promise.
+    unsafe {
+        call!(query_tree_mutator | query_tree_mutator_impl, *mut sys::Node, query, mutator, context, flags as i32)
+    }
 }

@@ -6,7 +6,7 @@
 use super::plan::Statement;
 use super::query::Query;
 use crate::pg::c::lappend_int;
-use crate::pg::node::{Ptr, cells};
+use crate::pg::node::{Node, Ptr, cells};
 use crate::pg::sys;
 use std::ffi::CStr;
 use std::ptr::null_mut;
@@ -23,11 +23,12 @@ pub fn entry(name: &CStr) -> *mut sys::RangeTblEntry {
 }
 
 impl Statement {
-    pub fn attach(self, query: Query, numbers: &[u32]) {
+    pub fn attach(self, query: Query, nodes: Option<Node>, numbers: &[u32]) {
         let entry = entry(c"lpbound");
-        // SAFETY: the statement is new, and the query is in its memory.
+        // SAFETY: the statement is new, and the query and the nodes are in its memory.
         unsafe {
             (*entry).subquery = query.raw();
+            (*entry).values_lists = nodes.map_or(null_mut(), |nodes| nodes.raw().cast());
             let append = || numbers.iter().fold(null_mut(), |list, &number| lappend_int(list, number as i32));
             (*entry).coltypmods = sys::ffi::pg_guard_ffi_boundary(append);
             (*self.raw()).rtable = sys::lappend(self.rtable, entry.cast());
@@ -41,12 +42,14 @@ impl Statement {
         (entry.rtekind == sys::RTEKind::RTE_RESULT).then_some(entry)
     }
 
-    pub fn attached<const COUNT: usize>(self) -> Option<(Query, [u32; COUNT])> {
+    pub fn attached<const COUNT: usize>(self) -> Option<(Query, Option<Node>, [u32; COUNT])> {
         let entry = self.last_entry()?;
         // SAFETY: null, or the list of integers that `attach` made.
         let numbers: &[sys::ListCell; COUNT] = unsafe { cells(entry.coltypmods) }.try_into().ok()?;
         // SAFETY: as above.
-        Some((entry.subquery()?, numbers.each_ref().map(|cell| unsafe { cell.int_value } as u32)))
+        let numbers = numbers.each_ref().map(|cell| unsafe { cell.int_value } as u32);
+        // SAFETY: null, or the list that `attach` was given.
+        Some((entry.subquery()?, unsafe { Node::new(entry.values_lists.cast()) }, numbers))
     }
 
     /// Lets [`Self::forget_tagged`] find this plan in the plan cache. It seems to use a function with this hash.

@@ -24,14 +24,9 @@ impl Plan {
 
     /// Whether its volatile outputs can be computed from copies of its columns, after further rows have been found.
     fn can_compute_late(self) -> bool {
-        let is_bound = |node: Node| {
-            // This one could change what later rows are.
-            let sets = node.functions().iter().any(|function| function.to_u32() == sys::F_SET_CONFIG);
-            sets || node.cast::<sys::SubPlan>().is_some()
-        };
         let mut volatile = self.outputs_and_filters().0.into_iter().filter(|output| output.is_volatile());
         let projects = !matches!(self.type_, NodeTag::T_Agg | NodeTag::T_WindowAgg | NodeTag::T_ProjectSet);
-        projects && self.has_volatile_output() && !volatile.any(|output| output.descendants().into_iter().any(is_bound))
+        projects && self.has_volatile_output() && !volatile.any(|output| output.has_subplans())
     }
 
     /// Two new target lists in the place of its own. The second reads the first, and calls all volatile functions.

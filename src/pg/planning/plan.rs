@@ -1,6 +1,7 @@
 //! Finished plans: their joins, and running them for their row counts.
 
 use super::query::Query;
+use crate::pg::memory::Context;
 use crate::pg::node::{Node, Ptr, cells, members, nodes};
 use crate::pg::{Oid, compat, sys};
 use std::ffi::c_char;
@@ -213,6 +214,21 @@ impl Plan {
         (self.type_ as u32, self.parallel_aware, self.method(), self.scanned())
     }
 
+    /// The index that it reads.
+    pub fn index(self) -> Option<Oid> {
+        use sys::NodeTag::*;
+        let plan = self.raw();
+        // SAFETY: the node is cast only to what its tag says.
+        unsafe {
+            match self.type_ {
+                T_IndexScan => Some((*plan.cast::<sys::IndexScan>()).indexid),
+                T_IndexOnlyScan => Some((*plan.cast::<sys::IndexOnlyScan>()).indexid),
+                T_BitmapIndexScan => Some((*plan.cast::<sys::BitmapIndexScan>()).indexid),
+                _ => None,
+            }
+        }
+    }
+
     /// Which index it reads, how it joins, or how it aggregates.
     fn method(self) -> u32 {
         use sys::NodeTag::*;
@@ -220,12 +236,9 @@ impl Plan {
         // SAFETY: the node is cast only to what its tag says.
         unsafe {
             match self.type_ {
-                T_IndexScan => (*plan.cast::<sys::IndexScan>()).indexid.to_u32(),
-                T_IndexOnlyScan => (*plan.cast::<sys::IndexOnlyScan>()).indexid.to_u32(),
-                T_BitmapIndexScan => (*plan.cast::<sys::BitmapIndexScan>()).indexid.to_u32(),
                 T_NestLoop | T_MergeJoin | T_HashJoin => (*plan.cast::<sys::Join>()).jointype,
                 T_Agg => (*plan.cast::<sys::Agg>()).aggstrategy,
-                _ => 0,
+                _ => self.index().map_or(0, Oid::to_u32),
             }
         }
     }
@@ -278,6 +291,15 @@ impl Statement {
         self.plans().into_iter().flat_map(Plan::descendants)
     }
 
+    /// The tables, partitions and views of its query, each once and in order.
+    pub fn tables(self) -> Vec<Oid> {
+        let entries = self.rtable().filter(|entry| entry.rtekind == sys::RTEKind::RTE_RELATION);
+        let mut tables: Vec<Oid> = entries.map(|entry| entry.relid).collect();
+        tables.sort_unstable_by_key(|table| table.to_u32());
+        tables.dedup();
+        tables
+    }
+
     /// Whether two plans of one query do the same, whatever their estimates.
     pub fn has_shape_of(self, other: Statement) -> bool {
         self.nodes().map(Plan::shape).eq(other.nodes().map(Plan::shape))
@@ -293,9 +315,17 @@ impl Statement {
         }
     }
 
-    pub fn copy(self) -> Statement {
-        // SAFETY: a valid node.
-        unsafe { Ptr::new(sys::copyObjectImpl(self.raw().cast()).cast()) }.expect("a copy")
+    /// A copy of the plan that `make` gives. All else that it allocates is freed.
+    pub fn made_by<E: Send>(make: impl FnOnce() -> Result<Statement, E>) -> Result<Statement, E> {
+        let scratch = Context::new();
+        // SAFETY: the plan is copied before its memory is freed.
+        unsafe { Ok(Ptr::new(sys::copyObjectImpl(scratch.make(make)?.raw().cast()).cast()).expect("a copy")) }
+    }
+
+    /// The plan of a subquery or a WITH clause. They are numbered from 1.
+    pub fn subplan(self, number: i32) -> Option<Plan> {
+        // SAFETY: a list of plans, some of which may be null.
+        unsafe { Ptr::new(cells(self.subplans).get(usize::try_from(number - 1).ok()?)?.ptr_value.cast()) }
     }
 
     /// Puts a Materialize node on top of a new statement.

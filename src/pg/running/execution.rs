@@ -6,6 +6,7 @@ use crate::pg::error::forward;
 use crate::pg::memory::{self, Context};
 use crate::pg::node::Ptr;
 use crate::pg::planning::plan::{Arguments, Statement};
+use crate::pg::snapshot::Snapshot;
 use crate::pg::{sys, text};
 use std::ffi::CStr;
 use std::ptr::null_mut;
@@ -19,11 +20,28 @@ impl Execution {
         unsafe { Ptr::new(self.plannedstmt) }.expect("a plan")
     }
 
+    /// Starts it, which `start` does, with the plan of the same query that `make` makes.
+    pub fn start_with(self, make: impl FnOnce() -> Statement, start: impl FnOnce()) {
+        let context = Context::new();
+        // SAFETY: the plan's memory goes with the execution's, or after an error with the caller's.
+        unsafe {
+            self.set_statement(context.make(make));
+            start();
+            context.give_to(self.state().es_query_cxt);
+        }
+    }
+
     /// Before the start, or after the end, gives it another plan of the same query.
     pub fn set_statement(self, statement: Statement) {
         assert!(self.estate.is_null());
         // SAFETY: nothing has been made from the plan that it had.
         unsafe { (*self.raw()).plannedstmt = statement.raw() }
+    }
+
+    /// The snapshot that it reads. A query of no table may have none.
+    pub fn snapshot(self) -> Option<Snapshot> {
+        // SAFETY: null or the execution's snapshot.
+        (!self.snapshot.is_null()).then(|| unsafe { Snapshot::register(self.snapshot) })
     }
 
     /// What planning its query again needs.
@@ -46,20 +64,35 @@ impl Execution {
         !self.estate.is_null() && self.state().es_top_eflags & sys::EXEC_FLAG_BACKWARD as i32 != 0
     }
 
-    /// The name of the portal that is now running it, which is empty for the unnamed one. `None` if it has none.
-    pub fn portal_name<'a>(self) -> Option<&'a [u8]> {
-        // SAFETY: null or a valid portal, which has a name and outlives its execution's run.
-        unsafe {
-            let portal = sys::ActivePortal.as_ref().filter(|portal| portal.queryDesc == self.raw())?;
-            Some(CStr::from_ptr(portal.name).to_bytes())
-        }
+    /// The portal that is now running it.
+    fn portal<'a>(self) -> Option<&'a sys::PortalData> {
+        // SAFETY: null or a valid portal, which outlives its execution's run.
+        unsafe { sys::ActivePortal.as_ref() }.filter(|portal| portal.queryDesc == self.raw())
+    }
+
+    pub fn has_portal(self) -> bool {
+        self.portal().is_some()
+    }
+
+    /// Whether that is one that other statements can name.
+    pub fn is_cursor(self) -> bool {
+        // SAFETY: a portal has a name, which is a C string.
+        self.portal().is_some_and(|portal| portal.visible && unsafe { *portal.name } != 0)
+    }
+
+    fn destination(self) -> Option<sys::CommandDest::Type> {
+        // SAFETY: null or a valid receiver.
+        unsafe { self.dest.as_ref() }.map(|receiver| receiver.mydest)
+    }
+
+    /// Whether it ends after this run, also if that asks for only some rows, as SELECT INTO does in PL/pgSQL.
+    pub fn runs_once(self) -> bool {
+        self.destination() == Some(sys::CommandDest::DestSPI) && !self.has_portal()
     }
 
     /// Whether a function runs it.
     pub fn is_nested(self) -> bool {
-        // SAFETY: null or a valid receiver.
-        let kind = unsafe { self.dest.as_ref() }.map(|receiver| receiver.mydest);
-        matches!(kind, Some(sys::CommandDest::DestSPI | sys::CommandDest::DestSQLFunction))
+        matches!(self.destination(), Some(sys::CommandDest::DestSPI | sys::CommandDest::DestSQLFunction))
     }
 
     /// Whether EXPLAIN ANALYZE or another extension has asked for its counts or its time.
@@ -99,16 +132,31 @@ impl Execution {
         unsafe { memory::keep_in(self.state().es_query_cxt, value) };
     }
 
-    /// A context that goes with the execution's memory, unless it is dropped before.
-    pub fn context(self) -> Context {
-        // SAFETY: the context of a started execution, which outlives its runs.
-        unsafe { Context::under(self.state().es_query_cxt) }
+    /// Runs `work` in memory that goes with the execution's.
+    pub fn make<T>(self, work: impl FnOnce() -> T) -> T {
+        let Ok(made) = self.with_memory(|memory| Ok::<T, std::convert::Infallible>(memory.make(work)));
+        made
     }
 
-    /// Frees a context with the execution's memory.
-    pub fn adopt(self, context: Context) {
-        // SAFETY: the context of a started execution, which no `Context` holds.
-        unsafe { context.give_to(self.state().es_query_cxt) }
+    /// Gives `work` memory that goes with the execution's. If it fails, that is freed at once.
+    pub fn with_memory<T, E: Send>(self, work: impl FnOnce(&Memory) -> Result<T, E>) -> Result<T, E> {
+        // SAFETY: the context of a started execution, which outlives its runs.
+        unsafe {
+            let memory = Memory(Context::under(self.state().es_query_cxt));
+            let made = work(&memory)?;
+            memory.0.give_to(self.state().es_query_cxt);
+            Ok(made)
+        }
+    }
+}
+
+/// See [`Execution::with_memory`].
+pub struct Memory(Context);
+
+impl Memory {
+    pub fn make<T>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: `with_memory` frees the context only for a result that has no pointer.
+        unsafe { self.0.make(work) }
     }
 }
 

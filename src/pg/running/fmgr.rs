@@ -1,8 +1,9 @@
 //! The arguments and results of SQL functions.
 
 use crate::pg::compat;
+use crate::pg::memory::Context;
 use crate::pg::scalar::with_payload;
-use crate::pg::storage::rows::Stored;
+use crate::pg::storage::rows::{Field, Fields, Stored};
 use crate::pg::storage::table::Table;
 use crate::pg::{Datum, Oid, sys, text};
 use std::ptr::null_mut;
@@ -22,6 +23,15 @@ pub unsafe fn dispatch(info: sys::FunctionCallInfo, function: fn(&Call) -> Retur
         (*info).isnull = result.is_none();
         result.unwrap_or(Datum::null())
     }
+}
+
+fn datum_of(row: &dyn Fields, column: &sys::FormData_pg_attribute) -> Option<Datum> {
+    let at = column.attnum as usize - 1;
+    Some(if column.attbyval {
+        Field::Word(row.word(at)?).datum(column)
+    } else {
+        Field::Bytes(&row.bytes(at)?).datum(column)
+    })
 }
 
 impl Call {
@@ -62,18 +72,21 @@ impl Call {
         Some(constant.elements().into_iter().map(|element| Some(f64::from_bits(element?.word() as u64))).collect())
     }
 
-    /// Returns the rows that `each` passes on, which are of a table with the function's own columns.
-    pub fn stored_rows(&self, each: impl FnOnce(&dyn Fn(&Stored))) -> Returned {
+    /// Returns the rows that `each` passes on, which have the function's own columns.
+    pub fn stored_rows(&self, each: impl FnOnce(&dyn Fn(&dyn Fields))) -> Returned {
         // SAFETY: the first call checks that a set is accepted, and prepares its description and store.
-        // A long value stays where it is, and the statement's snapshot keeps it there.
+        // Each value is checked against its column, and the store copies it.
         unsafe {
             sys::InitMaterializedSRF(self.0, 0);
             let set = &*(*self.0).resultinfo.cast::<sys::ReturnSetInfo>();
-            let types: Vec<Oid> =
-                (0..(*set.setDesc).natts).map(|at| compat::attribute(set.setDesc, at).atttypid).collect();
+            let columns: Vec<_> = (0..(*set.setDesc).natts).map(|at| compat::attribute(set.setDesc, at)).collect();
             each(&|row| {
-                assert!(row.table.has_types(&types));
-                sys::tuplestore_puttuple(set.setResult, row.tuple);
+                Context::scratch(|| {
+                    let fields: Vec<_> = columns.iter().map(|column| datum_of(row, column)).collect();
+                    let mut values: Vec<Datum> = fields.iter().map(|field| field.unwrap_or(Datum::null())).collect();
+                    let mut nulls: Vec<bool> = fields.iter().map(Option::is_none).collect();
+                    sys::tuplestore_putvalues(set.setResult, set.setDesc, values.as_mut_ptr(), nulls.as_mut_ptr());
+                })
             });
         }
         Returned::VOID
@@ -126,7 +139,6 @@ impl Call {
 
 impl Returned {
     pub const NULL: Returned = Returned(None);
-    /// Also what a statement-level trigger returns.
     pub const VOID: Returned = Returned(Some(Datum::null()));
 
     pub fn float(value: f64) -> Returned {

@@ -8,5 +8,4 @@ pub mod parallel;
 pub mod resources;
 pub mod states;
 pub mod targets;
-pub mod utility;
 pub mod worker;

@@ -41,22 +41,16 @@ fn counter(function: u32, argument: Oid) -> i64 {
 /// Rows inserted or updated, and rows deleted.
 pub type Counts = [u64; 2];
 
-/// What sessions have reported of a table.
-pub fn reported(table: Oid) -> Counts {
-    let of = |function: u32| counter(function, table) as u64;
-    [
-        of(sys::F_PG_STAT_GET_TUPLES_INSERTED) + of(sys::F_PG_STAT_GET_TUPLES_UPDATED),
-        of(sys::F_PG_STAT_GET_TUPLES_DELETED),
-    ]
-}
-
-/// That, and what this session has yet to report.
+/// What sessions have reported of a table, and what this one has yet to report.
 pub fn cumulative(table: Oid) -> Counts {
-    let (of, [writes, deletes]) = (|function: u32| counter(function, table) as u64, reported(table));
-    [
-        writes + of(sys::F_PG_STAT_GET_XACT_TUPLES_INSERTED) + of(sys::F_PG_STAT_GET_XACT_TUPLES_UPDATED),
-        deletes + of(sys::F_PG_STAT_GET_XACT_TUPLES_DELETED),
-    ]
+    let writes = [
+        sys::F_PG_STAT_GET_TUPLES_INSERTED,
+        sys::F_PG_STAT_GET_TUPLES_UPDATED,
+        sys::F_PG_STAT_GET_XACT_TUPLES_INSERTED,
+        sys::F_PG_STAT_GET_XACT_TUPLES_UPDATED,
+    ];
+    let deletes = [sys::F_PG_STAT_GET_TUPLES_DELETED, sys::F_PG_STAT_GET_XACT_TUPLES_DELETED];
+    [&writes[..], &deletes].map(|functions| functions.iter().map(|&function| counter(function, table) as u64).sum())
 }
 
 /// What the heap has counted for each table in this transaction and its open subtransactions, innermost first.
@@ -118,19 +112,28 @@ pub fn last_analyzed(table: Oid) -> i64 {
     counter(sys::F_PG_STAT_GET_LAST_ANALYZE_TIME, table).max(counter(sys::F_PG_STAT_GET_LAST_AUTOANALYZE_TIME, table))
 }
 
-/// Identifies the period during which this database's counts have only grown; `None` where
-/// writes are not counted. A crash or a promotion resets the background writer's counts too.
-pub fn epoch() -> Option<[u64; 3]> {
-    let (database, counting) = (lookup::current_database(), is_counting());
-    let reset = |function: u32| counter(function, database) as u64;
-    let resets = || {
-        [
-            database.to_u32().into(),
-            reset(sys::F_PG_STAT_GET_DB_STAT_RESET_TIME),
-            reset(sys::F_PG_STAT_GET_BGWRITER_STAT_RESET_TIME),
-        ]
-    };
-    (counting && !xact::in_recovery()).then(resets)
+/// This database, and when its counts were last reset. `None` where writes are not counted.
+pub fn epoch() -> Option<[u64; 2]> {
+    let database = lookup::current_database();
+    let is_counted = is_counting() && !xact::in_recovery();
+    is_counted.then(|| [database.to_u32().into(), counter(sys::F_PG_STAT_GET_DB_STAT_RESET_TIME, database) as u64])
+}
+
+/// Runs the rollback of a subtransaction, which would end the progress report of the command around it, such as a COPY.
+pub fn keeping_progress(rollback: impl FnOnce()) {
+    // SAFETY: null or this process's own entry.
+    let entry = unsafe { sys::MyBEEntry.as_ref() };
+    let report =
+        entry.map(|entry| (entry.st_progress_command, entry.st_progress_command_target, entry.st_progress_param));
+    rollback();
+    let is_shown = |report: &(_, _, _)| report.0 != sys::ProgressCommandType::PROGRESS_COMMAND_INVALID;
+    if let Some((command, target, numbers)) = report.filter(is_shown) {
+        // SAFETY: plain values, within the array.
+        unsafe {
+            sys::pgstat_progress_start_command(command, target);
+            (0..).zip(numbers).for_each(|(at, number)| sys::pgstat_progress_update_param(at, number));
+        }
+    }
 }
 
 /// Shows a collection among the running ANALYZE commands, and slows it as `vacuum_cost_delay` asks.

@@ -8,7 +8,7 @@ use std::ptr::null_mut;
 /// Calls `work` with the name of a foreign table that only it sees. `definition` follows the name in CREATE FOREIGN TABLE.
 ///
 /// The table is made in our own schema, for the current user, and not by a statement, so no event trigger fires.
-pub fn with_foreign_table<T>(definition: &str, work: impl FnOnce(&str) -> T) -> Result<T, Box<Report>> {
+pub fn with_foreign_table<T: Send>(definition: &str, work: impl FnOnce(&str) -> T) -> Result<T, Box<Report>> {
     let (name, user) = (format!("_lpbound.foreign_{}", std::process::id()), lookup::current_user());
     let source = text::encode(&format!("CREATE FOREIGN TABLE {name} {definition}"));
     // SAFETY: the steps that ProcessUtility takes for this statement, whose tag is checked.

@@ -1,12 +1,14 @@
-//! Direct access to the rows of a catalog table whose first column is its key, an OID.
+//! Direct access to the rows of a catalog table whose first column is its key.
 //!
 //! It takes no transaction ID to read, so it works on a standby and in parallel mode, and it runs
 //! no SQL, so privileges and the search path play no part. It tests each row's visibility itself, so
 //! that a serializable transaction takes no predicate lock, as on a system catalog.
 
 use super::table::Table;
+use crate::pg::c::SetMatViewPopulatedState;
 use crate::pg::scalar::with_payload;
-use crate::pg::{Datum, Oid, compat, sys, xact};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::{Datum, Oid, sys, xact};
 use std::ptr::null_mut;
 
 /// A value to store.
@@ -20,7 +22,7 @@ pub enum Field<'a> {
 }
 
 impl Field<'_> {
-    fn datum(self, column: &sys::FormData_pg_attribute) -> Datum {
+    pub(in crate::pg) fn datum(self, column: &sys::FormData_pg_attribute) -> Datum {
         match self {
             Field::Null => Datum::null(),
             Field::Word(word) if column.attbyval => Datum::from(word),
@@ -48,13 +50,47 @@ pub enum Rows {
     From(Oid, usize),
     /// At most this many, from below a key downward.
     Before(Oid, usize),
+    /// Where the key is a `bigint`: all from one key to another, and the last of those.
+    Between(i64, i64),
+    LastBetween(i64, i64),
+}
+
+impl Rows {
+    /// The conditions on the key, each a value with a B-tree strategy and its function.
+    fn conditions(self) -> Vec<(Datum, u32, u32)> {
+        match self {
+            Rows::All => Vec::new(),
+            Rows::Of(key) => vec![(key.into(), sys::BTEqualStrategyNumber, sys::F_OIDEQ)],
+            Rows::From(key, _) => vec![(key.into(), sys::BTGreaterEqualStrategyNumber, sys::F_OIDGE)],
+            Rows::Before(key, _) => vec![(key.into(), sys::BTLessStrategyNumber, sys::F_OIDLT)],
+            Rows::Between(first, last) | Rows::LastBetween(first, last) => vec![
+                (first.into(), sys::BTGreaterEqualStrategyNumber, sys::F_INT8GE),
+                (last.into(), sys::BTLessEqualStrategyNumber, sys::F_INT8LE),
+            ],
+        }
+    }
+
+    fn direction(self) -> sys::ScanDirection::Type {
+        match self {
+            Rows::Before(..) | Rows::LastBetween(..) => sys::ScanDirection::BackwardScanDirection,
+            _ => sys::ScanDirection::ForwardScanDirection,
+        }
+    }
+
+    fn most(self) -> usize {
+        match self {
+            Rows::All | Rows::Between(..) => usize::MAX,
+            Rows::Of(_) | Rows::LastBetween(..) => 1,
+            Rows::From(_, most) | Rows::Before(_, most) => most,
+        }
+    }
 }
 
 /// The columns of a row, counted from zero.
 pub trait Fields {
     fn word(&self, column: usize) -> Option<i64>;
     fn bytes(&self, column: usize) -> Option<Vec<u8>>;
-    /// The stored size of a `text` or `bytea`, without reading it.
+    /// The length of a `text` or `bytea`, without reading it.
     fn size(&self, column: usize) -> usize;
     /// The transaction that wrote this version of the row, unless every snapshot sees it.
     fn writer(&self) -> Option<u64>;
@@ -67,81 +103,73 @@ impl Table {
     }
 
     /// Visits some rows, as they are now.
-    pub fn each_row(&self, rows: Rows, mut visit: impl FnMut(&Stored)) {
-        use sys::ScanDirection::{BackwardScanDirection as DOWN, ForwardScanDirection as UP};
-        let (key, direction, mut left) = match rows {
-            Rows::All => (None, UP, usize::MAX),
-            Rows::Of(key) => (Some((key, sys::BTEqualStrategyNumber, sys::F_OIDEQ)), UP, 1),
-            Rows::From(key, most) => (Some((key, sys::BTGreaterEqualStrategyNumber, sys::F_OIDGE)), UP, most),
-            Rows::Before(key, most) => (Some((key, sys::BTLessStrategyNumber, sys::F_OIDLT)), DOWN, most),
-        };
+    pub fn each_row(&self, rows: Rows, visit: impl FnMut(&Stored)) {
+        self.each_row_in(&Snapshot::of_catalog(self.class().oid), rows, visit);
+    }
+
+    /// Visits some of the rows that a snapshot sees.
+    pub fn each_row_in(&self, snapshot: &Snapshot, rows: Rows, mut visit: impl FnMut(&Stored)) {
         let lock = sys::AccessShareLock as i32;
-        // SAFETY: the scan key outlives the scan, and each tuple is in a pinned buffer until the next.
+        let conditions = rows.conditions();
+        let mut keys = vec![sys::ScanKeyData::default(); conditions.len()];
+        // SAFETY: the scan keys outlive the scan, and each tuple is in a pinned buffer until the next.
         // The registered snapshot keeps the rows that it sees from being removed.
         unsafe {
-            let (snapshot, any) =
-                (sys::RegisterSnapshot(sys::GetCatalogSnapshot((*self.0).rd_id)), &raw mut sys::SnapshotAnyData);
-            let (mut scan_key, mut index) = (sys::ScanKeyData::default(), null_mut());
-            let scan = match key {
-                Some((key, strategy, function)) => {
-                    sys::ScanKeyInit(&mut scan_key, 1, strategy as u16, function.into(), key.into());
-                    index = sys::index_open(*self.index_ids().first().expect("an index on the key"), lock);
-                    sys::systable_beginscan_ordered(self.0, index, any, 1, &mut scan_key)
+            for (key, &(value, strategy, function)) in keys.iter_mut().zip(&conditions) {
+                sys::ScanKeyInit(key, 1, strategy as u16, function.into(), value);
+            }
+            let any = &raw mut sys::SnapshotAnyData;
+            let index = (!keys.is_empty()).then(|| sys::index_open(self.index_ids()[0], lock));
+            let scan = match index {
+                Some(index) => {
+                    sys::systable_beginscan_ordered(self.0, index, any, keys.len() as i32, keys.as_mut_ptr())
                 }
                 None => sys::systable_beginscan(self.0, Oid::INVALID, false, any, 0, null_mut()),
             };
-            let next = || {
-                if key.is_some() { sys::systable_getnext_ordered(scan, direction) } else { sys::systable_getnext(scan) }
-            };
-            while let Some(tuple) = (left > 0).then(next).filter(|tuple| !tuple.is_null()) {
+            let mut left = rows.most();
+            while left > 0 {
+                let tuple = match index {
+                    Some(_) => sys::systable_getnext_ordered(scan, rows.direction()),
+                    None => sys::systable_getnext(scan),
+                };
+                if tuple.is_null() {
+                    break;
+                }
                 let buffer = (*(*scan).slot.cast::<sys::BufferHeapTupleTableSlot>()).buffer;
                 sys::LockBuffer(buffer, sys::BUFFER_LOCK_SHARE as i32);
-                let is_visible = sys::HeapTupleSatisfiesVisibility(tuple, snapshot, buffer);
+                let is_visible = sys::HeapTupleSatisfiesVisibility(tuple, snapshot.raw(), buffer);
                 sys::LockBuffer(buffer, sys::BUFFER_LOCK_UNLOCK as i32);
                 if is_visible {
                     left -= 1;
                     visit(&Stored { table: self, tuple });
                 }
             }
-            if key.is_some() {
-                sys::systable_endscan_ordered(scan);
-                sys::index_close(index, lock);
-            } else {
-                sys::systable_endscan(scan);
+            match index {
+                Some(index) => {
+                    sys::systable_endscan_ordered(scan);
+                    sys::index_close(index, lock);
+                }
+                None => sys::systable_endscan(scan),
             }
-            sys::UnregisterSnapshot(snapshot);
         }
     }
 
-    /// Deletes the row with this key, waiting for another transaction that is changing it.
-    pub fn delete_row(&self, key: Oid) {
+    /// Deletes some rows, waiting for another transaction that is changing one.
+    pub fn delete_rows(&self, rows: Rows) {
         // SAFETY: a valid tuple of this table.
-        self.each_row(Rows::Of(key), |row| unsafe { sys::CatalogTupleDelete(self.0, &raw mut (*row.tuple).t_self) });
-        xact::advance_command();
+        self.each_row(rows, |row| unsafe { sys::CatalogTupleDelete(self.0, &raw mut (*row.tuple).t_self) });
     }
 
-    /// Runs `write` as if these columns were declared STORAGE EXTERNAL, so that their values are not compressed.
-    ///
-    /// PostgreSQL's `type_sanity` test rejects that declaration, so only this session's description of the table
-    /// has it. If an error leaves it there, nothing is harmed: each stored value says whether it is compressed.
-    pub fn without_compression(&self, columns: &[usize], write: impl FnOnce(&Table)) {
-        let replace_storage = |column: usize, storage: u8| {
-            let form = self.forms().nth(column).expect("a column");
-            if form.attstorage as u8 == sys::TYPSTORAGE_PLAIN {
-                return sys::TYPSTORAGE_PLAIN;
-            }
-            // SAFETY: the table has the column. A row's layout depends only on whether its storage is plain.
-            unsafe { compat::replace_storage((*self.0).rd_att, column as i32, storage) }
-        };
-        let declared: Vec<u8> =
-            columns.iter().map(|&column| replace_storage(column, sys::TYPSTORAGE_EXTERNAL)).collect();
-        write(self);
-        for (&column, storage) in columns.iter().zip(declared) {
-            replace_storage(column, storage);
+    /// Keeps queries from reading a materialized view that someone has refreshed.
+    pub fn mark_unpopulated(&self) {
+        let class = self.class();
+        if class.kind() == sys::RELKIND_MATVIEW && class.relispopulated {
+            // SAFETY: an open materialized view.
+            unsafe { sys::ffi::pg_guard_ffi_boundary(|| SetMatViewPopulatedState(self.0, false)) }
         }
     }
 
-    /// Adds a row to a table that has no key.
+    /// Adds a row, whose key no other has.
     pub fn add_row(&self, fields: &[Field]) {
         let mut values: Vec<Datum> = self.forms().zip(fields).map(|(form, field)| field.datum(&form)).collect();
         let mut nulls: Vec<bool> = fields.iter().map(|field| matches!(field, Field::Null)).collect();
@@ -195,8 +223,8 @@ impl Stored<'_> {
         (!null).then_some(datum)
     }
 
-    /// Deletes the row, unless another transaction is changing it.
-    pub fn delete(&self) {
+    /// Deletes the row, unless another transaction is changing it. Says whether it has.
+    pub fn delete(&self) -> bool {
         // SAFETY: a valid tuple of this table. Without waiting, a conflict is a result and not an error.
         unsafe {
             let (command, mut failure) = (sys::GetCurrentCommandId(true), sys::TM_FailureData::default());
@@ -208,7 +236,7 @@ impl Stored<'_> {
                 false,
                 &mut failure,
                 false,
-            );
+            ) == sys::TM_Result::TM_Ok
         }
     }
 }
@@ -225,7 +253,7 @@ impl Fields for Stored<'_> {
 
     fn size(&self, column: usize) -> usize {
         // SAFETY: `datum` checked that it is a varlena.
-        self.datum(column, false).map_or(0, |datum| unsafe { sys::toast_datum_size(datum) })
+        self.datum(column, false).map_or(0, |datum| unsafe { sys::toast_raw_datum_size(datum) } - sys::VARHDRSZ)
     }
 
     fn writer(&self) -> Option<u64> {

@@ -90,7 +90,7 @@ impl Table {
                 .any(|lock| is_ours(&lock.locktag) && lock.waitLockMode == sys::AccessExclusiveLock as i32)
         };
         // SAFETY: a valid tag. While all locks on it are weak, the shared table has none.
-        (unsafe { sys::LockWaiterCount(&tag) }) > 1 && crate::pg::memory::Context::new().run(look)
+        (unsafe { sys::LockWaiterCount(&tag) }) > 1 && crate::pg::memory::Context::scratch(look)
     }
 
     /// As `SET_LOCKTAG_RELATION` makes it.
@@ -144,16 +144,34 @@ impl Table {
         }
     }
 
-    /// The tables that foreign keys link it with, either way.
-    pub fn linked_tables(&self) -> Vec<Oid> {
-        // SAFETY: an open relation has null or its triggers, of which each foreign key has some on both sides.
-        let triggers = unsafe {
+    pub fn triggers(&self) -> &[sys::Trigger] {
+        // SAFETY: null, or this many triggers. They last until the table is next rebuilt in the cache, which only taking a lock does.
+        unsafe {
             (*self.0)
                 .trigdesc
                 .as_ref()
-                .map_or(&[][..], |all| std::slice::from_raw_parts(all.triggers, all.numtriggers as usize))
-        };
-        triggers.iter().filter_map(|trigger| valid(trigger.tgconstrrelid)).collect()
+                .map_or(&[], |all| std::slice::from_raw_parts(all.triggers, all.numtriggers as usize))
+        }
+    }
+
+    /// Its CHECK constraints.
+    pub fn checks(&self) -> &[sys::ConstrCheck] {
+        // SAFETY: null, or this many constraints, which last as its triggers do.
+        unsafe {
+            let all = (*(*self.0).rd_att).constr.as_ref().filter(|all| all.num_check > 0);
+            all.map_or(&[], |all| std::slice::from_raw_parts(all.check, all.num_check.into()))
+        }
+    }
+
+    /// The tables that foreign keys link it with, either way. Each key has triggers on both sides.
+    pub fn linked_tables(&self) -> Vec<Oid> {
+        self.triggers().iter().filter_map(|trigger| valid(trigger.tgconstrrelid)).collect()
+    }
+
+    /// Whether this transaction has made it, or it is this session's alone. No other has then written to it.
+    pub fn is_private(&self) -> bool {
+        // SAFETY: an open relation.
+        self.class().is_temporary() || unsafe { (*self.0).rd_createSubid } != 0
     }
 
     /// Its indexes, those that can be read first.

@@ -4,7 +4,7 @@ use super::given::{Given, Owed};
 use super::race::{Race, State};
 use super::shelter::{self, Loss};
 use super::winner::{Winner, change_over};
-use super::{Node, Slot, is_row};
+use super::{Node, Slot, clock, is_row};
 use crate::error::Error;
 use crate::join::exec::start_with_weights;
 use crate::pg::c::{
@@ -14,10 +14,11 @@ use crate::pg::c::{
 use crate::pg::error::{forward, guard};
 use crate::pg::node::{Ptr, cells, oids};
 use crate::pg::planning::plan::Statement;
-use crate::pg::running::execution::Execution;
+use crate::pg::running::execution::{Execution, Memory};
 use crate::pg::running::resources::Resources;
 use crate::pg::running::worker;
 use crate::pg::{check_interrupts, memory, sys};
+use crate::settings;
 use crate::trial::policy::Waste;
 use std::ptr::null_mut;
 use std::time::Duration;
@@ -34,6 +35,20 @@ pub struct Pause<'a> {
     pub(super) execution: Execution,
     pub(super) race: &'a Race,
     pub(super) contexts: &'a dyn Fn() -> Vec<*mut sys::ParallelContext>,
+}
+
+/// A run of a second plan.
+#[derive(Clone, Copy)]
+pub struct Attempt {
+    pub statement: Statement,
+    /// How many of its nodes have effects, or lie above one that has. Those are not run.
+    pub depth: usize,
+    /// In seconds.
+    pub limit: f64,
+    /// It is lost if it has this many rows.
+    pub too_many_rows: u64,
+    /// For tests.
+    pub is_endless: bool,
 }
 
 impl Pause<'_> {
@@ -53,25 +68,33 @@ impl Pause<'_> {
 
     /// Runs a second planning within `limit` seconds.
     pub fn plan<T>(&self, limit: f64, work: impl FnOnce() -> T) -> Result<T, Loss> {
+        let limit = if settings::has_step_clock() { f64::INFINITY } else { limit };
         let (planned, resources) = self.shelter(limit, || unaudited(work), || true)?;
         resources.release();
         Ok(planned)
     }
 
-    /// Runs `second` below the `depth` nodes that have effects, within `limit` seconds. If that ends, the first plan is dropped.
-    pub fn attempt(&self, second: Statement, depth: usize, limit: f64, is_endless: bool) -> Result<Winner, Loss> {
-        let (execution, context) = (self.execution, self.execution.context());
-        let work = || {
-            let started = context.run(|| execution.with_snapshot(|| start(execution, second)));
-            let store = store_rows(started, depth, self.given);
-            if is_endless {
-                wait_until_cancelled();
-            }
-            (started, store)
+    /// If the attempt ends in time, the first plan is dropped.
+    pub fn attempt(&self, attempt: Attempt) -> Result<Winner, Loss> {
+        let counts_steps = settings::has_step_clock() && !attempt.is_endless;
+        let limit = if counts_steps { f64::INFINITY } else { attempt.limit };
+        self.execution.with_memory(|memory| {
+            let work = || self.run(attempt, memory, counts_steps);
+            let ((second, store), resources) = self.shelter(limit, work, || self.race.decide(State::Dropped))?;
+            Ok(Winner { second, store, resources })
+        })
+    }
+
+    fn run(&self, attempt: Attempt, memory: &Memory, counts_steps: bool) -> (Execution, *mut sys::Tuplestorestate) {
+        let second = memory.make(|| self.execution.with_snapshot(|| start(self.execution, attempt.statement)));
+        let store = match counts_steps {
+            true => clock::limit(second, attempt.limit, || store_rows(second, attempt, self.given)),
+            false => store_rows(second, attempt, self.given),
         };
-        let ((second, store), resources) = self.shelter(limit, work, || self.race.decide(State::Dropped))?;
-        execution.adopt(context);
-        Ok(Winner { second, store, resources })
+        if attempt.is_endless {
+            wait_until_cancelled();
+        }
+        (second, store)
     }
 }
 
@@ -115,7 +138,7 @@ pub fn lock_indexes(first: Statement) -> bool {
 }
 
 /// Runs `work`, which repeats what has been done for the first plan, without the hooks by which that was checked and audited.
-pub(super) fn unaudited<T>(work: impl FnOnce() -> T) -> T {
+pub fn unaudited<T>(work: impl FnOnce() -> T) -> T {
     struct Hooks(sys::ExecutorCheckPerms_hook_type, sys::object_access_hook_type);
     impl Drop for Hooks {
         fn drop(&mut self) {
@@ -172,15 +195,33 @@ unsafe extern "C-unwind" fn replay(node: Node) -> Slot {
     }
 }
 
-/// Runs the node that is `depth` below the first writer, or else the top, to its end. It then gives its rows again, less those
+/// Ends all that a plan's nodes have under way: their parallel workers, and their calls of functions that return sets. None of that
+/// survives the subtransaction in which it began.
+///
+/// # Safety
+/// `node` is of this execution, and neither it nor a subplan that has begun is run again.
+unsafe fn shut_down(state: *mut sys::EState, node: Node) {
+    // SAFETY: the caller's promise. The lists have the states of plans, some of which may be null, and contexts.
+    unsafe {
+        sys::ExecShutdownNode(node);
+        for subplan in cells((*state).es_subplanstates) {
+            sys::ExecShutdownNode(subplan.ptr_value.cast());
+        }
+        let contexts = cells((*state).es_exprcontexts).iter().map(|cell| cell.ptr_value.cast::<sys::ExprContext>());
+        let calling: Vec<_> = contexts.filter(|&context| !(*context).ecxt_callbacks.is_null()).collect();
+        calling.into_iter().for_each(|context| sys::ReScanExprContext(context));
+    }
+}
+
+/// Runs the node that is at the attempt's depth below the first writer, or else the top, to its end. It then gives its rows again, less those
 /// `given`, from the store that is returned.
-fn store_rows(second: Execution, depth: usize, given: Option<&Given>) -> *mut sys::Tuplestorestate {
+fn store_rows(second: Execution, attempt: Attempt, given: Option<&Given>) -> *mut sys::Tuplestorestate {
     // SAFETY: what the executor does to run a plan, for a part of one that has just been started.
     unsafe {
         let (state, mut above, mut owed) = (second.estate, Vec::new(), Owed::new(given, second));
         let in_with = second.statement().writer().and_then(|writer| writer.subplan);
         let mut node = in_with.map_or(second.planstate, |at| cells((*state).es_subplanstates)[at].ptr_value.cast());
-        for _ in 0..depth {
+        for _ in 0..attempt.depth {
             above.extend((*node).instrument.as_mut().map(std::ptr::from_mut));
             let is_subquery = (*node).type_ == sys::NodeTag::T_SubqueryScanState;
             node = if is_subquery { (*node.cast::<sys::SubqueryScanState>()).subplan } else { (*node).lefttree };
@@ -195,25 +236,24 @@ fn store_rows(second: Execution, depth: usize, given: Option<&Given>) -> *mut sy
         above.iter().for_each(|&counts| sys::InstrStartNode(counts));
         let kind = forward(|| {
             let mut kind = &raw const sys::TTSOpsMinimalTuple;
-            loop {
+            for _ in 0..attempt.too_many_rows {
                 if let Some(row_context) = (*state).es_per_tuple_exprcontext.as_ref() {
                     MemoryContextReset(row_context.ecxt_per_tuple_memory);
                 }
                 let row = (*node).ExecProcNode.unwrap_unchecked()(node);
                 if !is_row(row) {
-                    return kind;
+                    return Some(kind);
                 }
                 kind = (*row).tts_ops;
                 if owed.is_empty() || !guard(|| owed.settle(row).unwrap_or_else(|| Error::OtherRows.raise())) {
                     tuplestore_puttupleslot(store, row);
                 }
             }
+            None
         });
-        if !owed.is_empty() {
-            Error::OtherRows.raise();
-        }
-        sys::ExecShutdownNode(node);
+        let kind = kind.filter(|_| owed.is_empty()).unwrap_or_else(|| Error::OtherRows.raise());
         above.iter().for_each(|&counts| sys::InstrStopNode(counts, 0.0));
+        shut_down(state, node);
         if std::mem::take(&mut (*state).es_use_parallel_mode) {
             sys::ExitParallelMode();
         }

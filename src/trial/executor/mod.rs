@@ -4,6 +4,7 @@
 //! from the statement. [`attempt`] runs the second plan there, and [`winner`] puts it in the place of the first.
 
 mod attempt;
+pub mod clock;
 mod gather;
 mod given;
 mod hold;
@@ -15,9 +16,9 @@ mod role;
 mod shelter;
 mod winner;
 
-pub use attempt::{Pause, before_run, lock_indexes, replace_plan};
+pub use attempt::{Attempt, Pause, before_run, lock_indexes, replace_plan, unaudited};
 pub use given::Given;
-pub use meter::{Outcome, STEPS_PER_PAGE, Terms, Verdict, pages_read, run_in_worker, run_on_trial};
+pub use meter::{Holding, Outcome, Terms, Verdict, run_in_worker, run_on_trial};
 pub use shelter::Loss;
 pub use winner::{Taken, Winner};
 

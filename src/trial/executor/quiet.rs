@@ -5,13 +5,20 @@
 
 use crate::pg::shared::SharedWords;
 use crate::pg::sys;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 const SLOTS: usize = 1024;
 
 /// Two leaders that share a slot only get some lines in the log.
 pub static LEADERS: SharedWords = SharedWords::new(c"lpbound lost attempts", SLOTS);
+
+static RUNS_FIRST_PLAN: AtomicBool = AtomicBool::new(false);
+
+/// Called in a worker of a plan on trial. It has the same leader as those of an attempt, but its errors are the statement's.
+pub(super) fn note_first_plan() {
+    RUNS_FIRST_PLAN.store(true, SeqCst);
+}
 
 /// `None` where the library is not preloaded.
 fn slot_of(process: i32) -> Option<&'static AtomicU64> {
@@ -35,6 +42,7 @@ pub fn before_report(level: u32) {
             sys::MyBgworkerEntry.as_ref().filter(|entry| entry.bgw_flags as u32 & sys::BGWORKER_CLASS_PARALLEL != 0);
         let is_abandoned = |leader: i32| slot_of(leader).is_some_and(|slot| slot.load(SeqCst) == leader as u64);
         if matches!(level, sys::PGERROR | sys::FATAL)
+            && !RUNS_FIRST_PLAN.load(SeqCst)
             && worker.is_some_and(|entry| entry.bgw_notify_pid > 0 && is_abandoned(entry.bgw_notify_pid))
         {
             sys::FlushErrorState();

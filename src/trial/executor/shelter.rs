@@ -3,12 +3,13 @@
 //! The work has a subtransaction, which takes no transaction ID, and is cancelled when its time is up.
 
 use super::quiet;
+use crate::error::Error;
 use crate::pg::error::{Report, catch, without_notices};
 use crate::pg::running::alarm::Alarm;
 use crate::pg::running::parallel::outside_parallel_mode;
 use crate::pg::running::resources::Resources;
+use crate::pg::storage::activity;
 use crate::pg::{sys, xact};
-use pgrx::PgSqlErrorCode as Code;
 use std::cell::Cell;
 use std::ptr::null_mut;
 use std::time::Duration;
@@ -30,7 +31,7 @@ pub(super) fn is_available() -> bool {
 }
 
 /// Runs `work` for at most `limit` seconds. Its result stands, with all that it has opened and locked, if `accept` then agrees.
-/// A request to cancel the statement is passed on.
+/// A request to cancel the statement ends the work, and then takes effect.
 ///
 /// # Safety
 /// `contexts` are all parallel contexts of this process, and it holds no lightweight lock.
@@ -41,48 +42,53 @@ pub(super) unsafe fn run<T>(
     accept: impl FnOnce() -> bool,
 ) -> Result<(T, Resources), Loss> {
     let limit = Duration::try_from_secs_f64(limit.max(0.0)).ok();
+    let alarm = Alarm::new();
     // SAFETY: the caller's promise.
-    let (outcome, is_requested) = unsafe { outside_parallel_mode(contexts, || in_subtransaction(limit, work, accept)) };
-    match outcome {
-        Err(Loss::Error(report)) if is_requested && report.is(Code::ERRCODE_QUERY_CANCELED) => report.raise(),
-        outcome => outcome,
-    }
+    let outcome = unsafe { outside_parallel_mode(contexts, || in_subtransaction(&alarm, limit, work, accept)) };
+    alarm.pass_on();
+    outcome
 }
 
-/// Also says whether someone else has asked for a cancellation that has taken effect.
 fn in_subtransaction<T>(
+    alarm: &Alarm,
     limit: Option<Duration>,
     work: impl FnOnce() -> T,
     accept: impl FnOnce() -> bool,
-) -> (Result<(T, Resources), Loss>, bool) {
+) -> Result<(T, Resources), Loss> {
     // SAFETY: the sequence that PL/pgSQL follows for a block with exceptions.
     unsafe {
-        let (context, owner) = (sys::CurrentMemoryContext, sys::CurrentResourceOwner);
+        let context = sys::CurrentMemoryContext;
+        let owner = sys::CurrentResourceOwner;
         // A held cursor runs during COMMIT, where PostgreSQL asserts that no outermost subtransaction is rolled back.
         sys::BeginInternalSubTransaction(null_mut());
         sys::BeginInternalSubTransaction(null_mut());
         sys::CurrentMemoryContext = context;
-        let (resources, is_noisy, alarm) = (Resources::new(), Cell::new(false), Alarm::start(limit));
+        let resources = Resources::new();
+        let is_noisy = Cell::new(false);
         IS_IN_USE.set(true);
-        let outcome = catch(|| resources.run(|| without_notices(&is_noisy, work)));
+        let (outcome, is_cancelled) =
+            alarm.limit(limit, || catch(|| resources.run(|| without_notices(&is_noisy, work))));
         IS_IN_USE.set(false);
-        let rung = alarm.stop();
         // A function may have caught the cancellation, and gone on with a wrong value.
         let outcome = match outcome {
-            Err(report) if rung.by_request => Err(Loss::Error(report)),
             _ if is_noisy.get() || xact::subtransaction_has_id() => Err(Loss::Effect),
-            _ if rung.by_time || rung.by_request => Err(Loss::Time),
+            _ if is_cancelled => Err(Loss::Time),
+            Err(report) if report.is_like(&Error::OutOfSteps.report()) => Err(Loss::Time),
             Err(report) => Err(Loss::Error(report)),
             Ok(value) => accept().then_some((value, resources)).ok_or(Loss::Effect),
         };
+        // A cancellation may still be pending, which the alarm takes back.
+        let held_off = std::ptr::replace(&raw mut sys::QueryCancelHoldoffCount, 1);
         if outcome.is_ok() {
             resources.move_to(owner);
             sys::ReleaseCurrentSubTransaction();
         } else {
-            quiet::roll_back(|| sys::RollbackAndReleaseCurrentSubTransaction());
+            activity::keeping_progress(|| quiet::roll_back(|| sys::RollbackAndReleaseCurrentSubTransaction()));
         }
         sys::ReleaseCurrentSubTransaction();
-        (sys::CurrentMemoryContext, sys::CurrentResourceOwner) = (context, owner);
-        (outcome, rung.by_request)
+        sys::QueryCancelHoldoffCount = held_off;
+        sys::CurrentMemoryContext = context;
+        sys::CurrentResourceOwner = owner;
+        outcome
     }
 }

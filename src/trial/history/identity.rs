@@ -5,7 +5,6 @@ use crate::catalog::counters;
 use crate::catalog::pins::{self, Pin};
 use crate::pg::node::{Node, Ptr};
 use crate::pg::planning::plan::{Plan, Statement};
-use crate::pg::planning::volatility::reads_setting;
 use crate::pg::running::execution::Execution;
 use crate::pg::storage::activity;
 use crate::pg::storage::table::Table;
@@ -40,7 +39,8 @@ pub fn signature(recipe: &Recipe) -> u64 {
 
 /// The value that a call of `current_setting` gives, as in a policy that picks a tenant's rows.
 fn setting_read_by(node: Node) -> Option<String> {
-    let call = node.cast::<sys::FuncExpr>().filter(|call| reads_setting(call.funcid))?;
+    const READERS: [u32; 2] = [sys::F_CURRENT_SETTING_TEXT, sys::F_CURRENT_SETTING_TEXT_BOOL];
+    let call = node.cast::<sys::FuncExpr>().filter(|call| READERS.contains(&call.funcid.to_u32()))?;
     let name = CString::new(call.args().next()?.cast::<sys::Const>()?.value()?.text()?).ok()?;
     // Only the server's own settings, which have no dot, may be forbidden to read.
     name.to_bytes().contains(&b'.').then(|| xact::optional_setting(&name))?

@@ -142,10 +142,12 @@ impl Detail {
     }
 
     /// The tables on whose rows any of this depends, beside its own. One may be listed twice.
-    pub fn other_tables(&self) -> Vec<u32> {
+    /// `None` if its witnesses do not name theirs.
+    pub fn other_tables(&self) -> Option<Vec<u32>> {
         let witnesses = self.witnesses.keys().filter_map(|&column| self.witnesses(column));
-        let sources = witnesses.flat_map(|witnesses| witnesses.sources()).copied();
-        sources.chain(self.references().iter().map(|reference| reference.table)).collect()
+        let mut tables = witnesses.map(|witnesses| witnesses.sources()).collect::<Option<Vec<_>>>()?.concat();
+        tables.extend(self.references().iter().map(|reference| reference.table));
+        Some(tables)
     }
 
     pub(crate) fn borrowed(&self, id: ColumnId) -> Option<&ColumnSummary> {

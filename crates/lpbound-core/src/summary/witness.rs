@@ -118,9 +118,10 @@ impl Witnesses {
         )
     }
 
-    /// The tables whose heavy keys were looked up. Releases before 0.3.0 recorded none.
-    pub fn sources(&self) -> &[u32] {
-        &self.sources
+    /// The tables whose heavy keys were looked up. `None` if those are not known, as for witnesses stored before 0.3.0.
+    pub fn sources(&self) -> Option<&[u32]> {
+        let has_looked_up = self.fingerprints().is_some_and(|keys| !keys.is_empty());
+        (!has_looked_up || !self.sources.is_empty()).then_some(&self.sources)
     }
 
     /// The keys that are known one by one, or `None` if all are.

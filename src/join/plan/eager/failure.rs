@@ -3,7 +3,8 @@
 use crate::pg::node::Node;
 use crate::pg::{Oid, lookup, sys};
 
-const UNITS: [&str; 8] = ["second", "minute", "hour", "day", "week", "month", "quarter", "year"];
+/// The earliest `timestamp` is at a midnight. A longer unit begins before it, and so may any in some time zone.
+const UNITS: [&str; 4] = ["second", "minute", "hour", "day"];
 
 /// Whether a function is safe on the arguments of this call. Those that PostgreSQL calls leakproof are, and some common others.
 fn is_safe_call(function: Oid, call: Node) -> bool {
@@ -19,9 +20,11 @@ fn is_safe_call(function: Oid, call: Node) -> bool {
             let is_known = collation != Oid::INVALID && lookup::is_deterministic(collation);
             is_known && text(1).is_some_and(|pattern| !pattern.ends_with(b"\\"))
         }
-        sys::F_DATE_TRUNC_TEXT_TIMESTAMP | sys::F_DATE_TRUNC_TEXT_TIMESTAMPTZ => {
+        sys::F_DATE_TRUNC_TEXT_TIMESTAMP => {
             text(0).is_some_and(|unit| UNITS.iter().any(|known| unit.eq_ignore_ascii_case(known.as_bytes())))
         }
+        // Strings of two collations cannot be compared.
+        _ if collation == Oid::INVALID && arguments.iter().any(|own| lookup::is_collatable(own.type_id())) => false,
         _ => lookup::is_leakproof(function),
     }
 }

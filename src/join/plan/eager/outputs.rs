@@ -5,7 +5,7 @@ use super::terms::Terms;
 use crate::join::plan::aggregates::{Aggregate, Kind};
 use crate::pg::node::{Node, Ptr};
 use crate::pg::scalar::Scalar;
-use crate::pg::{sys, xact};
+use crate::pg::sys;
 use lpbound_core::eager::{Need, Order, Role, Stream, Term};
 
 pub(super) struct Outputs<'a> {
@@ -15,7 +15,7 @@ pub(super) struct Outputs<'a> {
     pub streams: Vec<Stream>,
     /// The columns of the scan tuple.
     pub columns: Vec<(Node, Output)>,
-    /// Each input's primary key, if it can be relied on.
+    /// Each input's primary key. Each execution checks that its snapshot agrees.
     keys: Vec<Option<Vec<i16>>>,
 }
 
@@ -29,9 +29,7 @@ fn is_never_null(expression: Node) -> bool {
 
 impl<'a> Outputs<'a> {
     pub fn new(terms: &'a mut Terms) -> Outputs<'a> {
-        // A transaction with one snapshot may see a row that it wrote beside a deleted one with the same key.
-        let are_sure = !xact::has_one_snapshot() || !xact::has_id();
-        let keys = terms.inputs.iter().map(|&rel| terms.root.primary_key(rel).filter(|_| are_sure)).collect();
+        let keys = terms.inputs.iter().map(|&rel| terms.root.primary_key(rel)).collect();
         Outputs { terms, groups: Vec::new(), streams: vec![Stream::default()], columns: Vec::new(), keys }
     }
 

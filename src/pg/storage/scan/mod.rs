@@ -18,21 +18,21 @@ use crate::pg::{sys, xact};
 use std::ptr::null_mut;
 
 /// The statement's snapshot while it lives.
-pub struct Snapshot(());
+pub struct ActiveSnapshot(());
 
-impl Snapshot {
+impl ActiveSnapshot {
     /// Of all that has committed by now, and of this transaction's own writes.
-    pub fn latest() -> Snapshot {
+    pub fn latest() -> ActiveSnapshot {
         // SAFETY: it is popped when dropped.
         unsafe {
             sys::CommandCounterIncrement();
             sys::PushActiveSnapshot(sys::GetLatestSnapshot());
         }
-        Snapshot(())
+        ActiveSnapshot(())
     }
 }
 
-impl Drop for Snapshot {
+impl Drop for ActiveSnapshot {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             // SAFETY: it was pushed. After an error, the rollback does this.

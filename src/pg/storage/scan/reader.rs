@@ -78,7 +78,8 @@ impl<'a> Reader<'a> {
             Field::Expression(node) => {
                 assert!(node.type_id() == scalar.type_id);
                 let place = add(scalar);
-                let evaluator = lasting.run(|| Evaluator::new(table, node));
+                // SAFETY: the reader keeps both.
+                let evaluator = unsafe { lasting.make(|| Evaluator::new(table, node)) };
                 expressions.push(Computed { place, evaluator, results: Vec::new() });
                 place
             }
@@ -137,7 +138,7 @@ impl<'a> Reader<'a> {
                 let keep = |image: &[u8]| column.scalar.datum(image, &mut results[row]);
                 // SAFETY: a row of the evaluator's table, which gives a datum of the column's type. What is kept is a copy.
                 let result: Result<Datum, Absent> = unsafe {
-                    let result = self.scratch.run(|| {
+                    let result = self.scratch.make(|| {
                         let tuple = &tuples.bytes()[start as usize..][..length as usize];
                         let datum = evaluator.evaluate(tuple, |input| batch.before_detoasting(input));
                         batch.read_unless_long(column, row, datum.ok_or(Absent::Null)?, keep)

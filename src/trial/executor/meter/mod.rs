@@ -11,13 +11,14 @@ mod probe;
 mod waste;
 
 use super::attempt::Pause;
+use super::clock::{STEPS_PER_PAGE, pages_read};
 use super::gather::{self, Leader};
 use super::given::Given;
 use super::late::Late;
 use super::race::{Race, Segment, State};
 use super::role::{Process, Role, Stop, is_parallel_hash_join, roles};
 use super::winner::Winner;
-use super::{Node, Slot, is_row, shelter};
+use super::{Node, Slot, is_row, quiet, shelter};
 use crate::pg::c::GetCurrentCommandId;
 use crate::pg::error::{guard, listening};
 use crate::pg::running::execution::{Execution, Run};
@@ -27,13 +28,13 @@ use std::cell::{Cell, RefCell};
 use std::ptr::{null, null_mut};
 use std::sync::atomic::Ordering::Relaxed;
 
-/// A step is one row that a node gives or rejects. Reading a page counts as this many.
-pub const STEPS_PER_PAGE: u64 = 5;
-
 /// A plan that ends within this many calls of its nodes is never looked at.
 const FIRST_INTERVAL: u64 = 128;
 /// A process looks for wasted rows after this many steps of its own, and then whenever those have grown by a quarter.
 const LEAST_WASTE: u64 = 10_000;
+
+/// About the bytes that a held row takes beside its values.
+const ROW_OVERHEAD: usize = 40;
 
 /// What has become of a plan in one run.
 pub enum Outcome {
@@ -51,7 +52,16 @@ pub enum Verdict {
     Wait(u64),
 }
 
+/// What becomes of a plan's rows while it may yet be dropped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Holding {
+    Held,
+    /// They are given at once, since it is only watched. It is kept when they would have filled their memory.
+    Counted,
+}
+
 pub struct Terms<'a> {
+    pub holding: Holding,
     /// The steps at which `judge` is first asked, at the latest.
     pub budget: u64,
     /// Whether the plan's target lists may call volatile functions.
@@ -82,6 +92,8 @@ struct Meter<'a> {
     /// The rejected rows and the pages, in steps, when they were last summed up.
     unseen: Cell<u64>,
     landing: Cell<cee_scape::SigJmpBuf>,
+    /// PostgreSQL's innermost error handler at that landing. Within another, as in XMLTABLE, the plan is neither paused nor stopped.
+    handler: Cell<*mut sys::sigjmp_buf>,
     /// This process's own steps, and those at which it next looks for wasted rows.
     own_steps: Cell<u64>,
     next_look: Cell<u64>,
@@ -102,13 +114,6 @@ fn command() -> sys::CommandId {
     unsafe { GetCurrentCommandId(false) }
 }
 
-/// The pages that this process has ever read.
-pub fn pages_read() -> u64 {
-    // SAFETY: reads a variable of this process.
-    let pages = unsafe { sys::pgBufferUsage };
-    (pages.shared_blks_hit + pages.shared_blks_read + pages.local_blks_hit + pages.local_blks_read) as u64
-}
-
 impl Meter<'_> {
     fn counted(&self) -> impl Iterator<Item = &Role> {
         self.roles.iter().filter(|role| role.gives_rows())
@@ -125,7 +130,7 @@ impl Meter<'_> {
                 self.terms.given.inspect(|given| given.probes.set(probes.cast()));
             }
             for (at, &role) in self.counted().enumerate() {
-                if role.computes_late {
+                if role.computes_late && self.terms.holding == Holding::Held {
                     self.held.borrow_mut().late = Some(Late::new(role.node));
                 }
                 let node = &mut *role.node;
@@ -232,7 +237,9 @@ impl Meter<'_> {
     unsafe fn check(&self, stop: Stop, slot: Slot) -> Slot {
         // SAFETY: see the module's comment.
         unsafe {
-            if self.race.is(State::Open) {
+            if sys::PG_exception_stack != self.handler.get() {
+                return slot;
+            } else if self.race.is(State::Open) {
                 guard(|| self.weigh());
             }
             while self.race.is(State::Paused) {
@@ -324,7 +331,9 @@ impl Meter<'_> {
         let mut slot = null_mut();
         // SAFETY: the jump buffer is in use only while this frame lives. No error handler is jumped over.
         unsafe {
-            let (outer, context, callbacks) = (self.landing.get(), sys::CurrentMemoryContext, sys::error_context_stack);
+            let outer = self.landing.get();
+            let outer_handler = self.handler.replace(sys::PG_exception_stack);
+            let (context, callbacks) = (sys::CurrentMemoryContext, sys::error_context_stack);
             cee_scape::call_with_sigsetjmp(false, |buffer| {
                 self.landing.set(buffer);
                 slot = next();
@@ -332,8 +341,31 @@ impl Meter<'_> {
             });
             (sys::CurrentMemoryContext, sys::error_context_stack) = (context, callbacks);
             self.landing.set(outer);
+            self.handler.set(outer_handler);
         }
         slot
+    }
+
+    /// Stands in for [`Self::fill`] where the rows are only counted.
+    unsafe fn pass(&self, node: Node, next: impl Fn() -> Slot) -> Slot {
+        // Triggers may have run since the last row.
+        self.command.set(Some(command()));
+        // SAFETY: see the module's comment.
+        unsafe {
+            if !self.has_begun.replace(true) && self.terms.budget == 0 {
+                self.check(Stop::Jump, null_mut());
+            }
+            let slot = next();
+            let rows = (*probe(node).0).given;
+            let bytes = rows as usize * ((*(*node).plan).plan_width as usize + ROW_OVERHEAD);
+            let has_all = rows == self.most_rows;
+            if !is_row(slot) || has_all || bytes >= memory::work_bytes() {
+                self.is_suspended
+                    .set(is_row(slot) && has_all && self.race.is(State::Open) && self.terms.given.is_some());
+                self.keep();
+            }
+            slot
+        }
     }
 
     /// Holds the node's rows until the plan is kept, and gives the first.
@@ -399,12 +431,14 @@ pub fn run_on_trial(run: Run, terms: Terms) -> Option<Outcome> {
 /// In a parallel worker, runs its part of a plan that is on trial. `None` if there is none.
 pub fn run_in_worker(run: Run) -> Option<()> {
     let segment = Segment::attach(run.execution)?;
+    quiet::note_first_plan();
     let Some(roles) = roles(run.execution, Process::Worker, false) else {
         segment.race().decide(State::Kept);
         return None;
     };
     let budget = segment.race().budget.load(Relaxed);
-    let terms = Terms { budget, volatile: false, spills: 0.0, given: None, judge: &|_| Verdict::Keep };
+    let terms =
+        Terms { holding: Holding::Held, budget, volatile: false, spills: 0.0, given: None, judge: &|_| Verdict::Keep };
     metered(run, segment.race(), roles, terms, Process::Worker);
     Some(())
 }
@@ -434,6 +468,7 @@ fn metered(run: Run, race: &Race, roles: Vec<Role>, terms: Terms, process: Proce
         interval: Cell::new(interval),
         unseen: Cell::new(0),
         landing: Cell::new(null()),
+        handler: Cell::new(null_mut()),
         own_steps: Cell::new(0),
         next_look: Cell::new(LEAST_WASTE),
         // The rest of such a statement may call functions before the WITH begins.

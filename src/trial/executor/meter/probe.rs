@@ -3,7 +3,7 @@
 //! SAFETY, for all that take a node: it has a [`Probe`], whose meter is alive. They run between the executor's own frames and
 //! hold nothing to drop, since errors and our own jumps pass over them.
 
-use super::Meter;
+use super::{Holding, Meter};
 use crate::pg::c::{ExecSetExecProcNode, InstrStartNode, InstrStopNode, check_stack_depth};
 use crate::pg::error::guard;
 use crate::pg::sys;
@@ -116,7 +116,11 @@ pub(super) unsafe extern "C-unwind" fn special(node: Node) -> Slot {
             }
             slot
         };
-        let next = || if role.holds { meter.fill(node, next) } else { next() };
+        let next = || match meter.terms.holding {
+            _ if !role.holds => next(),
+            Holding::Held => meter.fill(node, next),
+            Holding::Counted => meter.pass(node, next),
+        };
         let slot = if role.stop == Stop::Land { meter.landing_for(next) } else { next() };
         if node != meter.execution.planstate {
             slot
