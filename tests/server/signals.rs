@@ -63,3 +63,15 @@ fn a_conflict_with_recovery_cancels_the_statement_and_not_the_session() {
     eventually("the lock is gone", || watcher.count("SELECT FROM pg_locks WHERE mode = 'AccessExclusiveLock'") == 0.0);
     crate::attempts::text(&mut watcher, "SELECT count(*) FROM t a JOIN t b USING (id)", true);
 }
+
+/// A server with assertions stops if it finds that snapshot half taken.
+#[test]
+fn a_lost_attempt_leaves_no_part_of_a_snapshot_of_the_cumulative_statistics() {
+    let (_server, mut db) =
+        start_staged(&["stats_fetch_consistency = snapshot", "lpbound.debug_lost_attempts = 1"], "");
+    let query = format!("SELECT pg_stat_get_numscans(max(a.id)) {STAGED_JOIN}");
+    // The attempt has a microsecond for each step.
+    for steps in (200..12_000).step_by(50) {
+        assert_eq!(db.text(&format!("SET lpbound.debug_switch_after = {steps}; {query}")), "0");
+    }
+}

@@ -119,6 +119,19 @@ pub fn epoch() -> Option<[u64; 2]> {
     is_counted.then(|| [database.to_u32().into(), counter(sys::F_PG_STAT_GET_DB_STAT_RESET_TIME, database) as u64])
 }
 
+/// Called after work has been cancelled. That can leave the transaction's snapshot of the counts half taken, which PostgreSQL does not expect.
+pub fn forget_partial_snapshot() {
+    use sys::PgStat_FetchConsistency::PGSTAT_FETCH_CONSISTENCY_SNAPSHOT;
+    // SAFETY: reads variables of this process. Nobody has been given anything of such a snapshot.
+    unsafe {
+        let is_begun = sys::pgstat_fetch_consistency == PGSTAT_FETCH_CONSISTENCY_SNAPSHOT as i32
+            && !c::pgStatLocal.snapshot.stats.is_null();
+        if is_begun && c::pgStatLocal.snapshot.mode != PGSTAT_FETCH_CONSISTENCY_SNAPSHOT {
+            sys::pgstat_clear_snapshot();
+        }
+    }
+}
+
 /// Runs the rollback of a subtransaction, which would end the progress report of the command around it, such as a COPY.
 pub fn keeping_progress(rollback: impl FnOnce()) {
     // SAFETY: null or this process's own entry.

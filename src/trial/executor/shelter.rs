@@ -84,6 +84,7 @@ fn in_subtransaction<T>(
             sys::ReleaseCurrentSubTransaction();
         } else {
             activity::keeping_progress(|| quiet::roll_back(|| sys::RollbackAndReleaseCurrentSubTransaction()));
+            activity::forget_partial_snapshot();
         }
         sys::ReleaseCurrentSubTransaction();
         sys::QueryCancelHoldoffCount = held_off;
