@@ -2,7 +2,7 @@
 
 use super::counters::{Counters, Slot, add, plus};
 use super::{emptied, local, updates};
-use crate::pg::lookup::Class;
+use crate::pg::lookup::{self, Class};
 use crate::pg::storage::activity::{self, Counts};
 use crate::pg::{Oid, sys, xact};
 use std::cell::{Cell, RefCell};
@@ -78,7 +78,7 @@ pub fn before_commit() {
     let is_counted =
         |class: Class| matches!(class.kind(), sys::RELKIND_RELATION | sys::RELKIND_MATVIEW) && !class.is_temporary();
     let changed = activity::changed_tables().into_iter().chain(emptied::counts());
-    for (table, counts) in changed.filter(|(table, _)| table.to_u32() >= sys::FirstNormalObjectId) {
+    for (table, counts) in changed.filter(|(table, _)| !lookup::is_built_in(*table)) {
         if let Some(slot) = counters.find(table) {
             count(slot, counts);
         } else if Class::of(table).is_some_and(is_counted) {

@@ -69,7 +69,8 @@ pub fn check_own_plan(plan: &Assessment, execution: Execution, statement: Statem
         return Err(Reason::LocalTime);
     }
     let Some(snapshot) = execution.snapshot() else { return Ok(()) };
-    if statement.tables().into_iter().all(|table| has_sure_keys(&snapshot, table)) {
+    let mut tables = statement.rtable().filter(|entry| entry.rtekind == sys::RTEKind::RTE_RELATION);
+    if tables.all(|entry| has_sure_keys(&snapshot, entry.relid, entry.rellockmode)) {
         Ok(())
     } else {
         Err(Reason::Constraint)
@@ -77,10 +78,9 @@ pub fn check_own_plan(plan: &Assessment, execution: Execution, statement: Statem
 }
 
 /// Whether a snapshot sees no two rows of a table that one of its unique indexes rules out.
-fn has_sure_keys(snapshot: &Snapshot, id: Oid) -> bool {
-    // A partition that the plan does not read need not be locked.
-    let lock = sys::AccessShareLock as i32;
-    let Some(table) = Table::open(id, lock, false) else { return false };
+fn has_sure_keys(snapshot: &Snapshot, id: Oid, lock: i32) -> bool {
+    // The lock is granted at once if we hold it, whoever waits. Otherwise this is a partition that the plan does not read.
+    let Some(table) = Table::open(id, lock, false) else { return true };
     // A snapshot for a whole transaction still sees a row that another has deleted, and so has made room for our row or our index.
     let sees_deleted = xact::has_one_snapshot() && xact::has_id() && !table.is_private();
     let has_written = sees_deleted && (!activity::is_counting() || activity::pending(id).counts[0] > 0);

@@ -29,6 +29,8 @@ const SQL: u32 = 14;
 /// What has been found in some expressions.
 #[derive(Default)]
 pub(super) struct Findings {
+    /// The first thing that is not allowed. The rest is still looked at.
+    pub obstacle: Option<Reason>,
     pub reads_session: bool,
     pub is_volatile: bool,
     /// Whether a volatile function may change the session.
@@ -51,7 +53,7 @@ fn is_local_time_equality(function: Oid) -> bool {
     [sys::F_TIMESTAMP_EQ_TIMESTAMPTZ, sys::F_TIMESTAMPTZ_EQ_TIMESTAMP].contains(&function.to_u32())
 }
 
-fn is_set_by_plan(parameter: Ptr<sys::Param>) -> bool {
+pub(super) fn is_set_by_plan(parameter: Ptr<sys::Param>) -> bool {
     parameter.paramkind == sys::ParamKind::PARAM_EXEC
 }
 
@@ -76,27 +78,30 @@ fn is_harmless(function: Oid) -> bool {
 }
 
 impl Findings {
-    pub fn of(expressions: impl IntoIterator<Item = Node>) -> Result<Findings, Reason> {
+    pub fn of(expressions: impl IntoIterator<Item = Node>) -> Findings {
         let mut found = Findings::default();
-        expressions.into_iter().try_for_each(|expression| found.add_all(expression))?;
-        Ok(found)
+        expressions.into_iter().for_each(|expression| found.add_all(expression));
+        found
+    }
+
+    pub fn refuse(&mut self, reason: Reason) {
+        self.obstacle.get_or_insert(reason);
     }
 
     /// Adds an expression, or a list of them.
-    pub fn add_all(&mut self, expression: Node) -> Result<(), Reason> {
+    pub fn add_all(&mut self, expression: Node) {
         let mut waiting = Vec::with_capacity(32);
         waiting.push(expression);
         while let Some(node) = waiting.pop() {
-            self.add(node)?;
+            self.add(node);
             node.add_children(&mut waiting);
         }
-        Ok(())
     }
 
     /// Adds what one node does by itself.
-    fn add(&mut self, node: Node) -> Result<(), Reason> {
+    fn add(&mut self, node: Node) {
         match node.type_ {
-            T_Var if node.cast().is_some_and(is_unversioned) => return Err(Reason::Unversioned),
+            T_Var if node.cast().is_some_and(is_unversioned) => self.refuse(Reason::Unversioned),
             T_Var | T_Const | T_List | T_TargetEntry | T_SortGroupClause | T_GroupingFunc => {}
             T_RangeTblFunction | T_TableSampleClause | T_WithCheckOption | T_MergeAction => {}
             T_BoolExpr | T_NullTest | T_BooleanTest | T_CaseExpr | T_CaseWhen | T_CaseTestExpr => {}
@@ -108,19 +113,18 @@ impl Findings {
             T_FuncExpr | T_OpExpr | T_DistinctExpr | T_NullIfExpr | T_ScalarArrayOpExpr | T_RowCompareExpr => {
                 self.add_calls(node);
             }
-            T_Aggref | T_WindowFunc => self.add_aggregate(node)?,
+            T_Aggref | T_WindowFunc => self.add_aggregate(node),
             T_CoerceViaIO => {
                 self.add_calls(node);
                 let input = node.cast::<sys::CoerceViaIO>().expect("a cast").arg();
                 self.reads_session |= !PLAIN_TEXT.contains(&input.type_id());
             }
-            T_CoerceToDomain => self.add_hidden(Findings::of(nodes::domain_checks(node.type_id()))?)?,
+            T_CoerceToDomain => self.add_hidden(Findings::of(nodes::domain_checks(node.type_id()))),
             T_SQLValueFunction => self.reads_session |= !node.cast().is_some_and(is_transaction_time),
             T_XmlExpr | T_TableFunc | T_CurrentOfExpr => self.reads_session = true,
             other if compat::LATER_EXPRESSIONS.contains(&other) => self.reads_session = true,
-            _ => return Err(Reason::UnknownNode),
+            _ => self.refuse(Reason::UnknownNode),
         }
-        Ok(())
     }
 
     fn add_calls(&mut self, node: Node) {
@@ -154,25 +158,27 @@ impl Findings {
     }
 
     /// An aggregate is marked immutable, whatever its own functions are. The built-in ones call stable functions only if they say so.
-    fn add_aggregate(&mut self, node: Node) -> Result<(), Reason> {
-        self.add_calls(node);
+    fn add_aggregate(&mut self, node: Node) {
         let mut parts = Findings::default();
-        for aggregate in node.functions().into_iter().filter(|&function| !lookup::is_built_in(function)) {
-            lookup::parts_of_aggregate(aggregate).into_iter().for_each(|part| parts.add_function(part));
+        for aggregate in node.functions() {
+            self.add_function(aggregate);
+            if !lookup::is_built_in(aggregate) {
+                lookup::parts_of_aggregate(aggregate).into_iter().for_each(|part| parts.add_function(part));
+            }
         }
-        self.add_hidden(parts)
+        self.add_hidden(parts);
     }
 
     /// Adds what the planner does not see. It may have moved a volatile function there into any part of the plan.
-    fn add_hidden(&mut self, hidden: Findings) -> Result<(), Reason> {
+    fn add_hidden(&mut self, hidden: Findings) {
         if hidden.is_volatile {
-            return Err(Reason::Volatile);
+            self.refuse(Reason::Volatile);
         }
         self.merge(hidden);
-        Ok(())
     }
 
     pub fn merge(&mut self, other: Findings) {
+        self.obstacle = self.obstacle.or(other.obstacle);
         self.reads_session |= other.reads_session;
         self.is_volatile |= other.is_volatile;
         self.runs_user_code |= other.runs_user_code;

@@ -49,35 +49,37 @@ pub(super) struct Survey {
 }
 
 impl Survey {
-    pub fn of(statement: Statement) -> Result<Survey, Reason> {
+    pub fn of(statement: Statement) -> Survey {
         let mut survey = Survey::default();
         let mut waiting: Vec<(Plan, usize)> = statement.plans().into_iter().map(|plan| (plan, 0)).collect();
         while let Some((plan, depth)) = waiting.pop() {
             if depth > MOST_DEPTH {
-                return Err(Reason::TooDeep);
+                survey.all.refuse(Reason::TooDeep);
             }
-            survey.add(plan)?;
+            survey.add(plan);
             waiting.extend(plan.children().into_iter().map(|child| (child, depth + 1)));
         }
-        Ok(survey)
+        survey
     }
 
-    fn add(&mut self, plan: Plan) -> Result<(), Reason> {
+    fn add(&mut self, plan: Plan) {
         if plan.type_ == NodeTag::T_ModifyTable {
-            self.writers.push(plan);
-            return Ok(());
+            return self.writers.push(plan);
         }
-        let conditions = Findings::of(nodes::expressions(plan)?)?;
+        let conditions = match nodes::expressions(plan) {
+            Ok(expressions) => Findings::of(expressions),
+            Err(reason) => Findings { obstacle: Some(reason), ..Findings::default() },
+        };
         self.filters_volatilely |= conditions.is_volatile;
         self.all.merge(conditions);
-        plan.targetlist().map_or(Ok(()), |outputs| self.all.add_all(outputs))?;
+        plan.targetlist().into_iter().for_each(|outputs| self.all.add_all(outputs));
         nodes::frame_functions(plan).for_each(|function| self.all.add_function(function));
         self.prunes_partitions |= nodes::prunes_partitions(plan);
-        Ok(())
     }
 
     /// Invariant 1: what keeps a plan from being dropped, or from being attempted.
     pub fn check_effects(&self, statement: Statement) -> Result<(), Reason> {
+        self.all.obstacle.map_or(Ok(()), Err)?;
         if self.filters_volatilely {
             return Err(Reason::Volatile);
         }
@@ -121,10 +123,7 @@ impl Survey {
 
 impl Assessment {
     pub fn of(statement: Statement) -> Assessment {
-        let survey = match Survey::of(statement) {
-            Ok(survey) => survey,
-            Err(reason) => return Assessment { obstacle: Some(reason), ..Assessment::default() },
-        };
+        let survey = Survey::of(statement);
         let reading = survey.reading(statement);
         let allowed = survey
             .check_effects(statement)
@@ -170,7 +169,8 @@ fn is_done_reading_at_first_row(mut plan: Plan) -> bool {
 
 fn may_read_session(plan: Plan) -> bool {
     let mut own = Survey::default();
-    own.add(plan).is_err() || own.all.reads_session || own.all.has_subquery
+    own.add(plan);
+    own.all.obstacle.is_some() || own.all.reads_session || own.all.has_subquery
 }
 
 /// Whether writing a row may run a trigger, or a volatile function that may change the session.

@@ -12,9 +12,9 @@ type Cte = Ptr<sys::CommonTableExpr>;
 
 /// `None` if it may not. Otherwise the WITH clauses around it that then have to be materialized, so that they run once.
 ///
-/// `subquery` is a part of `statement`, which has not been planned. Its views have been expanded.
+/// `subquery` is a part of `statement`, which has not been planned and calls no volatile function. Its views have been expanded.
 pub fn check_repeatable(subquery: Query, statement: Query) -> Option<Vec<Cte>> {
-    if statement.node().is_volatile() || !is_repeatable(subquery) {
+    if !is_repeatable(subquery) {
         return None;
     }
     let ctes: Vec<Cte> = statement.levels().flat_map(|level| level.cteList()).collect();

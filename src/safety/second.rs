@@ -1,6 +1,6 @@
 //! Whether a second plan may be attempted in the place of the first, and how much of it.
 
-use super::expressions::compares_local_time;
+use super::expressions::{compares_local_time, is_set_by_plan};
 use super::first::Survey;
 use super::nodes;
 use super::reason::Reason;
@@ -16,7 +16,7 @@ use rustc_hash::FxHashSet;
 /// whose rows it stores. Both plans are known to be of the same query.
 pub fn check_second(execution: Execution, second: Statement) -> Result<usize, Reason> {
     let first = execution.statement();
-    let survey = Survey::of(second)?;
+    let survey = Survey::of(second);
     survey.check_effects(second)?;
     check_catalog(execution, second, &survey.all.functions)?;
     if xact::time_zone_shifts() && !local_time_searches(second).is_subset(&local_time_searches(first)) {
@@ -124,9 +124,7 @@ impl Reach<'_> {
         if let Some(subplan) = expression.cast::<sys::SubPlan>() {
             self.found.extend((!is_in_init_plan).then_some(subplan.plan_id));
             self.enter(subplan.plan_id, is_in_init_plan);
-        } else if let Some(value) =
-            expression.cast::<sys::Param>().filter(|own| own.paramkind == sys::ParamKind::PARAM_EXEC)
-        {
+        } else if let Some(value) = expression.cast().filter(|&parameter| is_set_by_plan(parameter)) {
             let setters = self.init_plans.iter().filter(|&&own| nodes::sets_parameter(own, value.paramid));
             setters.for_each(|own| self.enter(own.plan_id, true));
         }

@@ -68,13 +68,14 @@ fn plan_again(execution: Execution, recipe: &Recipe, goal: Goal) -> Result<Plann
     } else if !lock_indexes(first) {
         Error::GaveWay.raise();
     }
+    // Both plans are of the same tables, or the second has another meaning.
+    safety::check_own_plan(&recipe.safety, execution, first)?;
     let query = show::query(recipe, goal);
     let planned = plan(execution, recipe, query, goal);
     // A rewritten query cannot be compared with the original, so that is planned too.
     let original =
         if query == recipe.query { planned } else { plan(execution, recipe, recipe.query, Goal::NativePlan) };
     original.meaning.check_same(recipe.meaning(first))?;
-    safety::check_own_plan(&recipe.safety, execution, planned.statement)?;
     Ok(planned)
 }
 

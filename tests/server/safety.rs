@@ -2,6 +2,7 @@
 
 use crate::attempts::text;
 use crate::*;
+use lpbound_harness::eventually;
 
 const FORCED: &str = "lpbound.debug_switch_after = 2000";
 
@@ -201,6 +202,21 @@ fn a_check_that_is_validated_after_the_start_keeps_the_first_plan() {
 }
 
 #[test]
+fn a_lock_that_another_session_waits_for_does_not_keep_the_first_plan() {
+    let (server, mut db) = start_staged(&[FORCED], "");
+    let mut other = server.connect_to("test");
+    db.run("ALTER TABLE a ADD PRIMARY KEY (id)");
+    db.run("BEGIN; LOCK a IN ROW EXCLUSIVE MODE");
+    let waiter = std::thread::spawn(move || other.run("BEGIN; LOCK a; COMMIT"));
+    eventually("it waits", || db.count("SELECT FROM pg_locks WHERE NOT granted") > 0.0);
+    let update = STAGED_JOIN
+        .replace("FROM a JOIN b ON b.id = a.id WHERE", "UPDATE a SET batch = 1 FROM b WHERE b.id = a.id AND");
+    assert_eq!(db.analyzed(&update)["Trial"], "dropped");
+    db.run("COMMIT");
+    waiter.join().unwrap();
+}
+
+#[test]
 fn local_times_are_joined_with_instants_by_postgresqls_plan_where_clocks_change() {
     let (_server, mut db) = start_with(
         &[FORCED],
@@ -214,6 +230,9 @@ fn local_times_are_joined_with_instants_by_postgresqls_plan_where_clocks_change(
     assert_as_off(&mut db, &format!("SET LOCAL lpbound.trial = off; {query}"), false);
     assert_eq!(reason(&mut db, query), "it compares timestamp with timestamptz");
     assert_as_off(&mut db, &query.replace("s.local", "s.local::timestamptz"), true);
+    // Also if there is another reason to keep the first plan.
+    let unversioned = query.replace("count(*)", "count(*), count(s.xmax)");
+    assert_as_off(&mut db, &format!("SET LOCAL lpbound.trial = off; {unversioned}"), false);
     assert_as_off(&mut db, &format!("SET LOCAL timezone = 'UTC'; {query}"), true);
 }
 

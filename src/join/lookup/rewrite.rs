@@ -192,7 +192,7 @@ fn rewrite(link: SubLink, statement: Query, null_is_false: bool, means: Means) -
 /// A copy of a query that has not been planned, with each IN rewritten that can be, unless it becomes a join. `None` if there is none.
 pub fn rewritten(query: Query, means: Means) -> Option<Query> {
     // A grouping set makes whole expressions NULL, which a subquery would compute from their columns.
-    if query.levels().any(|level| !level.groupingSets.is_null()) {
+    if query.levels().any(|level| !level.groupingSets.is_null()) || query.node().is_volatile() {
         return None;
     }
     let query = query.copy();

@@ -130,7 +130,7 @@ impl Expression {
 
     /// Stays the same for as long as the expression means the same.
     pub fn signature(&self) -> [u32; 2] {
-        let own = self.functions().filter(|id| id.to_u32() >= sys::FirstNormalObjectId);
+        let own = self.functions().filter(|&id| !lookup::is_built_in(id));
         let mut words: Vec<u32> = own.flat_map(|id| lookup::function_version(id).unwrap_or_default()).collect();
         // SAFETY: a valid node, whose text is a C string.
         let tree = unsafe { std::ffi::CStr::from_ptr(sys::nodeToString(self.node.raw().cast())) };
