@@ -5,15 +5,17 @@ use std::process::Command;
 
 /// Each header, with the functions, variables and types that are taken from it. Other types are pgrx's.
 const WANTED: &[(&str, &str)] = &[
-    ("access/heapam.h", "HeapTupleSatisfiesVisibility heap_freetuple"),
+    ("access/genam.h", "index_getnext_tid"),
+    ("access/heapam.h", "HeapTupleSatisfiesVisibility heap_freetuple heap_hot_search_buffer"),
     ("access/parallel.h", "WaitForParallelWorkersToAttach"),
     ("access/twophase.h", "TwoPhaseGetXidByVirtualXID"),
     ("access/xact.h", "GetCurrentCommandId"),
     ("catalog/partition.h", "get_partition_ancestors"),
     ("catalog/pg_aggregate.h", "FormData_pg_aggregate"),
     ("catalog/pg_constraint.h", "get_primary_key_attnos FormData_pg_constraint Anum_pg_constraint_conrelid"),
-    ("catalog/pg_constraint.h", "ConstraintRelationId ConstraintRelidTypidNameIndexId"),
+    ("catalog/pg_constraint.h", "ConstraintRelationId ConstraintRelidTypidNameIndexId DeconstructFkConstraintRow"),
     ("catalog/pg_inherits.h", "find_all_inheritors has_superclass"),
+    ("catalog/pg_rewrite.h", "RewriteRelationId"),
     ("commands/matview.h", "SetMatViewPopulatedState"),
     ("executor/execParallel.h", "ParallelExecutorInfo"),
     ("executor/executor.h", "standard_Executor(Start|Run|Finish|End) ExecFilterJunk ExecInitExtraTupleSlot"),
@@ -30,6 +32,7 @@ const WANTED: &[(&str, &str)] = &[
     ("parser/parse_agg.h", "build_aggregate_(trans|final)fn_expr"),
     ("pgtime.h", "pg_get_timezone_offset"),
     ("postmaster/interrupt.h", "SignalHandlerFor(ShutdownRequest|ConfigReload)"),
+    ("rewrite/prs2lock.h", "RuleLock RewriteRule"),
     ("storage/barrier.h", "Barrier Barrier(Init|Attach|ArriveAndWait|Detach)"),
     ("storage/latch.h", "(Wait|Set|Reset)Latch"),
     ("storage/proc.h", "AuxiliaryPidGetProc"),

@@ -12,6 +12,8 @@ pub enum Error {
     NotOneStatement(usize),
     NotAQuery,
     NotBoundable,
+    /// One number would hide that a SELECT writes.
+    WritesUnseen,
     /// A p that no norm has; `None` for NULL.
     BadNorm(Option<f64>),
     NoNorms,
@@ -19,11 +21,10 @@ pub enum Error {
     NoSuchPlan(String),
     TooManyRelations(usize),
     TooDeep,
-    NoStatistics(Class, Missing),
+    /// For planning: a table has none that may be used.
+    NoStatistics,
     /// The caller may not read a table that the query reads.
     Denied,
-    /// Row-level security or a barrier view hides some of a table from the caller.
-    Hidden(Class),
     NoSuchTable(Oid),
     NotOwner(Class),
     TooLarge(Class),
@@ -54,8 +55,6 @@ pub enum Missing {
     /// Collection was tried, and this is why it stored nothing.
     Skipped(String),
     Rewritten,
-    /// For planning: PostgreSQL's own statistics know of changes that ours do not.
-    Outgrown,
     Damaged,
     NewerFormat(i32),
     /// Another session has locked `lpbound_statistic`, and planning does not wait for it.
@@ -69,7 +68,6 @@ impl std::fmt::Display for Missing {
             Missing::System => out.write_str("system catalog"),
             Missing::Skipped(why) => out.write_str(why),
             Missing::Rewritten => out.write_str("truncated or rewritten since collection"),
-            Missing::Outgrown => out.write_str("changed and analyzed since collection"),
             Missing::Damaged => out.write_str("the stored statistics are damaged"),
             Missing::NewerFormat(format) => {
                 write!(out, "the stored statistics have format {format}, from a newer lpbound")
@@ -94,6 +92,10 @@ impl Error {
                 .with_hint("Pass a SELECT, VALUES or TABLE statement that changes no data."),
             Error::NotBoundable => Report::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, "statement is not a query")
                 .with_hint("Pass a query that changes no data, or an INSERT, UPDATE, DELETE or MERGE."),
+            Error::WritesUnseen => {
+                Report::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, "query has a WITH clause that writes")
+                    .with_hint("Use lpbound_explain, whose key \"writes\" has a bound for each table.")
+            }
             Error::BadNorm(p) => {
                 let p = p.map_or_else(|| String::from("NULL"), |p| p.to_string());
                 Report::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, &format!("there is no norm for p = {p}"))
@@ -116,25 +118,11 @@ impl Error {
             Error::TooDeep => {
                 Report::new(Code::ERRCODE_STATEMENT_TOO_COMPLEX, "query is nested too deeply to be bounded")
             }
-            Error::NoStatistics(table, why) => {
-                let message = format!("table \"{}\" has no lpbound statistics", table.name());
-                let hint = match why {
-                    Missing::System => String::from("ANALYZE does not collect them for system catalogs."),
-                    Missing::Skipped(_) => format!("ANALYZE skipped it. Run {}.", analyze_call(&table)),
-                    _ => format!("Run ANALYZE {}.", table.qualified_name()),
-                };
-                let detail = format!("Reason: {why}.");
-                Report::new(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, &message)
-                    .with_detail(&detail)
-                    .with_hint(&hint)
+            Error::NoStatistics => {
+                Report::new(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, "a table has no lpbound statistics")
             }
             Error::Denied => {
                 Report::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, "permission denied for a table that the query reads")
-            }
-            Error::Hidden(table) => {
-                let message = format!("permission denied for the statistics of table {}", table.name());
-                Report::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, &message)
-                    .with_detail("A bound would describe rows that row-level security hides from you.")
             }
             Error::NoSuchTable(id) => {
                 Report::new(Code::ERRCODE_UNDEFINED_TABLE, &format!("relation with OID {} does not exist", id.to_u32()))

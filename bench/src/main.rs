@@ -5,6 +5,7 @@ mod collection;
 mod data;
 mod demo;
 mod generated;
+mod live;
 mod multiway;
 mod overhead;
 mod plans;
@@ -26,6 +27,8 @@ const PARTS: &[Part] = &[
     ("dblp", accuracy::dblp),
     ("stars", accuracy::stars),
     ("composite", accuracy::composite),
+    ("shop", live::tightness_after_writes),
+    ("calls", live::time_of_a_call),
     ("collection", collection::real_data),
     ("wide", collection::wide),
     ("scale", collection::scale),

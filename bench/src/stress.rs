@@ -6,9 +6,9 @@ use fastrand::Rng;
 use lpbound_harness::check::{Checker, Tally};
 use lpbound_harness::compare::PATIENCE;
 use lpbound_harness::random_joins::{self, Outcome};
-use lpbound_harness::random_sessions;
 use lpbound_harness::random_sql::Schema;
 use lpbound_harness::{Server, Session, random_tables, soak};
+use lpbound_harness::{random_bounds, random_sessions};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
@@ -22,16 +22,19 @@ struct Progress {
     tally: Tally,
     joins: Outcome,
     sessions: random_sessions::Outcome,
+    bounds: random_bounds::Outcome,
     /// The seeds of the next rounds.
     query_seed: u64,
     join_seed: u64,
     session_seed: u64,
+    bound_seed: u64,
 }
 
 enum Round {
     Queries(u64),
     Joins(u64),
     Sessions(u64),
+    Bounds(u64),
 }
 
 impl Progress {
@@ -40,8 +43,12 @@ impl Progress {
         let queries = self.tally.checked;
         let joins = 10 * self.joins.checked;
         let sessions = 10 * self.sessions.checked;
-        if queries.min(joins).min(sessions) >= self.wanted {
+        let bounds = 2 * self.bounds.checked();
+        if queries.min(joins).min(sessions).min(bounds) >= self.wanted {
             return None;
+        } else if bounds < queries.min(joins).min(sessions) {
+            self.bound_seed += 1;
+            return Some(Round::Bounds(self.bound_seed - 1));
         } else if sessions < queries.min(joins) {
             self.session_seed += 1;
             return Some(Round::Sessions(self.session_seed - 1));
@@ -58,7 +65,10 @@ impl Progress {
         if self.start.elapsed() >= self.next_report {
             self.next_report = self.start.elapsed() + Duration::from_secs(30);
             let seconds = self.start.elapsed().as_secs();
-            let faults = self.tally.faults.len() + self.joins.faults.len() + self.sessions.faults.len();
+            let faults = self.tally.faults.len()
+                + self.joins.faults.len()
+                + self.sessions.faults.len()
+                + self.bounds.queries.faults.len();
             let others = format!("{} multiway joins, {} changing sessions", self.joins.checked, self.sessions.checked);
             println!("{seconds} s: {} of {} queries, {others}, {faults} faults", self.tally.checked, self.wanted);
         }
@@ -76,17 +86,20 @@ fn take_rounds(server: &Server, thread: usize, progress: &Mutex<Progress>) {
     loop {
         let mut sessions = random_sessions::Outcome::default();
         let (mut tally, mut joins) = (Tally::default(), Outcome::default());
+        let mut bounds = random_bounds::Outcome::default();
         let round = lock().next_round();
         match round {
             Some(Round::Queries(seed)) => tally.round(&mut session, seed),
             Some(Round::Joins(seed)) => joins.round(&mut join_session, seed),
             Some(Round::Sessions(seed)) => sessions.round(&mut changing, &mut other, seed),
+            Some(Round::Bounds(seed)) => bounds.round(seed),
             None => return,
         }
         let mut progress = lock();
         progress.tally.add(tally);
         progress.joins.add(joins);
         progress.sessions.add(sessions);
+        progress.bounds.add(bounds);
         progress.print_now_and_then();
     }
 }
@@ -96,7 +109,7 @@ fn prepare(session: &mut Session) {
     random_tables::prepare(session);
 }
 
-/// Random queries over random tables and a tenth as many multiway joins and changing sessions, on every core. Before them, a fiftieth as many queries over
+/// Random queries over random tables, half as many bounds alone, and a tenth as many multiway joins and changing sessions, on every core. Before them, a fiftieth as many queries over
 /// `lahman`, if it is at hand.
 pub fn fuzz(queries: usize) {
     let seed = std::env::var("SEED").map_or(1000, |seed| seed.parse().expect("a number in SEED"));
@@ -121,6 +134,8 @@ pub fn fuzz(queries: usize) {
         tally: Tally::default(),
         joins: Outcome::default(),
         sessions: random_sessions::Outcome::default(),
+        bounds: random_bounds::Outcome::default(),
+        bound_seed: seed,
         session_seed: seed,
         query_seed: seed,
         join_seed: seed,
@@ -133,8 +148,10 @@ pub fn fuzz(queries: usize) {
             scope.spawn(move || take_rounds(server, thread, progress));
         }
     });
-    let Progress { tally, joins, sessions, .. } = progress.into_inner().expect("the progress");
+    let Progress { tally, joins, sessions, bounds, .. } = progress.into_inner().expect("the progress");
     faults += report("random tables", &tally) + report_joins(&joins) + report_sessions(&sessions);
+    faults += report("bounds alone", &bounds.queries);
+    println!("writes: {} statements checked, {} of them beyond their target", bounds.writing, bounds.cascading);
     assert!(faults == 0, "{faults} faults. `make fuzz QUERIES=1 SEED=n` repeats the rounds with the seed n");
 }
 

@@ -6,7 +6,7 @@
 use super::counters::{Counters, plus};
 use crate::pg::storage::activity::{self, Counts};
 use crate::pg::storage::table::Table;
-use crate::pg::{Oid, sys, xact};
+use crate::pg::{Oid, xact};
 use std::cell::RefCell;
 
 struct Emptied {
@@ -26,14 +26,12 @@ fn with<T: Default>(work: impl FnOnce(&mut Vec<Emptied>) -> T) -> T {
 
 /// Called before a table is emptied in place.
 pub(super) fn note(table: &Table) {
-    /// No row is smaller, with its line pointer.
-    const LEAST_ROW_BYTES: u64 = 28;
     let id = table.class().oid;
     if Counters::get().is_none() || table.class().is_temporary() {
         return;
     }
     // A rewrite has put rows there that no count tells of.
-    let most_rows = table.pages() * (u64::from(sys::BLCKSZ) / LEAST_ROW_BYTES);
+    let most_rows = table.pages() * Table::MOST_ROWS_IN_PAGE as u64;
     let [writes, deletes] = activity::pending(id).counts;
     let counts = [writes, deletes + most_rows.max(writes)];
     let subtransaction = xact::subtransaction_id();

@@ -6,6 +6,7 @@ mod chunks;
 pub mod counters;
 mod edit;
 pub mod emptied;
+mod horizon;
 mod local;
 mod origin;
 mod own;
@@ -17,6 +18,7 @@ pub mod updates;
 
 pub use cache::{Statistics, invalidate, lookup};
 pub use edit::{before_drop, before_truncation, edit_by_hand};
+pub use horizon::{Recount, Recounts};
 pub use origin::{Changes, Origin};
 pub use own::{is_installed, is_own_table, may_be_installed, require_updated};
 pub use states::{Described, state_of};

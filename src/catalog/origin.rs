@@ -1,6 +1,7 @@
 //! What statistics describe, and how far the table has moved from that.
 
 use super::counters::{Counters, add, plus, read};
+use super::horizon::{Comparison, Horizon};
 use super::updates::{self, Columns, Updates};
 use super::{emptied, transaction};
 use crate::pg::lookup::Class;
@@ -21,8 +22,12 @@ pub struct Origin {
     epoch: [u64; 2],
     /// The transaction that collected it. Format 1 has none.
     collector: Option<u64>,
+    horizon: Option<Horizon>,
     mark: Option<Mark>,
 }
+
+/// From format 3 on, this is the ninth number of an origin, and says that a horizon follows. Format 1 has a time there.
+const HAS_HORIZON: u64 = 1 << 62;
 
 /// What our own counters had.
 #[derive(Clone, Copy, Debug)]
@@ -109,6 +114,7 @@ impl Origin {
             cumulative: minus(activity::cumulative(class.oid), pending.superseded).unwrap_or_default(),
             epoch: activity::epoch().filter(|_| !is_foreign).unwrap_or_default(),
             collector: Some(xact::id()),
+            horizon: has_rows.then(|| Horizon::now(table)),
             mark,
         }
     }
@@ -121,18 +127,20 @@ impl Origin {
                 .into_iter()
                 .chain(mark.updates.into_iter().take(used))
         });
-        let unused = [0];
+        let horizon = self.horizon.map_or(vec![0], |horizon| [&[HAS_HORIZON][..], &horizon.encode()].concat());
         head.into_iter()
             .chain(self.cumulative)
             .chain(self.epoch)
-            .chain(unused)
+            .chain(horizon)
             .chain(self.collector)
             .chain(mark)
             .collect()
     }
 
     pub(super) fn decode(numbers: &[u64]) -> Option<Origin> {
-        let (&[table, file, time, pages, writes, deletes, database, reset, _], rest) = numbers.split_first_chunk()?;
+        let (&[table, file, time, pages, writes, deletes, database, reset, flag], mut rest) =
+            numbers.split_first_chunk()?;
+        let horizon = if flag == HAS_HORIZON { Some(Horizon::decode(*rest.split_off(..3)?.as_array()?)) } else { None };
         let mark = match *rest {
             [] | [_] => None,
             [_, serial, writes, deletes, blind, is_sure, ref used @ ..] => {
@@ -155,6 +163,7 @@ impl Origin {
             cumulative: [writes, deletes],
             epoch: [database, reset],
             collector,
+            horizon,
             mark,
         })
     }
@@ -202,6 +211,17 @@ impl Origin {
     pub fn changes(&self) -> Changes {
         let changes = self.counted();
         Changes { complete: changes.complete && !transaction::is_blind() && !self.is_unseen(), ..changes }
+    }
+
+    /// How to find the writes in the table. `is_unseen` says that statistics which rest on this are newer than the snapshot.
+    pub fn comparison(&self, is_unseen: bool) -> Comparison {
+        Comparison { table: self.table, horizon: self.horizon, sees_deleted: is_unseen || self.is_unseen() }
+    }
+
+    /// Whether the counts that it was marked in are gone, as after a crash or a promotion, and another collection would have new ones.
+    pub fn has_lost_counts(&self) -> bool {
+        let slot = Counters::get().and_then(|counters| counters.ensure(self.table));
+        slot.is_some_and(|slot| self.mark.is_none_or(|mark| mark.serial != slot.serial()))
     }
 
     /// No count tells which of the rows that an older snapshot sees were gone by the collection.

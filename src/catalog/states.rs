@@ -1,6 +1,5 @@
 //! Statistics that describe tables other than their own: those that it borrows columns from, and its partitions.
 
-use super::updates::Columns;
 use super::{Changes, Origin, lookup};
 use crate::pg::Oid;
 use crate::pg::lookup::{Class, ancestors_of, class_version};
@@ -47,30 +46,25 @@ impl Described {
         Described(states.0.iter().filter_map(decode).collect())
     }
 
-    /// Whether this transaction's snapshot is older than the reading.
-    pub fn is_unseen(&self) -> bool {
-        self.0.values().any(|(origin, _)| origin.is_unseen())
-    }
-
     /// When the first of them was read.
     pub fn time(&self) -> i64 {
         self.0.values().map(|(origin, _)| origin.time).min().unwrap_or(0)
     }
 
-    /// See [`Origin::updates_beside`].
-    pub fn updates_beside(&self, table: Oid, columns: Columns) -> u64 {
-        self.0.get(&table).map_or(0, |(origin, _)| origin.updates_beside(columns))
+    /// The state in which a table was read. `None` if that says nothing of its rows now.
+    pub fn origin(&self, table: Oid) -> Option<&Origin> {
+        let (origin, known) = self.0.get(&table)?;
+        let class = Class::of(table)?;
+        (origin.describes(&class) && version(&class) == *known).then_some(origin)
     }
 
-    /// `None` if what was read says nothing of this table's rows, or is less sure than its own statistics. `changes` is
-    /// [`Origin::changes`] or [`Origin::counted`].
-    pub fn distance(&self, table: Oid, changes: fn(&Origin) -> Changes) -> Option<Distance> {
-        let ((origin, known), class) = (self.0.get(&table)?, Class::of(table)?);
-        let (since, own) = (changes(origin), lookup(table, false).ok());
+    /// For an estimate. `None` also if the counts reach back to the table's own statistics, but not to this reading.
+    pub fn distance(&self, table: Oid) -> Option<Distance> {
+        let origin = self.origin(table)?;
+        let changes = origin.counted();
+        let own = lookup(table, false).ok();
         let is_overtaken = own.as_ref().is_some_and(|own| own.origin.time > origin.time);
-        // Counts that may miss writes will do only where the table's own statistics give the warning.
-        let is_sure = since.complete || (!is_overtaken && own.is_some_and(|own| !changes(&own.origin).complete));
-        let distance = Distance { changes: since, is_overtaken, pages: origin.pages };
-        (is_sure && origin.describes(&class) && version(&class) == *known).then_some(distance)
+        let is_of_use = changes.complete || (!is_overtaken && own.is_some_and(|own| !own.origin.counted().complete));
+        is_of_use.then_some(Distance { changes, is_overtaken, pages: origin.pages })
     }
 }

@@ -6,7 +6,7 @@
 use super::borrow::is_outdated;
 use super::command::{self, Caller, TOO_LARGE, Target, Transactions};
 use super::source::stored_tables;
-use crate::catalog::{self, Attempt, Catalog, Described, Origin};
+use crate::catalog::{self, Attempt, Catalog, Described};
 use crate::error::Missing;
 use crate::pg::lookup::Class;
 use crate::pg::running::worker;
@@ -14,6 +14,7 @@ use crate::pg::storage::activity;
 use crate::pg::storage::system;
 use crate::pg::{sys, xact};
 use crate::settings::{self, AUTOCOLLECT};
+use std::cmp::Reverse;
 use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
@@ -41,10 +42,25 @@ pub fn worker() {
             let mut due = Class::all();
             due.retain(|class| command::is_collectable(class) && !class.is_temporary());
             // A large table may take hours.
-            due.sort_by_key(|class| class.relpages);
+            due.sort_by_cached_key(|class| (is_large(class), Reverse(urgency(class)), class.relpages));
             command::run(Caller::Worker, due.iter().filter_map(target).collect(), Transactions::Own);
         }
     });
+}
+
+fn is_large(class: &Class) -> bool {
+    class.relpages.max(0) as u64 * u64::from(sys::BLCKSZ) > settings::max_table_size()
+}
+
+/// Until such a table is collected again, each bound has to look for the writes in it.
+fn has_lost_counts(class: &Class) -> bool {
+    let is_stored = matches!(class.kind(), sys::RELKIND_RELATION | sys::RELKIND_MATVIEW);
+    is_stored && catalog::lookup(class.oid, false).is_ok_and(|statistics| statistics.origin.has_lost_counts())
+}
+
+/// After a crash or a promotion, the tables that are used most come first.
+fn urgency(class: &Class) -> i64 {
+    if has_lost_counts(class) { activity::page_accesses(class.oid) } else { 0 }
 }
 
 fn target(class: &Class) -> Option<Target> {
@@ -77,7 +93,7 @@ fn is_due_as_a_whole(class: &Class) -> bool {
     let described = whole.as_ref().and_then(|whole| Some(Described::new(whole.detail(false).ok()??.partitions()?)));
     let (mut moved, mut latest) = (0, 0);
     for own in stored_tables(class.oid).iter().filter_map(|partition| catalog::lookup(partition.oid, false).ok()) {
-        let distance = described.as_ref().and_then(|described| described.distance(own.origin.table, Origin::counted));
+        let distance = described.as_ref().and_then(|described| described.distance(own.origin.table));
         moved += distance.map_or(own.summary.rows, |distance| distance.changes.writes + distance.changes.deletes);
         latest = latest.max(own.origin.time);
     }
@@ -92,17 +108,17 @@ fn is_due_as_a_whole(class: &Class) -> bool {
 fn is_due(class: &Class) -> bool {
     let Ok(attempt) = Catalog::read(false, |catalog| catalog.attempt(class.oid)) else { return false };
     let analyzed = activity::last_analyzed(class.oid);
-    let is_large = class.relpages.max(0) as u64 * u64::from(sys::BLCKSZ) > settings::max_table_size();
     match attempt {
         // ANALYZE has left it to us. It is scanned again only for as many changes as autovacuum waits for.
         Some(Attempt { note, time, .. })
-            if (note.as_deref() == Some(TOO_LARGE) || (is_large && analyzed > time))
+            if (note.as_deref() == Some(TOO_LARGE) || (is_large(class) && analyzed > time))
                 && !settings::limits_the_worker() =>
         {
             catalog::lookup(class.oid, false).map_or(true, |statistics| {
                 let changes = statistics.origin.counted();
                 statistics.has_turned_over((changes.writes + changes.deletes) as f64)
                     || !changes.complete && analyzed > statistics.origin.time
+                    || has_lost_counts(class)
             })
         }
         // A partition too small for autovacuum would leave its whole parent without statistics.
@@ -114,8 +130,8 @@ fn is_due(class: &Class) -> bool {
         }
         // Autovacuum has no reason to analyze a table again after VACUUM FULL or CLUSTER.
         Some(attempt) => {
-            analyzed > attempt.time
-                || (attempt.note.is_none() && matches!(catalog::lookup(class.oid, false), Err(Missing::Rewritten)))
+            let is_rewritten = matches!(catalog::lookup(class.oid, false), Err(Missing::Rewritten));
+            analyzed > attempt.time || (attempt.note.is_none() && (is_rewritten || has_lost_counts(class)))
         }
     }
 }

@@ -1,22 +1,23 @@
 //! `lpbound_estimate` and `lpbound_explain`.
 
 use super::request;
-use crate::catalog::Changes;
-use crate::error;
-use crate::pg::lookup::Class;
+use crate::error::{self, Error};
 use crate::pg::memory::Context;
 use crate::pg::node::Root;
 use crate::pg::running::fmgr::{Call, Returned};
 use crate::pg::{sys, text};
 use crate::planner::{self, Goal};
-use crate::translate::{Purpose, Repeated, Survey, Translator};
+use crate::translate::{Purpose, Repeated, Survey, Translator, Written};
 use lpbound_core::model::{Bound, Factor, Name, Source};
 use serde_json::{Value, json};
 
-/// The bound on the rows there are now. Warns where writes may have gone uncounted.
-fn current(root: Root, translator: &mut Translator) -> Bound {
-    let bound = translator.bound(root).unwrap_or_else(|error| error.raise());
-    warn_of_unknown_writes(translator.tables.iter());
+fn bounds(root: Root, translator: &mut Translator) -> Written {
+    translator.statement(root, request::prepared).unwrap_or_else(|error| error.raise())
+}
+
+/// The bounds for the next statement.
+fn current(root: Root, translator: &mut Translator) -> Written {
+    let written = bounds(root, translator);
     if let Some(join) = &translator.aggregated {
         let rows = if join.rows.is_finite() {
             format!("has at most {} rows", join.rows)
@@ -25,52 +26,39 @@ fn current(root: Root, translator: &mut Translator) -> Bound {
         };
         error::say(sys::NOTICE, &format!("the query is an aggregate and returns one row; the join under it {rows}"));
     }
-    bound
-}
-
-pub fn warn_of_unknown_writes<'a>(tables: impl Iterator<Item = &'a (Class, Changes)>) {
-    let mut unknown = tables.filter(|(_, changes)| !changes.complete);
-    if let Some((table, _)) = unknown.next() {
-        let others = Some(unknown.count())
-            .filter(|&count| count > 0)
-            .map_or(String::new(), |count| format!(" and {count} more"));
-        let message = format!("cannot tell whether table \"{}\"{others} changed since collection", table.name());
-        error::warning(
-            &message,
-            "The bound holds for the rows as collected. Writes are counted only on a primary server that preloads lpbound, not across a crash, a promotion or a copy, and not for a snapshot that is older than the collection.",
-        );
-    }
+    written
 }
 
 pub fn estimate(call: &Call) -> Returned {
     let Some(text) = call.text(0) else { return Returned::NULL };
     let mut translator = Translator::new(Purpose::Bound).with_norms(request::norms(call.floats(1)));
-    Returned::float(Context::scratch(|| current(request::prepared(request::statement(text)), &mut translator).rows))
+    Returned::float(Context::scratch(|| {
+        let query = request::statement(text).for_later;
+        if query.commandType == sys::CmdType::CMD_SELECT && query.hasModifyingCTE {
+            Error::WritesUnseen.raise();
+        }
+        current(request::prepared(query), &mut translator).bound.rows
+    }))
 }
 
 pub fn explain(call: &Call) -> Returned {
     let Some(text) = call.text(0) else { return Returned::NULL };
     let norms = request::norms(call.floats(1));
     Returned::jsonb(&Context::scratch(|| {
-        let query = request::statement(text);
-        let root = request::prepared(query);
+        let statement = request::statement(text);
+        let root = request::prepared(statement.for_later);
         let mut translator = Translator::new(Purpose::Bound).with_norms(norms.clone()).explaining();
-        let bound = current(root, &mut translator);
-        let mut surveyor = Translator::new(Purpose::Bound).with_norms(norms.clone());
-        let Survey { largest_join, repeated } = surveyor.survey(root);
-        if translator.tables.iter().all(|(_, changes)| changes.complete) {
-            warn_of_unknown_writes(surveyor.tables.iter());
-        }
-        let collected =
-            Translator::new(Purpose::AsCollected).with_norms(norms).bound(root).unwrap_or_else(|error| error.raise());
-        let fresh = Changes::are_fresh(translator.tables.iter().map(|(_, changes)| changes.is_fresh()));
+        let Written { bound, tables } = current(root, &mut translator);
+        let Survey { largest_join, repeated } = Translator::new(Purpose::Bound).with_norms(norms.clone()).survey(root);
+        let collected = bounds(root, &mut Translator::new(Purpose::AsCollected).with_norms(norms)).bound;
         json!({
             "bound": number(bound.rows),
             "bound_as_collected": number(collected.rows),
+            "writes": tables.iter().map(|(table, rows)| json!({"table": table.shortest_name(), "bound": number(*rows)})).collect::<Value>(),
             "largest_join": number(largest_join),
             "repeated": repeated.iter().map(repetition).collect::<Value>(),
-            "native": planner::build_paths(query, Goal::NativePlan).result().best_rows().map(number),
-            "fresh": fresh,
+            "native": planner::build_paths(statement.as_read, Goal::NativePlan).result().best_rows().map(number),
+            "fresh": translator.fresh,
             "ignored": translator.ignored.iter().map(|note| json!({"clause": note.clause, "reason": note.reason})).collect::<Value>(),
             "proof": proof(&bound),
             "formula": bound.formula(text::is_utf8()),
@@ -101,6 +89,9 @@ fn factor(factor: &Factor) -> Value {
         let mut object = json!({"table": name.table, "alias": name.alias, "column": column, "filtered": name.filtered});
         if !name.filtered_by.is_empty() {
             object["filtered_by"] = json!(name.filtered_by);
+        }
+        if !name.indexes.is_empty() {
+            object["indexes"] = json!(name.indexes);
         }
         object
     };

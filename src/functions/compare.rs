@@ -1,11 +1,10 @@
 //! `lpbound_compare`.
 
-use super::{bound, request};
+use super::request;
 use crate::pg::planning::plan::Arguments;
 use crate::pg::running::fmgr::{Call, Returned};
 use crate::pg::{text, xact};
 use crate::planner::{self, Description, Detail, Goal};
-use rustc_hash::FxHashSet;
 
 /// Leaves room for the three numbers on a line of 100 columns.
 const RELATIONS_WIDTH: usize = 40;
@@ -38,10 +37,6 @@ pub fn compare(call: &Call) -> Returned {
         if let Some(error) = joins.iter().find_map(|join| join.bound.clone().err()?) {
             error.raise();
         }
-        let mut seen = FxHashSet::default();
-        bound::warn_of_unknown_writes(
-            joins.iter().flat_map(|join| &join.tables).filter(|(table, _)| seen.insert(table.oid)),
-        );
         let counts = if run { planned.statement.run(&text::decode(&source)) } else { Vec::new() };
         let row = |join: &planner::JoinFacts| {
             let actual = counts

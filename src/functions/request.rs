@@ -1,8 +1,9 @@
 //! Checks the arguments of the functions that take a query.
 
 use crate::error::Error;
-use crate::pg::node::Root;
+use crate::pg::node::{Node, Ptr, Root};
 use crate::pg::planning::query::{self, Query};
+use crate::pg::scalar::Scalar;
 use crate::pg::{sys, text, xact};
 use crate::planner::{self, Goal};
 use lpbound_core::model::MAX_RELATIONS;
@@ -10,15 +11,46 @@ use std::ffi::CString;
 
 /// The one query of a text, with views expanded, if the current user may run it.
 pub fn query(bytes: Vec<u8>) -> Query {
-    analyzed(bytes, false)
+    analyzed(bytes, false).0
 }
 
-/// The same, but it may also be an INSERT, UPDATE, DELETE or MERGE.
-pub fn statement(bytes: Vec<u8>) -> Query {
-    analyzed(bytes, true)
+pub struct Statement {
+    pub as_read: Query,
+    /// With a parameter in the place of each literal such as `'now'`, which will be read as another value when the statement is sent.
+    pub for_later: Query,
 }
 
-fn analyzed(mut bytes: Vec<u8>, may_write: bool) -> Query {
+/// The same, but it may write.
+pub fn statement(bytes: Vec<u8>) -> Statement {
+    let (query, text) = analyzed(bytes, true);
+    let text = text.to_bytes().to_ascii_lowercase();
+    if !names_a_day(&text) {
+        return Statement { as_read: query, for_later: query };
+    }
+    let copy = query.copy();
+    let nodes = copy.node().descendants();
+    let last = nodes.iter().filter_map(|node| node.cast::<sys::Param>()).map(|parameter| parameter.paramid).max();
+    let literals = nodes.into_iter().filter_map(Node::cast).filter(|&constant| follows_the_clock(constant, &text));
+    literals.zip(last.unwrap_or(0) + 1..).for_each(|(constant, number)| constant.make_parameter(number));
+    Statement { as_read: query, for_later: copy }
+}
+
+fn names_a_day(text: &[u8]) -> bool {
+    let mut words = text.split(|byte| !byte.is_ascii_alphabetic());
+    words.any(|word| matches!(word, b"now" | b"today" | b"tomorrow" | b"yesterday"))
+}
+
+/// The constants of a view have no place in the text, and were read when it was made.
+fn follows_the_clock(constant: Ptr<sys::Const>, text: &[u8]) -> bool {
+    let rest = usize::try_from(constant.location).ok().and_then(|start| text.get(start..)).unwrap_or_default();
+    let quote = if rest.starts_with(b"$") { b'$' } else { b'\'' };
+    let literal = rest.split(|&byte| byte == quote).nth(if quote == b'$' { 2 } else { 1 });
+    let may_hold_time =
+        Scalar::of(constant.consttype, constant.constcollid).is_some_and(|scalar| scalar.may_hold_time());
+    may_hold_time && literal.is_some_and(names_a_day)
+}
+
+fn analyzed(mut bytes: Vec<u8>, may_write: bool) -> (Query, CString) {
     use sys::NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
     const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
     if bytes.starts_with(BYTE_ORDER_MARK) {
@@ -32,7 +64,9 @@ fn analyzed(mut bytes: Vec<u8>, may_write: bool) -> Query {
         may_write && matches!(statement.stmt().type_, T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt);
     let only_reads = |query: &Query| query.commandType == sys::CmdType::CMD_SELECT && !query.hasModifyingCTE;
     let analyzed = (writes || statement.stmt().type_ == T_SelectStmt).then(|| query::analyze(statement, &text));
-    let rewritten = analyzed.filter(|query| writes || only_reads(query)).map_or(Vec::new(), Query::rewritten);
+    let rewritten = analyzed
+        .filter(|query| (may_write && query.commandType != sys::CmdType::CMD_UTILITY) || only_reads(query))
+        .map_or(Vec::new(), Query::rewritten);
     // Rules may add statements, which count as little as triggers do, or leave none that stands for this one.
     let Some(query) = rewritten.into_iter().find(|query| query.canSetTag) else {
         if may_write { Error::NotBoundable } else { Error::NotAQuery }.raise()
@@ -45,7 +79,7 @@ fn analyzed(mut bytes: Vec<u8>, may_write: bool) -> Query {
             Error::TooManyRelations(joined).raise();
         }
     }
-    query
+    (query, text)
 }
 
 /// The planner's state for a query, with next to no search for a join order: a bound needs none.

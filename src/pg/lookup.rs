@@ -125,6 +125,12 @@ impl Class {
         format!("{}.{}", text::quote(&schema.unwrap_or_default()), text::quote(&self.name()))
     }
 
+    /// The same, but without a schema that the search path has.
+    pub fn shortest_name(&self) -> String {
+        // SAFETY: a plain value.
+        if unsafe { sys::RelationIsVisible(self.oid) } { text::quote(&self.name()) } else { self.qualified_name() }
+    }
+
     pub fn kind(&self) -> u8 {
         self.relkind as u8
     }
@@ -164,12 +170,6 @@ pub type Version = [u32; 3];
 pub fn class_version(relation: Oid) -> Option<Version> {
     // SAFETY: the cache of pg_class by OID.
     unsafe { with_row(sys::SysCacheIdentifier::RELOID, relation, |_: &Oid, row| version(row)) }
-}
-
-/// The transaction that made an index or last changed it, unless every snapshot sees that.
-pub fn index_writer(index: Oid) -> Option<u64> {
-    // SAFETY: the cache of pg_index by OID, and a row of it.
-    unsafe { with_row(sys::SysCacheIdentifier::INDEXRELID, index, |_: &Oid, row| super::xact::writer_of(row)) }?
 }
 
 /// What we use of a function's row in `pg_proc`.

@@ -104,7 +104,7 @@ tagged! {
     CommonTableExpr = T_CommonTableExpr, Const = T_Const, DefElem = T_DefElem, EquivalenceClass = T_EquivalenceClass,
     EquivalenceMember = T_EquivalenceMember, FieldSelect = T_FieldSelect, FuncExpr = T_FuncExpr,
     MergeAction = T_MergeAction, IndexClause = T_IndexClause, SubLink = T_SubLink, SubPlan = T_SubPlan, SQLValueFunction = T_SQLValueFunction,
-    CoerceToDomain = T_CoerceToDomain,
+    CoerceToDomain = T_CoerceToDomain, MinMaxAggInfo = T_MinMaxAggInfo, PlannerParamItem = T_PlannerParamItem,
     IndexOptInfo = T_IndexOptInfo, List = T_List, NullTest = T_NullTest, OpExpr = T_OpExpr, Param = T_Param,
     PlaceHolderVar = T_PlaceHolderVar, PlannerInfo = T_PlannerInfo, Query = T_Query, RangeTblEntry = T_RangeTblEntry,
     RangeTblFunction = T_RangeTblFunction, RangeTblRef = T_RangeTblRef, RawStmt = T_RawStmt,
@@ -188,6 +188,12 @@ macro_rules! fields {
             unsafe { oids(self.$field) }
         }
     };
+    (@numbers $field:ident) => {
+        pub fn $field(self) -> impl Iterator<Item = i32> + Clone {
+            // SAFETY: see the macro.
+            unsafe { cells(self.$field).iter().map(|cell| cell.int_value) }
+        }
+    };
     (@set $field:ident) => {
         pub fn $field(self) -> impl Iterator<Item = usize> + Clone {
             // SAFETY: see the macro.
@@ -224,7 +230,10 @@ fields! {
     JoinPath { joinrestrictinfo: list RestrictInfo }
     JoinExpr { larg: always Node, rarg: always Node, quals: list Node }
     JoinPathExtraData { restrictlist: list RestrictInfo, sjinfo: always SpecialJoinInfo }
+    MergeAction { updateColnos: numbers }
+    MinMaxAggInfo { subroot: one PlannerInfo }
     NullTest { arg: always Node }
+    OnConflictExpr { onConflictSet: list TargetEntry }
     OpExpr { args: list Node }
     ParamPathInfo { ppi_req_outer: set, ppi_clauses: list RestrictInfo }
     Path { param_info: one ParamPathInfo, pathtarget: always PathTarget }
@@ -235,20 +244,22 @@ fields! {
     PlannerInfo {
         parse: always Query, glob: always PlannerGlobal, parent_root: one PlannerInfo, eq_classes: list EquivalenceClass,
         join_info_list: list SpecialJoinInfo, append_rel_list: list AppendRelInfo,
-        processed_tlist: list TargetEntry
+        processed_tlist: list TargetEntry, update_colnos: numbers, init_plans: list SubPlan, minmax_aggs: list MinMaxAggInfo
     }
+    PlannerParamItem { item: always Node }
     Query {
         rtable: list RangeTblEntry, targetList: list TargetEntry, groupClause: list SortGroupClause,
         distinctClause: list SortGroupClause, cteList: list CommonTableExpr, setOperations: one Node,
         limitCount: one Node, limitOffset: one Node, havingQual: list Node, jointree: always FromExpr, returningList: list Node,
-        mergeActionList: list MergeAction
+        mergeActionList: list MergeAction, onConflict: one OnConflictExpr
     }
-    RangeTblEntry { eref: always Alias, subquery: one Query, functions: list RangeTblFunction, values_lists: list Node, ctename: text }
+    RangeTblEntry { eref: always Alias, subquery: one Query, functions: list RangeTblFunction, values_lists: list Node, ctename: text, colcollations: oids }
     RangeTblFunction { funcexpr: always Node }
     RawStmt { stmt: always Node }
     RelOptInfo {
         relids: set, lateral_relids: set, top_parent_relids: set, baserestrictinfo: list RestrictInfo,
-        joininfo: list RestrictInfo, indexlist: list IndexOptInfo, subroot: one PlannerInfo
+        joininfo: list RestrictInfo, indexlist: list IndexOptInfo, subroot: one PlannerInfo, reltarget: always PathTarget,
+        subplan_params: list PlannerParamItem
     }
     CoerceViaIO { arg: always Node }
     RelabelType { arg: always Node }
@@ -258,6 +269,7 @@ fields! {
     SpecialJoinInfo { min_lefthand: set, min_righthand: set, syn_lefthand: set, syn_righthand: set }
     String { sval: text }
     SubLink { subselect: always Query, testexpr: always Node }
+    SubPlan { args: list Node, parParam: numbers, setParam: numbers }
     TargetEntry { expr: always Node }
     VacuumRelation { relation: one RangeVar, va_cols: list String }
     ExplainStmt { options: list DefElem }
@@ -285,11 +297,15 @@ impl Root {
     pub fn cte_root(self, entry: Ptr<sys::RangeTblEntry>) -> Option<Root> {
         let owner = (0..entry.ctelevelsup).try_fold(self, |root, _| root.parent_root())?;
         let at = owner.parse().cteList().position(|cte| cte.ctename() == entry.ctename())?;
-        // SAFETY: the first is a list of integers, and the second one of planner states.
-        unsafe {
-            let plan = usize::try_from(cells(owner.cte_plan_ids).get(at)?.int_value).ok()?;
-            Ptr::new(cells(self.glob().subroots).get(plan.checked_sub(1)?)?.ptr_value.cast())
-        }
+        // SAFETY: a list of integers.
+        self.subplan_root(unsafe { cells(owner.cte_plan_ids).get(at)?.int_value })
+    }
+
+    /// The planner's state for the subplan with some number. They are numbered from 1.
+    pub fn subplan_root(self, number: i32) -> Option<Root> {
+        let at = usize::try_from(number).ok()?.checked_sub(1)?;
+        // SAFETY: a list of planner states.
+        unsafe { Ptr::new(cells(self.glob().subroots).get(at)?.ptr_value.cast()) }
     }
 }
 
@@ -320,6 +336,20 @@ impl Ptr<sys::AppendRelInfo> {
 }
 
 impl Ptr<sys::IndexOptInfo> {
+    /// The operator family and the collation of a key column, counted from zero.
+    pub fn order_of(self, column: usize) -> (sys::Oid, sys::Oid) {
+        assert!(column < self.nkeycolumns as usize);
+        // SAFETY: the arrays have an entry for each key column.
+        unsafe { (*self.opfamily.add(column), *self.indexcollations.add(column)) }
+    }
+
+    /// Whether a key column is this column or expression.
+    pub fn has_key(self, column: usize, expression: Node) -> bool {
+        assert!(column < self.nkeycolumns as usize);
+        // SAFETY: valid nodes, which the function only reads.
+        unsafe { sys::match_index_to_operand(expression.raw(), column as i32, self.raw()) }
+    }
+
     /// The key columns of an index that keeps its rows unique at all times, each with its family and collation. An
     /// expression has the number 0.
     pub fn unique_key(self) -> Option<impl Iterator<Item = (i16, sys::Oid, sys::Oid)>> {

@@ -146,6 +146,10 @@ impl Scalar {
         matches!(self.operand, sys::DATEOID | sys::TIMESTAMPOID | sys::TIMESTAMPTZOID)
     }
 
+    pub fn may_hold_time(&self) -> bool {
+        self.is_time() || matches!(self.operand, sys::TIMEOID | sys::TIMETZOID) || self.is_container()
+    }
+
     /// Whether any word may be one of its values.
     pub fn fills_a_word(&self) -> bool {
         self.by_value && self.length == 8
@@ -193,6 +197,22 @@ impl Scalar {
                 (false, length) => read(std::slice::from_raw_parts(datum.cast_mut_ptr(), length as usize)),
             }
         }
+    }
+
+    /// The value of an image, in the current memory context.
+    pub fn constant(&self, image: &[u8]) -> Constant {
+        let mut buffer = Buffer::default();
+        let datum = self.datum(image, &mut buffer);
+        // SAFETY: a datum of this type.
+        let copy =
+            || unsafe { sys::ffi::pg_guard_ffi_boundary(|| super::c::datumCopy(datum, false, self.length.into())) };
+        Constant { datum: if self.by_value { datum } else { copy() }, type_id: self.type_id }
+    }
+
+    pub fn image_of(&self, constant: Constant) -> Vec<u8> {
+        assert!(constant.type_id == self.type_id);
+        // SAFETY: a datum of this type.
+        unsafe { self.with_image(constant.datum, <[u8]>::to_vec) }
     }
 
     /// The datum of an image, valid until `buffer` is next used. An image of the wrong length is

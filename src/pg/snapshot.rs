@@ -1,7 +1,7 @@
 //! Snapshots, and whether one sees the rows of the system catalogs that a plan was made from.
 
 use super::lookup::with_row;
-use super::{Datum, Oid, c, sys};
+use super::{Datum, Oid, c, sys, xact};
 use std::ptr::null_mut;
 
 /// It is registered while it lives, so the rows that it sees are not removed.
@@ -21,6 +21,28 @@ impl Snapshot {
     pub fn of_catalog(catalog: Oid) -> Snapshot {
         // SAFETY: a valid snapshot.
         unsafe { Snapshot::register(sys::GetCatalogSnapshot(catalog)) }
+    }
+
+    /// That of the running statement.
+    pub fn active() -> Option<Snapshot> {
+        // SAFETY: a valid snapshot.
+        xact::has_snapshot().then(|| unsafe { Snapshot::register(sys::GetActiveSnapshot()) })
+    }
+
+    /// Of what has committed by now, whatever the isolation level.
+    pub fn latest() -> Snapshot {
+        // SAFETY: a valid snapshot.
+        unsafe { Snapshot::register(sys::GetLatestSnapshot()) }
+    }
+
+    fn data(&self) -> &sys::SnapshotData {
+        // SAFETY: it is registered.
+        unsafe { &*self.0 }
+    }
+
+    /// All transactions before this one had ended for it.
+    pub fn oldest_running(&self) -> u64 {
+        xact::full_id(self.data().xmin.into())
     }
 
     /// # Safety
@@ -67,6 +89,13 @@ impl Snapshot {
         }
     }
 
+    /// Whether an index was complete before the snapshot, so that it has every row that this sees.
+    fn sees_index(&self, index: Oid) -> bool {
+        // SAFETY: the cache of pg_index by OID, and a row of it.
+        let written = unsafe { with_row(sys::SysCacheIdentifier::INDEXRELID, index, |_: &Oid, row| self.written(row)) };
+        written.is_some_and(|written| written != Written::After)
+    }
+
     /// Whether a CHECK or NOT NULL constraint of a table was added or validated after the snapshot.
     pub fn misses_check(&self, table: Oid) -> bool {
         let lock = sys::AccessShareLock as i32;
@@ -103,5 +132,55 @@ impl Drop for Snapshot {
             // SAFETY: it was registered. After an error, the rollback does this.
             unsafe { sys::UnregisterSnapshot(self.0) }
         }
+    }
+}
+
+/// The rows that a statement may see: those of any of some snapshots.
+pub struct Visibility {
+    snapshots: Vec<Snapshot>,
+    /// Whether it also sees what the running command writes.
+    is_later: bool,
+}
+
+impl Visibility {
+    pub fn of(snapshot: Snapshot) -> Visibility {
+        Visibility { snapshots: vec![snapshot], is_later: false }
+    }
+
+    /// The next statement takes a snapshot of its own, unless it is within a stable function or a parallel plan.
+    pub fn of_next_statement() -> Visibility {
+        let mut snapshots: Vec<Snapshot> = Snapshot::active().into_iter().collect();
+        // SAFETY: reads a variable of this process, and gives a valid snapshot.
+        snapshots
+            .extend(unsafe { (!sys::IsInParallelMode()).then(|| Snapshot::register(sys::GetTransactionSnapshot())) });
+        Visibility { snapshots, is_later: true }
+    }
+
+    pub fn oldest(&self) -> &Snapshot {
+        &self.snapshots[0]
+    }
+
+    pub fn sees_index(&self, index: Oid) -> bool {
+        self.oldest().sees_index(index)
+    }
+
+    /// Where two are equal, they see the same rows of other transactions. Of the IDs below a snapshot's last, ever fewer are running.
+    pub fn identity(&self) -> Vec<[u64; 3]> {
+        let identity =
+            |data: &sys::SnapshotData| [xact::full_id(data.xmax.into()), data.xcnt.into(), data.subxcnt as u64];
+        self.snapshots.iter().map(|snapshot| identity(snapshot.data())).collect()
+    }
+
+    /// It takes no predicate lock.
+    ///
+    /// # Safety
+    /// The row is in `buffer`, which is locked. An error may jump over the caller.
+    pub(super) unsafe fn sees(&self, row: &mut sys::HeapTupleData, buffer: sys::Buffer) -> bool {
+        self.snapshots.iter().any(|snapshot| {
+            let mut data = *snapshot.data();
+            data.curcid = if self.is_later { sys::CommandId::MAX } else { data.curcid };
+            // SAFETY: the caller's promise. The copy points to the lists of a registered snapshot.
+            unsafe { c::HeapTupleSatisfiesVisibility(row, &mut data, buffer) }
+        })
     }
 }

@@ -20,6 +20,7 @@ impl Node {
         type_id -> Oid = exprType;
         collation -> Oid = exprCollation;
         is_volatile -> bool = contain_volatile_functions;
+        is_mutable -> bool = contain_mutable_functions;
         has_columns -> bool = contain_var_clause;
         has_subplans -> bool = contain_subplans;
         may_fail -> bool = contain_leaked_vars;
@@ -49,6 +50,12 @@ impl Node {
             }
             at += 1;
         }
+        found
+    }
+
+    pub fn children(self) -> Vec<Node> {
+        let mut found = Vec::new();
+        self.add_children(&mut found);
         found
     }
 

@@ -15,6 +15,7 @@ plain_functions! {
     fn in_recovery() -> bool = RecoveryInProgress;
     fn has_snapshot() -> bool = ActiveSnapshotSet;
     fn now() -> i64 = GetCurrentTimestamp;
+    fn start_time() -> i64 = GetCurrentTransactionStartTimestamp;
     fn stack_is_too_deep() -> bool = stack_is_too_deep;
     /// At commit, makes every session forget its plans and statistics for a table.
     fn invalidate(table: Oid) = CacheInvalidateRelcacheByRelid;

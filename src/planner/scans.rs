@@ -47,6 +47,10 @@ pub fn bound_all(root: Root, Model { level, translator }: &Model, built: Rel) {
     for rel in root.rels().filter(|&rel| is_searched(root, rel)) {
         match translator.scans.get(&(rel.relid as usize)) {
             Some(scan) => {
+                // A table without statistics may have been counted in an index.
+                if !level.has_statistics(level.places(rel.relids())) {
+                    rel.baserestrictinfo().for_each(|clause| clause.set_selectivity(1.0));
+                }
                 scan.shares.iter().for_each(|&(clause, share)| clause.set_selectivity(share));
                 rel.set_scan_rows(scan.rows);
             }

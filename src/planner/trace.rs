@@ -3,9 +3,7 @@
 //! A plan does not say which relations each node joins. So the planning is watched, and each join
 //! node is matched to the smallest join seen that has all that the node scans.
 
-use crate::catalog::Changes;
 use crate::error::Error;
-use crate::pg::lookup::Class;
 use crate::pg::node::{Rel, Root};
 use crate::pg::planning::paths::JoinCall;
 use crate::pg::planning::plan::{Plan, Statement};
@@ -23,8 +21,6 @@ pub struct JoinFacts {
     pub planned: f64,
     pub estimate: f64,
     pub bound: Result<f64, Option<Error>>,
-    /// The tables behind the bound.
-    pub tables: Vec<(Class, Changes)>,
 }
 
 /// A join that the planner considered.
@@ -141,7 +137,6 @@ impl Trace {
                     .collect(),
                 native,
                 bound,
-                tables: model.as_ref().map_or(Vec::new(), |model| model.translator.tables.clone()),
             })
         };
         statement.nodes().filter(|node| node.is_join()).filter_map(describe).collect()

@@ -78,7 +78,7 @@ pub fn check_own_plan(plan: &Assessment, execution: Execution, statement: Statem
 }
 
 /// Whether a snapshot sees no two rows of a table that one of its unique indexes rules out.
-fn has_sure_keys(snapshot: &Snapshot, id: Oid, lock: i32) -> bool {
+pub fn has_sure_keys(snapshot: &Snapshot, id: Oid, lock: i32) -> bool {
     // The lock is granted at once if we hold it, whoever waits. Otherwise this is a partition that the plan does not read.
     let Some(table) = Table::open(id, lock, false) else { return true };
     // A snapshot for a whole transaction still sees a row that another has deleted, and so has made room for our row or our index.

@@ -131,9 +131,7 @@ impl Findings {
         for function in node.functions() {
             self.add_function(function);
             if is_local_time_equality(function) {
-                let mut operands = Vec::new();
-                node.add_children(&mut operands);
-                self.joins_local_time |= operands.into_iter().all(depends_on_row);
+                self.joins_local_time |= node.children().into_iter().all(depends_on_row);
             }
         }
     }

@@ -28,7 +28,7 @@ mod reason;
 mod repeat;
 mod second;
 
-pub use execution::{Switch, check_execution, check_own_plan, check_run};
+pub use execution::{Switch, check_execution, check_own_plan, check_run, has_sure_keys};
 pub use first::{Assessment, Reading};
 pub use meaning::{Levels, Meaning};
 pub use reason::Reason;

@@ -70,6 +70,7 @@ impl Translator {
     fn narrowing(&self, inputs: &Inputs, shape: &Shape, absences: &[Absence], place: usize) -> Option<Rc<Narrowing>> {
         let (root, basis) = (inputs.root, self.bases.get(&inputs.rels[place].address())?.clone());
         let references = basis.statistics.known_detail()?.references();
+        let is_too_new = basis.statistics.is_unseen();
         let is_equal =
             |pair: [ColumnRef; 2]| shape.classes.iter().any(|class| pair.iter().all(|at| class.contains(at)));
         // A referenced table must have statistics that the user may see.
@@ -83,9 +84,13 @@ impl Translator {
                 for to in (0..inputs.rels.len())
                     .filter(|&to| to != from.place && joins_by(inputs, reference, [from.place, to], is_equal))
                 {
-                    let Some((referenced, gap)) =
-                        referenced(to).zip(self.gap(root, inputs.rels[to], &inputs.wanted[to], &reference.states))
-                    else {
+                    let Some((referenced, gap)) = referenced(to).zip(self.gap(
+                        root,
+                        inputs.rels[to],
+                        &inputs.wanted[to],
+                        &reference.states,
+                        is_too_new,
+                    )) else {
                         continue;
                     };
                     let (needs, moved) =
@@ -129,8 +134,9 @@ impl Translator {
                     && is_whole
                     && loans.len() < MAX_LOANS
                     && joins_by(inputs, reference, [place, key.relation], |other| other == pair);
-                if let Some(gap) =
-                    applies.then(|| self.gap(root, rel, &inputs.wanted[key.relation], &reference.states)).flatten()
+                if let Some(gap) = applies
+                    .then(|| self.gap(root, rel, &inputs.wanted[key.relation], &reference.states, is_too_new))
+                    .flatten()
                 {
                     let names = self.options.explain.then(|| reference_name(table, references, at)).flatten();
                     let filter = Filter::Cells(Selection::null(reference.presence().id));
@@ -169,7 +175,7 @@ impl Translator {
             (summary.signature == catalog::signature(var.vartype, var.varcollid)).then_some(summary)
         };
         let through = [table, referenced.statistics.origin.table];
-        let mut filters = Filters::new(inputs.root, rel.relid, &columns, detail, through);
+        let mut filters = Filters::new(self.purpose, inputs.root, rel.relid, &columns, detail, through);
         let mut filter = filters.all(referenced.clauses.iter().map(|clause| clause.clause()), 0);
         if presence.nulls > 0 && filter.may_pass_nulls() {
             filter = Filter::all([

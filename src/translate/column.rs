@@ -10,6 +10,7 @@ use crate::pg::storage::expression::Expression;
 use crate::pg::storage::table::Table;
 use crate::pg::{Oid, lookup, sys};
 use lpbound_core::summary::FIRST_EXPRESSION;
+use std::cmp::Ordering;
 
 pub type Var = Ptr<sys::Var>;
 
@@ -22,6 +23,39 @@ pub struct Column {
     pub cast: Option<Oid>,
     /// The operator family that has the column's equality, after any cast.
     pub family: Oid,
+}
+
+/// How a column is compared with a value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Test {
+    Less,
+    AtMost,
+    Equal,
+    AtLeast,
+    Greater,
+    Unequal,
+}
+
+impl Test {
+    /// `None` if the operator is none of the comparisons of a B-tree family.
+    pub fn of(operator: Oid, family: Oid) -> Option<Test> {
+        match lookup::strategy(operator, family) as usize {
+            number @ 1..=5 => Some([Test::Less, Test::AtMost, Test::Equal, Test::AtLeast, Test::Greater][number - 1]),
+            _ => (lookup::strategy(lookup::negator(operator), family) == 3).then_some(Test::Unequal),
+        }
+    }
+
+    /// Whether a row passes whose value has this order beside the other.
+    pub fn passes(self, order: Ordering) -> bool {
+        match self {
+            Test::Less => order.is_lt(),
+            Test::AtMost => order.is_le(),
+            Test::Equal => order.is_eq(),
+            Test::AtLeast => order.is_ge(),
+            Test::Greater => order.is_gt(),
+            Test::Unequal => order.is_ne(),
+        }
+    }
 }
 
 /// Casts that never fail, and keep both equality and order.
@@ -84,8 +118,7 @@ pub fn as_collected(root: Root, expression: Node) -> Node {
             .filter(|entry| entry.rtekind == sys::RTEKind::RTE_RELATION && (!entry.inh || entry.is_partitioned()))?
             .relid;
         let statistics = catalog::lookup(table, false).ok().filter(|statistics| statistics.has_expressions())?;
-        // The planner holds a lock on each table of the query.
-        let mut known = Table::open(table, sys::NoLock as i32, true)?.expressions();
+        let mut known = Table::planned(table).expressions();
         known.retain(|known| known.node.moved(rel.relid, Some).is_some_and(|known| known.equals(inner)));
         known.retain(Expression::may_compute);
         Some(expression.as_column(rel.relid, known.iter().find_map(|known| statistics.expression(known))?.id as i16))
@@ -113,4 +146,34 @@ pub fn is_column(expression: Node) -> bool {
 pub fn has_default_equality(clause: Ptr<sys::SortGroupClause>, type_id: Oid) -> bool {
     Scalar::of(type_id, Oid::INVALID)
         .is_some_and(|scalar| lookup::strategy(clause.eqop, scalar.family) == sys::BTEqualStrategyNumber as i32)
+}
+
+/// The partitions, children or arms of a UNION ALL that are not proved empty. Each comes with what some columns are in it.
+pub fn members(root: Root, rel: Rel, wanted: &[Option<Var>]) -> Vec<(Rel, Vec<Option<Var>>)> {
+    let appends = root.append_rel_list().filter(|append| append.parent_relid == rel.relid);
+    let members = appends.filter_map(|append| {
+        let child = root.rel(append.child_relid as usize).filter(|child| !child.is_empty())?;
+        Some((child, wanted.iter().map(|&var| translated(append, var?)).collect()))
+    });
+    members.collect()
+}
+
+/// An arm of a UNION ALL may have another collation, or a lateral reference.
+fn translated(append: Ptr<sys::AppendRelInfo>, var: Var) -> Option<Var> {
+    let own = Column::as_output(append.translated(var.varattno)?)?.var;
+    (own.varno as u32 == append.child_relid && lookup::same_equality(var.varcollid, own.varcollid)).then_some(own)
+}
+
+/// The same down to those that have no members. That may be the relation itself.
+pub fn leaves(root: Root, rel: Rel, wanted: &[Option<Var>]) -> Vec<(Rel, Vec<Option<Var>>)> {
+    if !root.entry(rel).inh {
+        return vec![(rel, wanted.to_vec())];
+    }
+    members(root, rel, wanted).into_iter().flat_map(|(member, wanted)| leaves(root, member, &wanted)).collect()
+}
+
+/// Whether an expression reads a value that the plan sets as it runs: one of an outer level, or the result of a subquery.
+pub fn has_plan_parameter(expression: Node) -> bool {
+    let mut parameters = expression.descendants().into_iter().filter_map(Node::cast::<sys::Param>);
+    parameters.any(|parameter| parameter.paramkind == sys::ParamKind::PARAM_EXEC)
 }

@@ -1,6 +1,7 @@
 //! From a table's WHERE clauses to the cells of its histograms.
 
-use super::column::{Column, Var, as_collected};
+use super::column::{Column, Test, Var, as_collected};
+use super::purpose::Purpose;
 use crate::pg::node::{Node, Ptr, Root};
 use crate::pg::scalar::{Comparator, Constant};
 use crate::pg::{Oid, lookup, sys};
@@ -14,18 +15,9 @@ type Reason = &'static str;
 
 const UNSUPPORTED: Reason = "not a comparison of a column with a constant";
 const NO_HISTOGRAM: Reason = "the column has no filter statistics in this order";
+const MAY_MOVE: Reason = "a stable function may give another value when the statement runs";
 /// AND and OR are followed this deep.
 const MOST_NESTED: usize = 32;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Test {
-    Less,
-    AtMost,
-    Equal,
-    AtLeast,
-    Greater,
-    Unequal,
-}
 
 /// A column and an operator, ready for constants.
 struct Comparison<'a> {
@@ -40,6 +32,7 @@ struct Comparison<'a> {
 type Columns<'a> = &'a dyn Fn(Var) -> Option<&'a ColumnSummary>;
 
 pub struct Filters<'a> {
+    pub purpose: Purpose,
     pub root: Root,
     /// The table's index in the range table. A clause may also have lateral references to others.
     pub index: u32,
@@ -53,8 +46,15 @@ pub struct Filters<'a> {
 }
 
 impl<'a> Filters<'a> {
-    pub fn new(root: Root, index: u32, columns: Columns<'a>, detail: Option<&'a Detail>, through: [Oid; 2]) -> Self {
-        Filters { root, index, columns, detail, through, may_read_all: OnceCell::new(), ignored: Vec::new() }
+    pub fn new(
+        purpose: Purpose,
+        root: Root,
+        index: u32,
+        columns: Columns<'a>,
+        detail: Option<&'a Detail>,
+        through: [Oid; 2],
+    ) -> Self {
+        Filters { purpose, root, index, columns, detail, through, may_read_all: OnceCell::new(), ignored: Vec::new() }
     }
 
     /// A filter that passes at least the rows that pass all the clauses.
@@ -139,12 +139,7 @@ impl<'a> Filters<'a> {
 
     fn comparison(&self, expression: Node, operator: Oid, collation: Oid) -> Result<Comparison<'a>, Reason> {
         let (column, summary) = self.column(expression)?;
-        let strategy = |operator: Oid| lookup::strategy(operator, column.family) as usize;
-        let test = match strategy(operator) {
-            number @ 1..=5 => [Test::Less, Test::AtMost, Test::Equal, Test::AtLeast, Test::Greater][number - 1],
-            _ if strategy(lookup::negator(operator)) == 3 => Test::Unequal,
-            _ => return Err("the operator is not one of the type's own comparisons"),
-        };
+        let test = Test::of(operator, column.family).ok_or("the operator is not one of the type's own comparisons")?;
         if !lookup::same_equality(column.scalar.collation, collation) {
             return Err("the collation is not the column's");
         }
@@ -153,25 +148,33 @@ impl<'a> Filters<'a> {
 
     /// The value of an operand that is the same for all rows; itself if that is not known yet.
     fn fixed(&self, operand: Node) -> Result<Node, Reason> {
-        if operand.cast::<sys::Const>().is_none()
-            && (operand.has_columns() || operand.has_subplans() || operand.is_volatile())
-        {
-            return Err(UNSUPPORTED);
-        }
-        Ok(operand.evaluated(self.root))
+        self.purpose.value_of(self.root, operand).ok_or(UNSUPPORTED)
     }
 
-    fn operation(&self, operation: Ptr<sys::OpExpr>) -> Result<Filter, Reason> {
+    fn operation(&mut self, operation: Ptr<sys::OpExpr>) -> Result<Filter, Reason> {
         let mut operands = operation.args();
         let (left, right) = operands.next().zip(operands.next()).ok_or(UNSUPPORTED)?;
         if matches!(operation.opfuncid.to_u32(), sys::F_TEXTLIKE | sys::F_STARTS_WITH) {
             return self.prefix(operation, left, right);
         }
-        let (comparison, other) = match left.has_columns() {
-            true => (self.comparison(left, operation.opno, operation.inputcollid)?, right),
-            false => (self.comparison(right, lookup::commutator(operation.opno), operation.inputcollid)?, left),
+        let (column, operator, other) = if left.has_columns() {
+            (left, operation.opno, right)
+        } else {
+            (right, lookup::commutator(operation.opno), left)
         };
-        self.with_operand(&comparison, self.fixed(other)?)
+        let comparison = self.comparison(column, operator, operation.inputcollid)?;
+        let other = self.fixed(other)?;
+        let filter = self.with_operand(&comparison, other)?;
+        if other.cast::<sys::Const>().is_some() {
+            return Ok(filter);
+        }
+        let Some((operator, least)) = self.purpose.lower_limit(self.root, operator, other) else {
+            let is_ignored = comparison.test != Test::Equal && other.is_mutable();
+            self.ignored.extend(is_ignored.then_some((operation.node(), MAY_MOVE)));
+            return Ok(filter);
+        };
+        let from_then = self.any_of(&self.comparison(column, operator, operation.inputcollid)?, &[least]);
+        Ok(Filter::all(from_then.into_iter().chain([filter])))
     }
 
     fn with_operand(&self, comparison: &Comparison, operand: Node) -> Result<Filter, Reason> {

@@ -31,6 +31,9 @@ impl Inputs {
             entry if entry.rtekind == sys::RTEKind::RTE_FUNCTION => {
                 rel.lateral_relids().next().is_some() || entry.functions().any(|call| call.funcexpr().may_vary(root))
             }
+            entry if entry.rtekind == sys::RTEKind::RTE_VALUES => {
+                rel.lateral_relids().next().is_some() || entry.values_lists().any(|row| row.may_vary(root))
+            }
             entry => {
                 rel.lateral_relids().next().is_some() || entry.subquery().is_none_or(|query| query.node().is_volatile())
             }

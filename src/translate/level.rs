@@ -2,8 +2,9 @@
 
 use super::borrowed::Absence;
 use super::column::{Column, as_collected, is_column};
+use super::counts::{Counts, Keys, LeafCount, Values};
 use super::inputs::{Inputs, has_placeholder};
-use super::table::of_known_size;
+use super::table::{ScanBound, of_known_size};
 use super::{Purpose, Translator};
 use crate::error::Error;
 use crate::pg::node::{Clause, Node, Ptr, Rel, Root};
@@ -26,6 +27,15 @@ pub struct Level {
     declined: RelationSet,
     /// The addresses of the clauses behind the join's disjunctions.
     disjunctions: Vec<usize>,
+    counts: Counts,
+}
+
+/// A relation that a level is joined with, though it is none of its own.
+pub(super) struct Outside {
+    pub relation: Relation,
+    pub keys: Keys,
+    /// The column of the level that each of its columns equals.
+    pub columns: Vec<ColumnRef>,
 }
 
 /// What the clauses outside equivalence classes give, beside the shape.
@@ -92,6 +102,20 @@ impl Level {
         &self.inputs.rels
     }
 
+    /// The values that a column may have in the join of a set, if index counts have found them.
+    pub(super) fn values(&self, at: ColumnRef, set: RelationSet) -> Option<Rc<Values>> {
+        self.counts.values(at, set)
+    }
+
+    /// The join of a set, with some of its columns.
+    pub(super) fn result(&self, set: RelationSet, columns: &[Option<ColumnRef>]) -> Relation {
+        if columns.iter().all(Option::is_none) {
+            return Relation::unknown(self.join.bound(set), columns.len());
+        }
+        let places: Vec<Option<usize>> = columns.iter().map(|&at| Some(self.join.place(set, at?))).collect();
+        self.join.result(set).project(&places)
+    }
+
     pub(super) fn is_complete(&self) -> bool {
         self.declined.is_empty()
     }
@@ -126,17 +150,50 @@ impl Translator {
         Ok(Model { level: self.level_with(Inputs::new(root)?)?, translator: self })
     }
 
-    pub(super) fn level_with(&mut self, mut inputs: Inputs) -> Result<Level, Error> {
+    pub(super) fn level_with(&mut self, inputs: Inputs) -> Result<Level, Error> {
+        self.level_joined(inputs, None)
+    }
+
+    /// `outside` becomes the last relation of the join.
+    pub(super) fn level_joined(&mut self, mut inputs: Inputs, outside: Option<Outside>) -> Result<Level, Error> {
+        let root = inputs.root;
         // Planning may have merged in tables that were not there to be checked, as from a function.
-        if self.purpose != Purpose::Planning && !inputs.root.parse().is_permitted() {
+        if self.purpose != Purpose::Planning && !root.parse().is_permitted() {
             return Err(Error::Denied);
         }
         let mut shape = Shape::default();
         let classes = self.add_classes(&mut inputs, &mut shape);
         let OtherClauses { absences, disjunctions } = self.add_other_clauses(&mut inputs, &mut shape);
-        let (mut relations, mut declined) = (Vec::with_capacity(inputs.rels.len()), RelationSet::EMPTY);
+        let (mut relations, declined) = self.relations(&inputs)?;
+        let mut outside_keys = None;
+        if let Some(outside) = outside {
+            add_outside(&mut shape, relations.len(), &outside.columns);
+            relations.push(outside.relation);
+            outside_keys = Some(outside.keys);
+        }
+        let narrowings = self.narrowings(&inputs, &shape, &absences);
+        let mut counts = self.count(&inputs, &shape, &relations, outside_keys);
+        for (leaf, is_own) in &counts.leaves {
+            self.use_count(root, leaf, *is_own);
+        }
+        let (own, reductions): (Vec<_>, Vec<_>) =
+            counts.reductions.drain(..).partition(|reduction| reduction.needs.is_empty());
+        for reduction in own {
+            relations[reduction.relation] = relations[reduction.relation].min(reduction.rows);
+        }
+        // The genetic optimizer may free the columns that stand for expressions while the level is still in use.
+        inputs.wanted.clear();
+        let join = Join::new(relations.into_iter().map(Rc::new).collect(), shape, self.options.clone());
+        let join = join.with_narrowings(narrowings).with_reductions(reductions);
+        Ok(Level { inputs, join, classes, declined, disjunctions, counts })
+    }
+
+    /// Also gives, for planning, those that have no statistics to use.
+    fn relations(&mut self, inputs: &Inputs) -> Result<(Vec<Relation>, RelationSet), Error> {
+        let mut relations = Vec::with_capacity(inputs.rels.len());
+        let mut declined = RelationSet::EMPTY;
         for (place, (&rel, wanted)) in inputs.rels.iter().zip(&inputs.wanted).enumerate() {
-            relations.push(Rc::new(match self.relation(inputs.root, rel, wanted) {
+            relations.push(match self.relation(inputs.root, rel, wanted) {
                 Err(_) if self.purpose == Purpose::Planning => {
                     declined |= RelationSet::single(place);
                     if self.fears_the_worst() {
@@ -147,18 +204,25 @@ impl Translator {
                     }
                 }
                 relation => relation?,
-            }));
+            });
         }
-        let narrowings = self.narrowings(&inputs, &shape, &absences);
-        // The genetic optimizer may free the columns that stand for expressions while the level is still in use.
-        inputs.wanted.clear();
-        Ok(Level {
-            inputs,
-            join: Join::new(relations, shape, self.options.clone()).with_narrowings(narrowings),
-            classes,
-            declined,
-            disjunctions,
-        })
+        Ok((relations, declined))
+    }
+
+    /// `is_own` says that it is by the table's own filters alone, and so bounds its scan.
+    fn use_count(&mut self, root: Root, leaf: &LeafCount, is_own: bool) {
+        self.shared.widened.set(true);
+        leaf.keys.iter().chain(&leaf.tested).for_each(|clause| self.heed(root, clause.clause()));
+        if !is_own || !self.fears_the_worst() || self.depth > 0 {
+            return;
+        }
+        let scan =
+            self.scans.entry(leaf.rel.relid as usize).or_insert(ScanBound { rows: f64::INFINITY, shares: Vec::new() });
+        scan.rows = scan.rows.min(leaf.rows as f64);
+        // Of several keys, it is not known what each passes.
+        if let [key] = leaf.keys[..] {
+            scan.shares.push((key, leaf.entries.max(1) as f64 / leaf.rel.tuples.max(1.0)));
+        }
     }
 
     /// Whether a nested loop may find another value for each pair of rows. That is too rare to plan for.
@@ -281,6 +345,18 @@ impl Translator {
             }
         }
         found
+    }
+}
+
+/// Makes each column of the relation at some place equal to one of `columns`.
+fn add_outside(shape: &mut Shape, relation: usize, columns: &[ColumnRef]) {
+    for (column, own) in columns.iter().enumerate() {
+        let known = shape.classes.iter().position(|class| class.contains(own));
+        let class = match known {
+            Some(at) => &mut shape.classes[at],
+            None => shape.classes.push_mut(vec![*own]),
+        };
+        class.push(ColumnRef { relation, column });
     }
 }
 

@@ -4,48 +4,47 @@
 //! pruned partitions and built equivalence classes. The planner hook and the SQL functions both
 //! use it, so they cannot disagree. Whatever is left out can only add rows.
 
+mod access;
 mod basis;
 mod borrowed;
+mod clock;
 mod column;
+mod correlated;
+mod counts;
+mod drift;
 mod filter;
 mod inputs;
 mod level;
 pub mod names;
+mod purpose;
 mod query;
 mod relation;
 mod series;
+mod size;
 mod survey;
 mod table;
+mod writes;
 
 pub use column::is_column;
 pub use level::{Level, Model};
+pub use purpose::Purpose;
 pub use query::Stage;
 pub use survey::{Repeated, Survey};
 pub use table::{ScanBound, usable_statistics};
+pub use writes::Written;
 
-use crate::catalog::Changes;
+use crate::catalog::Recounts;
 use crate::error::Error;
 use crate::pg;
 use crate::pg::Oid;
 use crate::pg::lookup::Class;
 use crate::pg::node::{Node, Root};
 use crate::pg::planning::deparse::Deparser;
+use counts::{Budget, Values};
 use lpbound_core::model::{Bound, Options, Relation};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-
-/// What the result is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
-    /// An estimate. It follows a table's growth, takes PostgreSQL's estimate for an input that has
-    /// no bound, and never waits for a lock.
-    Planning,
-    /// A bound on the rows there are now, widened by the writes since collection.
-    Bound,
-    /// A bound on the rows as they were collected.
-    AsCollected,
-}
 
 /// What a planning takes of rows that the statistics do not describe.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -66,6 +65,10 @@ pub struct Shared {
     outlook: Outlook,
     /// A subquery or CTE is translated once for each list of columns, however many levels read it.
     derived: RefCell<FxHashMap<LevelColumns, Relation>>,
+    /// The values that a column of a level's result may have, by the level's address and the column's number.
+    outputs: RefCell<FxHashMap<(usize, i16), Rc<Values>>>,
+    budget: Budget,
+    recounts: Cell<Recounts>,
     /// Whether the worst outlook has changed any bound.
     pub widened: Cell<bool>,
 }
@@ -74,6 +77,19 @@ impl Shared {
     pub fn new(outlook: Outlook) -> Rc<Shared> {
         Rc::new(Shared { outlook, ..Shared::default() })
     }
+
+    fn output_values(&self, root: Root, number: i16) -> Option<Rc<Values>> {
+        self.outputs.borrow().get(&(root.address(), number)).cloned()
+    }
+}
+
+/// The filters that are applied to the first level's tables.
+enum Kept {
+    All,
+    /// By their addresses.
+    Only(Vec<usize>),
+    /// Those that are the same in each run of the level.
+    Uncorrelated,
 }
 
 /// A clause that a bound does not use, or an input that has none.
@@ -87,16 +103,14 @@ pub struct Translator {
     purpose: Purpose,
     options: Options,
     shared: Rc<Shared>,
-    /// The only filters to apply to the first level's tables, by their addresses. `None` is all.
-    only_filters: Option<Vec<usize>>,
+    kept: Kept,
     /// Filled only when proofs are asked for.
     pub ignored: Vec<Ignored>,
     noted: FxHashSet<Ignored>,
     /// By the address of each level.
     deparsers: FxHashMap<usize, Deparser>,
-    /// The tables whose statistics were used, unless for planning.
-    pub tables: Vec<(Class, Changes)>,
-    table_places: FxHashMap<Oid, usize>,
+    /// For a bound: whether no table has changed since its collection, if that is known.
+    pub fresh: Option<bool>,
     /// The bound on the input of the top level's aggregate, if that has no GROUP BY.
     pub aggregated: Option<Bound>,
     /// For planning: the indexes of the first level's relations whose filters may ask for rows newer
@@ -117,10 +131,9 @@ impl Translator {
             purpose,
             options: Options { interrupt: pg::check_interrupts, ..Options::default() },
             shared: Rc::default(),
-            only_filters: None,
+            kept: Kept::All,
             ignored: Vec::new(),
-            tables: Vec::new(),
-            table_places: FxHashMap::default(),
+            fresh: Some(true),
             noted: FxHashSet::default(),
             deparsers: FxHashMap::default(),
             aggregated: None,
@@ -150,22 +163,25 @@ impl Translator {
 
     /// Leaves out the filters on the first level's tables, but for these.
     pub fn with_only_filters(self, kept: Vec<usize>) -> Translator {
-        Translator { only_filters: Some(kept), ..self }
+        Translator { kept: Kept::Only(kept), ..self }
     }
 
     fn fears_the_worst(&self) -> bool {
         self.shared.outlook == Outlook::Worst
     }
 
-    /// A bound on the rows of a whole query.
-    pub fn bound(&mut self, root: Root) -> Result<Bound, Error> {
-        Ok(self.query(root, &[])?.bound)
-    }
-
     fn ignore(&mut self, root: Root, clause: Node, reason: &'static str) {
         if self.options.explain {
             let deparser = *self.deparsers.entry(root.address()).or_insert_with(|| Deparser::new(root));
             self.note(|| deparser.sql(clause), reason);
+        }
+    }
+
+    /// Takes back what has been said of a clause, since an index count has used it.
+    fn heed(&mut self, root: Root, clause: Node) {
+        if let Some(deparser) = self.deparsers.get(&root.address()) {
+            let text = deparser.sql(clause);
+            self.ignored.retain(|note| note.clause != text);
         }
     }
 

@@ -1,6 +1,7 @@
 //! What a query does above its join: grouping, DISTINCT, LIMIT and set operations.
 
 use super::column::{Column, as_collected, has_default_equality};
+use super::counts::Values;
 use super::inputs::Inputs;
 use super::level::Level;
 use super::{Purpose, Translator, series};
@@ -9,6 +10,7 @@ use crate::pg::node::{Node, Ptr, Root};
 use crate::pg::planning::query::Query;
 use crate::pg::{lookup, sys};
 use lpbound_core::model::{Bound, ColumnRef, GroupKey, Relation};
+use std::rc::Rc;
 
 type Clause = Ptr<sys::SortGroupClause>;
 type Target = Ptr<sys::TargetEntry>;
@@ -109,7 +111,7 @@ impl Translator {
         } else if query.commandType != sys::CmdType::CMD_SELECT && self.purpose == Purpose::Planning {
             stated(f64::INFINITY, "no bound")
         } else if query.commandType != sys::CmdType::CMD_SELECT {
-            Relation::unknown(self.written(root)?, wanted.len())
+            self.returned(root, wanted)?
         } else if root.hasRecursion {
             self.note(|| "WITH RECURSIVE".into(), "a recursive query has no bound");
             stated(f64::INFINITY, "a recursive query has no bound")
@@ -127,27 +129,17 @@ impl Translator {
             .limited(Bound::stated(limit.unwrap_or(f64::INFINITY), "LIMIT")))
     }
 
-    /// The rows that a statement writes to its target.
-    fn written(&mut self, root: Root) -> Result<Bound, Error> {
-        let query = root.parse();
-        if query.commandType == sys::CmdType::CMD_INSERT {
-            return Ok(self.select(root, &[], Stage::Distinct)?.bound);
-        }
-        let level = self.level_with(Inputs::new(root)?)?;
-        let inserts = query.mergeActionList().any(|action| action.commandType == sys::CmdType::CMD_INSERT);
-        // A row of the target is written once, however many rows it joins. A view's is not among the relations.
-        Ok(match level.places(std::iter::once(query.resultRelation as usize)).only().filter(|_| !inserts) {
-            Some(target) if level.rels().len() > 1 => level.join.groups(&[GroupKey::Row(target)]),
-            _ => level.join.bound(level.join.all()),
-        })
-    }
-
     /// For the planner: a bound on a level's rows after its GROUP BY or its DISTINCT.
     pub fn groups(&mut self, root: Root, stage: Stage) -> Result<f64, Error> {
         Ok(self.select(root, &[], stage)?.rows())
     }
 
-    fn select(&mut self, root: Root, wanted: &[Option<i16>], stage: Stage) -> Result<Relation, Error> {
+    /// Lets the levels that read a column of a level's result follow its values.
+    pub(super) fn keep_output(&self, root: Root, number: i16, values: Option<Rc<Values>>) {
+        self.shared.outputs.borrow_mut().extend(values.map(|values| ((root.address(), number), values)));
+    }
+
+    pub(super) fn select(&mut self, root: Root, wanted: &[Option<i16>], stage: Stage) -> Result<Relation, Error> {
         let (query, mut inputs) = (root.parse(), Inputs::new(root)?);
         let mut targets = Targets { query, entries: Vec::new() };
         let outputs: Vec<Option<usize>> =
@@ -160,15 +152,15 @@ impl Translator {
         let one_row = (query.hasAggs || root.hasHavingQual) && grouped.is_empty() && sets.is_empty();
         query.havingQual().for_each(|having| self.ignore(root, having, "HAVING can only remove groups"));
 
-        let rows = || match targets.entries.iter().any(|(_, column)| column.is_some()) {
-            true => join.result(all).project(
-                &targets.entries.iter().map(|(_, column)| column.map(|at| join.place(all, at))).collect::<Vec<_>>(),
-            ),
-            false => unknown(join.bound(all)),
-        };
+        let columns: Vec<Option<ColumnRef>> = targets.entries.iter().map(|(_, column)| *column).collect();
+        let rows = || level.result(all, &columns);
+        for &(target, column) in targets.entries.iter().filter(|(target, _)| wanted.contains(&Some(target.resno))) {
+            self.keep_output(root, target.resno, column.and_then(|at| level.values(at, all)));
+        }
         let is_plain = query.hasTargetSRFs && !one_row && sets.is_empty();
-        let each =
-            is_plain.then(|| series::rows_for_each(root, query.targetList().map(|target| target.expr()))).flatten();
+        let each = is_plain
+            .then(|| series::rows_for_each(self.purpose, root, query.targetList().map(|target| target.expr())))
+            .flatten();
         let mut relation = if !level.is_complete() && !one_row {
             unknown(Bound::stated(f64::INFINITY, "no statistics"))
         } else if query.hasTargetSRFs && each.is_none() {

@@ -1,15 +1,26 @@
 //! Each kind of input to a join, as a relation with the columns that the join needs.
 
-use super::column::{Column, Var, used_columns};
+use super::access::{may_plan_with_statistics, may_see_rows};
+use super::column::{Column, Var, members};
+use super::counts::Keys;
 use super::names::column_label;
+use super::size::Lack;
 use super::{Purpose, Translator, class_of, series};
 use crate::error::Error;
-use crate::pg::node::{Ptr, Rel, Root};
-use crate::pg::{Oid, lookup, sys};
+use crate::pg::node::{Rel, Root};
+use crate::pg::{Oid, sys};
 use lpbound_core::model::{Bound, Name, Relation};
 use lpbound_core::summary::ColumnId;
 use std::rc::Rc;
 use sys::RTEKind::{RTE_CTE, RTE_FUNCTION, RTE_RELATION, RTE_RESULT, RTE_SUBQUERY, RTE_VALUES};
+
+/// The table that the query names, for one of its partitions or children, or for itself.
+#[derive(Clone, Copy)]
+enum Through {
+    Table(Oid),
+    /// The user may not read all of it.
+    Hidden,
+}
 
 impl Translator {
     /// `None` among the wanted columns stands for an expression.
@@ -17,48 +28,41 @@ impl Translator {
         self.member(root, rel, wanted, None)
     }
 
-    /// `through` is the table that the query names, if this is one of its partitions or children.
     fn member(
         &mut self,
         root: Root,
         rel: Rel,
         wanted: &[Option<Var>],
-        through: Option<Oid>,
+        through: Option<Through>,
     ) -> Result<Relation, Error> {
         let entry = root.entry(rel);
         let stated = |rows: f64, why: &'static str| Relation::unknown(Bound::stated(rows, why), wanted.len());
         let through = match through {
-            None if entry.rtekind == RTE_RELATION => Some(self.visible(root, entry)?),
+            None if entry.rtekind == RTE_RELATION => Some(self.through(root, rel, wanted)?),
             through => through,
         };
-        if self.purpose != Purpose::Planning && rel.relid as i32 == root.parse().resultRelation {
-            // Writing a table takes no right to read it.
-            let may_read = |number: i16| {
-                lookup::may_read(entry.relid) || (number > 0 && lookup::may_read_column(entry.relid, number))
-            };
-            if !lookup::may_count(entry.relid) || !used_columns(rel, wanted).all(may_read) {
-                return Err(Error::Denied);
-            }
-        }
         if rel.is_empty() {
             return Ok(stated(0.0, "PostgreSQL proves it empty"));
         }
         let derived = match (entry.rtekind, through) {
-            (RTE_RELATION, Some(table))
+            (RTE_RELATION, Some(Through::Table(table)))
                 if entry.is_partitioned() && rel.reloptkind == sys::RelOptKind::RELOPT_BASEREL =>
             {
                 self.union(root, rel, wanted, through).map(|parts| self.with_whole(root, rel, wanted, table, parts))
             }
             _ if entry.inh => self.union(root, rel, wanted, through),
-            (RTE_RELATION, Some(through)) => return self.table(root, rel, wanted, through),
-            (RTE_SUBQUERY, _) => self.subquery(rel.subroot(), wanted),
-            (RTE_CTE, _) if !entry.self_reference => self.subquery(root.cte_root(entry), wanted),
+            (RTE_RELATION, Some(Through::Table(table))) => return self.table(root, rel, wanted, table),
+            (RTE_RELATION, _) => return Ok(self.of_size(root, rel, wanted, Lack::Privileges)),
+            (RTE_SUBQUERY, _) => self.subquery(rel.subroot(), &numbers(wanted)),
+            (RTE_CTE, _) if !entry.self_reference => self.subquery(root.cte_root(entry), &numbers(wanted)),
             (RTE_VALUES, _) => Ok(stated(entry.values_lists().count() as f64, "VALUES")),
             (RTE_RESULT, _) => Ok(stated(1.0, "one row")),
             (RTE_FUNCTION, _) if !entry.functions().any(|call| call.funcexpr().returns_set()) => {
                 Ok(stated(1.0, "one row"))
             }
-            (RTE_FUNCTION, _) if let Some(known) = series::relation(root, entry, &numbers(wanted)) => Ok(known),
+            (RTE_FUNCTION, _) if let Some(known) = series::relation(self.purpose, root, entry, &numbers(wanted)) => {
+                Ok(known)
+            }
             (kind, _) => {
                 let why = if kind == RTE_CTE {
                     "a recursive query has no bound"
@@ -102,24 +106,30 @@ impl Translator {
         }))
     }
 
-    /// The table of an entry, if a bound on it reveals nothing that is hidden from the current user.
-    ///
-    /// For the SQL functions, the level's privileges have been checked. The planner, like PostgreSQL's own, relies
-    /// on the executor's check, except below a view that is meant as a barrier.
-    fn visible(&self, root: Root, entry: Ptr<sys::RangeTblEntry>) -> Result<Oid, Error> {
-        let mut above = std::iter::successors(root.parent_root(), |level| level.parent_root());
-        let behind_barrier = above.any(|level| level.parse().rtable().any(|entry| entry.security_barrier));
-        let hidden = !entry.securityQuals.is_null()
-            || ((behind_barrier || self.purpose != Purpose::Planning) && lookup::has_hidden_rows(entry.relid))
-            || (behind_barrier && self.purpose == Purpose::Planning && !lookup::may_read(entry.relid));
-        if hidden { Err(Error::Hidden(class_of(entry.relid)?)) } else { Ok(entry.relid) }
+    fn through(&self, root: Root, rel: Rel, wanted: &[Option<Var>]) -> Result<Through, Error> {
+        let table = Through::Table(root.entry(rel).relid);
+        match self.purpose {
+            Purpose::Planning => may_plan_with_statistics(root, rel).then_some(table).ok_or(Error::NoStatistics),
+            _ => Ok(if may_see_rows(root, rel, wanted) { table } else { Through::Hidden }),
+        }
     }
 
-    fn subquery(&mut self, root: Option<Root>, wanted: &[Option<Var>]) -> Result<Relation, Error> {
+    /// The values that the wanted columns of a relation may have, if it is no table. It has been translated.
+    pub(super) fn given_keys(&self, root: Root, rel: Rel, wanted: &[Option<Var>]) -> Keys {
+        let entry = root.entry(rel);
+        let keys = numbers(wanted).into_iter().map(|number| match entry.rtekind {
+            RTE_VALUES | RTE_FUNCTION => series::values(entry, number?).map(Rc::new),
+            _ => self.shared.output_values(root.source_of(rel)?, number?),
+        });
+        keys.collect()
+    }
+
+    /// The result of another level, with the columns of these numbers.
+    pub(super) fn subquery(&mut self, root: Option<Root>, wanted: &[Option<i16>]) -> Result<Relation, Error> {
         let Some(root) = root else {
             return Ok(Relation::unknown(Bound::stated(f64::INFINITY, "no bound"), wanted.len()));
         };
-        let key = (root.address(), numbers(wanted));
+        let key = (root.address(), wanted.to_vec());
         if let Some(known) = self.shared.derived.borrow().get(&key) {
             return Ok(known.clone());
         }
@@ -129,18 +139,17 @@ impl Translator {
     }
 
     /// The partitions that survive pruning, the children of a table, or the arms of a UNION ALL.
-    fn union(&mut self, root: Root, rel: Rel, wanted: &[Option<Var>], through: Option<Oid>) -> Result<Relation, Error> {
+    fn union(
+        &mut self,
+        root: Root,
+        rel: Rel,
+        wanted: &[Option<Var>],
+        through: Option<Through>,
+    ) -> Result<Relation, Error> {
         let mut parts = Vec::new();
-        for append in root.append_rel_list().filter(|append| append.parent_relid == rel.relid) {
-            let Some(child) = root.rel(append.child_relid as usize).filter(|child| !child.is_empty()) else { continue };
+        for (child, wanted) in members(root, rel, wanted) {
             crate::pg::check_interrupts();
-            let translated = |var: &Option<Var>| {
-                // An arm of a UNION ALL may have another collation, or a lateral reference.
-                let (var, own) =
-                    var.and_then(|var| Some((var, Column::as_output(append.translated(var.varattno)?)?.var)))?;
-                (own.varno as u32 == child.relid && lookup::same_equality(var.varcollid, own.varcollid)).then_some(own)
-            };
-            let part = self.member(root, child, &wanted.iter().map(translated).collect::<Vec<_>>(), through)?;
+            let part = self.member(root, child, &wanted, through)?;
             if self.depth == 0 && rel.consider_partitionwise_join {
                 self.children.insert(child.relid as usize, Rc::new(part.clone()));
             }

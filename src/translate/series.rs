@@ -1,5 +1,8 @@
 //! The set-returning functions whose rows are known before they run: `unnest` and `generate_series` of constants.
 
+use super::clock;
+use super::counts::Values;
+use super::purpose::Purpose;
 use crate::pg::node::{Node, Ptr, Root};
 use crate::pg::scalar::{Constant, Hasher, Scalar};
 use crate::pg::sys;
@@ -42,7 +45,8 @@ fn least_step(step: Constant, is_zoned: bool) -> Option<(f64, f64)> {
         .then_some(((28.0 * months + days) * DAY + time, if is_local { 2.0 * DAY } else { 0.0 }))
 }
 
-fn of_range(function: u32, arguments: &[Constant]) -> Option<Series> {
+/// The distance between two times may grow by `sway`.
+fn of_range(function: u32, arguments: &[Constant], sway: i64) -> Option<Series> {
     let (start, stop, step) = (*arguments.first()?, *arguments.get(1)?, arguments.get(2).copied());
     let rows = match function {
         sys::F_GENERATE_SERIES_INT4_INT4
@@ -65,45 +69,73 @@ fn of_range(function: u32, arguments: &[Constant]) -> Option<Series> {
         | sys::F_GENERATE_SERIES_TIMESTAMPTZ_TIMESTAMPTZ_INTERVAL => {
             let (step, slack) = least_step(step?, start.type_id == sys::TIMESTAMPTZOID)?;
             let span = (i128::from(stop.word()) - i128::from(start.word())) as f64;
-            ((span / step + slack / step.abs()) * (1.0 + 1e-14) + 1.0).floor()
+            ((span / step + (slack + sway as f64) / step.abs()) * (1.0 + 1e-14) + 1.0).floor()
         }
         _ => return None,
     };
     rows.is_finite().then_some(Series { rows: rows.max(0.0), degrees: Some(Degrees::Unique) })
 }
 
-fn series(root: Root, expression: Node) -> Option<Series> {
+fn series(purpose: Purpose, root: Root, expression: Node) -> Option<Series> {
     if !expression.returns_set() {
         return Some(Series { rows: 1.0, degrees: None });
     }
     let call = expression.cast::<sys::FuncExpr>().filter(|call| call.args().all(|argument| !argument.returns_set()))?;
-    let is_fixed = |argument: Node| !argument.has_columns() && !argument.has_subplans() && !argument.is_volatile();
-    let mut arguments =
-        call.args().map(|argument| if is_fixed(argument) { argument.evaluated(root) } else { argument });
+    let mut arguments: Vec<Node> =
+        call.args().map(|argument| purpose.value_of(root, argument).unwrap_or(argument)).collect();
     if call.funcid.to_u32() == sys::F_UNNEST_ANYARRAY {
-        return of_array(arguments.next()?.unlabelled());
+        return of_array(arguments[0].unlabelled());
     } else if call.funcid.to_u32() >= sys::FirstGenbkiObjectId {
         return None;
     }
-    of_range(
-        call.funcid.to_u32(),
-        &arguments.map(|argument| argument.cast::<sys::Const>()?.value()).collect::<Option<Vec<_>>>()?,
-    )
+    // Two ends that both follow the clock stay about as far apart as they are now.
+    let mut sway = 0;
+    if let [start, stop, _] = &mut arguments[..]
+        && let Some((first, last)) = clock::moving(root, *start).zip(clock::moving(root, *stop))
+    {
+        sway = first.sway + last.sway;
+        *start = start.evaluated(root);
+        *stop = stop.evaluated(root);
+    }
+    let values: Vec<Constant> =
+        arguments.iter().map(|argument| argument.cast::<sys::Const>()?.value()).collect::<Option<_>>()?;
+    of_range(call.funcid.to_u32(), &values, sway)
+}
+
+/// The values of a column of a VALUES list, or of `unnest` of a constant.
+pub fn values(entry: Ptr<sys::RangeTblEntry>, number: i16) -> Option<Values> {
+    let at = usize::try_from(number - 1).ok()?;
+    if entry.rtekind == sys::RTEKind::RTE_VALUES {
+        let constants = entry.values_lists().map(|row| row.children().get(at)?.unlabelled().cast::<sys::Const>());
+        let constants: Vec<Ptr<sys::Const>> = constants.collect::<Option<_>>()?;
+        return Values::of(constants.iter().filter_map(|constant| constant.value()), entry.colcollations().nth(at)?);
+    }
+    let call = entry.functions().nth(at)?.funcexpr().cast::<sys::FuncExpr>()?;
+    let is_plain =
+        call.funcid.to_u32() == sys::F_UNNEST_ANYARRAY && entry.functions().all(|call| call.funccolcount == 1);
+    let array = call.args().next().filter(|_| is_plain)?.cast::<sys::Const>()?;
+    Values::of(array.elements().into_iter().flatten(), call.funccollid)
 }
 
 /// The most rows that a select list makes of one. Its functions run side by side, but some may run before a grouping or a
 /// window, and others after it.
-pub fn rows_for_each(root: Root, mut targets: impl Iterator<Item = Node>) -> Option<f64> {
+pub fn rows_for_each(purpose: Purpose, root: Root, mut targets: impl Iterator<Item = Node>) -> Option<f64> {
     let has_stages = root.parse().groupClause().next().is_some() || root.parse().hasWindowFuncs;
     targets.try_fold(if has_stages { 1.0 } else { 0.0 }, |rows: f64, target| {
-        let Some(own) = target.returns_set().then(|| series(root, target)) else { return Some(rows) };
+        let Some(own) = target.returns_set().then(|| series(purpose, root, target)) else { return Some(rows) };
         Some(if has_stages { rows * own?.rows.max(1.0) } else { rows.max(own?.rows) })
     })
 }
 
 /// The result of the functions in a FROM item, with the columns of these numbers.
-pub fn relation(root: Root, entry: Ptr<sys::RangeTblEntry>, wanted: &[Option<i16>]) -> Option<Relation> {
-    let all: Vec<Series> = entry.functions().map(|call| series(root, call.funcexpr())).collect::<Option<_>>()?;
+pub fn relation(
+    purpose: Purpose,
+    root: Root,
+    entry: Ptr<sys::RangeTblEntry>,
+    wanted: &[Option<i16>],
+) -> Option<Relation> {
+    let all: Vec<Series> =
+        entry.functions().map(|call| series(purpose, root, call.funcexpr())).collect::<Option<_>>()?;
     let rows = all.iter().map(|series| series.rows).fold(0.0, f64::max);
     let has_one_column_each = entry.functions().all(|call| call.funccolcount == 1);
     let mut relation = Relation::unknown(Bound::stated(rows, "the rows of a set-returning function"), wanted.len());

@@ -2,6 +2,7 @@
 
 use super::Translator;
 use super::column::{Column, as_collected, has_default_equality};
+use super::correlated::{Work, correlations};
 use super::inputs::Inputs;
 use super::level::Level;
 use crate::error::Error;
@@ -10,6 +11,7 @@ use crate::pg::node::{Node, Ptr, Root};
 use crate::pg::planning::deparse::Deparser;
 use crate::pg::sys;
 use lpbound_core::model::{ColumnRef, RelationSet};
+use rustc_hash::FxHashMap;
 
 #[derive(Default)]
 pub struct Survey {
@@ -55,6 +57,16 @@ fn levels(top: Root) -> Vec<Root> {
     found
 }
 
+/// A product in which nothing times infinity is nothing.
+fn times(a: f64, b: f64) -> f64 {
+    if a == 0.0 || b == 0.0 { 0.0 } else { a * b }
+}
+
+/// Whether the planner has made a level only to find the minimum or maximum of another.
+fn is_shortcut(root: Root) -> bool {
+    root.parent_root().is_some_and(|parent| parent.minmax_aggs().any(|aggregate| aggregate.subroot() == Some(root)))
+}
+
 /// The columns on which all rows of a group agree.
 fn group_keys(inputs: &mut Inputs) -> Vec<ColumnRef> {
     let (root, query) = (inputs.root, inputs.root.parse());
@@ -93,18 +105,33 @@ impl Translator {
     /// A level that cannot be bounded has a join of any size.
     pub fn survey(&mut self, top: Root) -> Survey {
         let mut survey = Survey::default();
-        // The arms of a set operation are levels of their own.
-        for root in levels(top).into_iter().filter(|root| root.parse().setOperations().is_none()) {
+        let mut levels = levels(top);
+        levels.retain(|&root| !is_shortcut(root));
+        levels.sort_by_key(|root| root.query_level);
+        // By the address of each level, in the whole statement.
+        let mut work: FxHashMap<usize, Work> = FxHashMap::default();
+        for root in levels {
+            let calls =
+                root.parent_root().and_then(|parent| work.get(&parent.address())).map_or(1.0, |parent| parent.calls);
+            let Work { calls, pairs } = *work.entry(root.address()).or_insert(Work { calls, pairs: f64::INFINITY });
+            // The arms of a set operation are levels of their own.
+            if root.parse().setOperations().is_some() || root.result().is_empty() {
+                continue;
+            }
             let rows = self.survey_level(root, &mut survey.repeated).unwrap_or(f64::INFINITY);
-            survey.largest_join = survey.largest_join.max(rows);
+            survey.largest_join = survey.largest_join.max(times(calls, rows).min(pairs));
+            for correlation in correlations(root) {
+                let own = self.work(root, &correlation).unwrap_or(Work { calls: f64::INFINITY, pairs: f64::INFINITY });
+                work.insert(
+                    correlation.level.address(),
+                    Work { calls: times(calls, own.calls), pairs: times(calls, own.pairs) },
+                );
+            }
         }
         survey
     }
 
     fn survey_level(&mut self, root: Root, repeated: &mut Vec<Repeated>) -> Result<f64, Error> {
-        if root.result().is_empty() {
-            return Ok(0.0);
-        }
         let mut inputs = Inputs::new(root)?;
         let keys = group_keys(&mut inputs);
         let level = self.level_with(inputs)?;

@@ -1,11 +1,13 @@
 //! One table or partition, with its filters, as a relation.
 
-use super::basis::{has_no_pages, unique_keys};
+use super::basis::{Basis, unique_keys};
 use super::column::{Var, is_computed, used_columns};
-use super::{Purpose, Translator, class_of};
+use super::drift::by_writes;
+use super::size::{Lack, capacity};
+use super::{Purpose, Translator};
 use crate::catalog::updates::Columns;
 use crate::catalog::{self, Statistics};
-use crate::error::{Error, Missing};
+use crate::error::Error;
 use crate::pg::node::{Clause, Rel, Root};
 use crate::pg::{Oid, sys};
 use lpbound_core::model::{self, Bound, Drift, Filter, Relation};
@@ -28,40 +30,80 @@ impl Translator {
         wanted: &[Option<Var>],
         through: Oid,
     ) -> Result<Relation, Error> {
-        let (entry, wait) = (root.entry(rel), self.purpose != Purpose::Planning);
-        let missing =
-            |why: Missing| class_of(entry.relid).map_or_else(|gone| gone, |class| Error::NoStatistics(class, why));
-        let is_child = rel.reloptkind == sys::RelOptKind::RELOPT_OTHER_MEMBER_REL && through != entry.relid;
-        let statistics = match catalog::lookup(entry.relid, wait) {
-            Ok(statistics) => statistics,
-            Err(_) if is_child && has_no_pages(entry.relid) => {
-                return Ok(Relation::unknown(Bound::stated(0.0, "an empty partition"), wanted.len()));
-            }
-            Err(why) => return Err(missing(why)),
-        };
-        if !wait && statistics.is_outgrown(rel.pages.into()) {
-            return Err(missing(Missing::Outgrown));
+        if self.purpose == Purpose::Planning {
+            return self.estimated_table(root, rel, wanted, through);
         }
-        for var in
-            wanted.iter().flatten().filter(|var| statistics.column(var.varattno, var.vartype, var.varcollid).is_none())
-        {
-            if !wait {
-                return Err(missing(Missing::NotCollected));
-            } else if !is_computed(*var) {
-                self.ignore(root, var.node(), "the column has no statistics");
-            }
-        }
+        Ok(self.bounded_table(root, rel, wanted, through).unwrap_or_else(|lack| self.of_size(root, rel, wanted, lack)))
+    }
+
+    /// A table's statistics, with their detail if that is needed.
+    fn statistics(&self, root: Root, rel: Rel, wanted: &[Option<Var>]) -> Option<Rc<Statistics>> {
+        let waits = self.purpose != Purpose::Planning;
+        let statistics = catalog::lookup(root.entry(rel).relid, waits).ok()?;
         if rel.baserestrictinfo().next().is_some() || !wanted.is_empty() {
-            statistics.detail(wait).map_err(missing)?;
+            statistics.detail(waits).ok()?;
         }
-        let drift = self.drift(rel, &statistics, Columns::of(used_columns(rel, wanted)))?;
-        let (basis, judged, ignored) = self.basis(root, rel, wanted, through, statistics.clone(), drift);
+        Some(statistics)
+    }
+
+    /// Keeps what a relation was made from, for the tables that borrow from it or lend to it.
+    fn keep_basis(&mut self, rel: Rel, basis: Basis) {
+        if rel.reloptkind == sys::RelOptKind::RELOPT_BASEREL {
+            self.bases.insert(rel.address(), Rc::new(basis));
+        }
+    }
+
+    fn bounded_table(&mut self, root: Root, rel: Rel, wanted: &[Option<Var>], through: Oid) -> Result<Relation, Lack> {
+        let statistics = self.statistics(root, rel, wanted).ok_or(Lack::Statistics)?;
+        let mut drift = Drift::None;
+        let mut most = Bound::stated(f64::INFINITY, "no bound");
+        if self.purpose == Purpose::Bound {
+            let used = Columns::of(used_columns(rel, wanted));
+            let unseen = self.unseen(&statistics.origin, used, statistics.is_unseen()).ok_or(Lack::Writes)?;
+            drift = by_writes(unseen.writes);
+            most = match unseen.rows {
+                Some(rows) => Bound::stated(rows as f64, "the table's rows, counted"),
+                None if unseen.writes > 0.0 => capacity(root, rel),
+                None => most,
+            };
+            self.note_freshness(&statistics);
+        }
+        for var in uncollected(&statistics, wanted).filter(|&var| !is_computed(var)) {
+            self.ignore(root, var.node(), "the column has no statistics");
+        }
+        let (basis, _, ignored) = self.basis(root, rel, wanted, through, statistics.clone(), drift);
         ignored.into_iter().for_each(|(clause, reason)| self.ignore(root, clause, reason));
+        let relation = basis.shown(basis.table().relation(&basis.filter, &basis.ids)).limited(most);
+        if self.options.norms.is_some() {
+            return Ok(relation.without_keys());
+        }
+        self.keep_basis(rel, basis);
+        Ok(relation)
+    }
+
+    fn estimated_table(
+        &mut self,
+        root: Root,
+        rel: Rel,
+        wanted: &[Option<Var>],
+        through: Oid,
+    ) -> Result<Relation, Error> {
+        let Some(statistics) = self.statistics(root, rel, wanted) else {
+            let is_child =
+                rel.reloptkind == sys::RelOptKind::RELOPT_OTHER_MEMBER_REL && through != root.entry(rel).relid;
+            let empty = is_child.then(|| capacity(root, rel)).filter(|capacity| capacity.rows == 0.0);
+            return empty.map(|bound| Relation::unknown(bound, wanted.len())).ok_or(Error::NoStatistics);
+        };
+        if statistics.is_outgrown(rel.pages.into()) || uncollected(&statistics, wanted).next().is_some() {
+            return Err(Error::NoStatistics);
+        }
+        let drift = self.expected_drift(rel, &statistics, Columns::of(used_columns(rel, wanted)));
+        let (basis, judged, _) = self.basis(root, rel, wanted, through, statistics.clone(), drift);
         let table = basis.table();
         let mut relation = basis.shown(table.relation(&basis.filter, &basis.ids));
         // PostgreSQL has since found rows that these statistics rule out.
-        if !wait && rel.rows > 2.0 * relation.rows().max(1.0) && statistics.is_superseded(rel.pages.into()) {
-            return Err(missing(Missing::Outgrown));
+        if rel.rows > 2.0 * relation.rows().max(1.0) && statistics.is_superseded(rel.pages.into()) {
+            return Err(Error::NoStatistics);
         }
         if matches!(drift, Drift::Writes(_)) && self.fears_the_worst() && rel.is_fixed_by_key(root) {
             relation = relation.limited(Bound::stated(1.0, "a unique key"));
@@ -74,19 +116,14 @@ impl Translator {
             let shares = judged.map(|(&clause, part)| (clause, share(part))).collect();
             self.scans.insert(rel.relid as usize, ScanBound { rows: relation.rows(), shares });
         }
-        if self.purpose == Purpose::Planning
-            && relation.is_void()
+        if relation.is_void()
             && let Some(guess) = unseen(rel, &statistics, &table, &basis.filter, &basis.ids)
         {
             self.guessed
                 .extend((self.depth == 0).then(|| rel.top_parent_relids().next().unwrap_or(rel.relid as usize)));
             return Ok(guess);
         }
-        if self.options.norms.is_some() {
-            return Ok(relation.without_keys());
-        } else if rel.reloptkind == sys::RelOptKind::RELOPT_BASEREL {
-            self.bases.insert(rel.address(), Rc::new(basis));
-        }
+        self.keep_basis(rel, basis);
         Ok(relation)
     }
 
@@ -102,10 +139,7 @@ impl Translator {
         let basis = || {
             let statistics = catalog::lookup(table, false).ok().filter(|_| self.options.norms.is_none())?;
             let partitions = statistics.detail(false).ok()??.partitions()?;
-            if self.purpose != Purpose::Planning && statistics.is_unseen() {
-                return None;
-            }
-            let drift = match self.gap(root, rel, wanted, partitions)? {
+            let drift = match self.gap(root, rel, wanted, partitions, statistics.is_unseen())? {
                 gap if gap.writes > 0.0 => {
                     Drift::Writes(gap.writes + (statistics.summary.rows as f64 * (gap.growth - 1.0)).ceil().max(0.0))
                 }
@@ -123,35 +157,11 @@ impl Translator {
         self.bases.insert(rel.address(), Rc::new(basis));
         parts.min(whole)
     }
+}
 
-    /// Updates that have left the `used` columns alone do not count.
-    fn drift(&mut self, rel: Rel, statistics: &Statistics, used: Columns) -> Result<Drift, Error> {
-        if self.fears_the_worst() {
-            let others = statistics.origin.updates_beside(used) as f64;
-            // More writes than rows have changed some rows twice.
-            let writes = (statistics.arrivals(rel.pages.into()) - others).min(rel.tuples.max(1.0));
-            self.shared
-                .widened
-                .set(self.shared.widened.get() || writes > 0.0 || u64::from(rel.pages) > statistics.origin.pages);
-            return Ok(if writes > 0.0 { Drift::Writes(writes) } else { Drift::None });
-        } else if self.purpose == Purpose::Planning {
-            // Widening by every update would ruin each plan. A table's size is a better guide.
-            let growth = f64::from(rel.pages) / statistics.origin.pages as f64;
-            let grew = statistics.origin.pages > 0 && growth > 1.0;
-            return Ok(if grew { Drift::Growth(growth) } else { Drift::None });
-        }
-        let table = statistics.origin.table;
-        if !self.table_places.contains_key(&table) {
-            self.table_places.insert(table, self.tables.len());
-            self.tables.push((class_of(table)?, statistics.changes()));
-        }
-        let changes = &mut self.tables[self.table_places[&table]].1;
-        // The detail may have been read since the query first named the table.
-        changes.complete &= !statistics.is_unseen();
-        let others = statistics.origin.updates_beside(used);
-        let writes = statistics.origin.counted().writes.saturating_sub(others);
-        Ok(if self.purpose == Purpose::Bound && writes > 0 { Drift::Writes(writes as f64) } else { Drift::None })
-    }
+/// The wanted columns that have no norms.
+fn uncollected(statistics: &Statistics, wanted: &[Option<Var>]) -> impl Iterator<Item = Var> {
+    wanted.iter().flatten().copied().filter(|var| statistics.column(var.varattno, var.vartype, var.varcollid).is_none())
 }
 
 /// For planning: a table's statistics, unless it has none that are still of use.

@@ -138,3 +138,30 @@ fn it_collects_what_is_too_large_for_analyze_unless_a_limit_is_set() {
     db.run("INSERT INTO t TABLE t; ANALYZE t");
     eventually("it is collected again", || collected_rows(&mut db, "t") == "2002");
 }
+
+#[test]
+fn it_collects_again_after_a_crash_and_after_a_promotion_the_most_used_table_first() {
+    let (mut server, db) = start_with(
+        &["autovacuum_naptime = 1"],
+        "CREATE TABLE small AS SELECT generate_series(1, 10) AS a; CREATE TABLE used AS SELECT generate_series(1, 3000) AS b;
+         CREATE TABLE middle AS SELECT generate_series(1, 1000) AS c",
+    );
+    drop(db);
+    let standby = server.standby();
+    server.stop("immediate");
+    server.launch();
+    standby.connect().run("SELECT pg_promote()");
+    for server in [server, standby] {
+        let mut db = server.connect_to("test");
+        assert_eq!(db.text("SELECT count(fresh) FROM lpbound_status"), "0");
+        db.run("TABLE used; SELECT pg_stat_force_next_flush()");
+        server.configure(&["lpbound.autocollect = on"]);
+        db.run("SELECT pg_reload_conf()");
+        eventually("all are collected", || db.text("SELECT count(fresh) FROM lpbound_status") == "3");
+        let order = "SELECT tablename, collected_at FROM lpbound_status ORDER BY collected_at";
+        let collected = db.rows(order);
+        assert_eq!(collected.iter().map(|row| &row[0]).collect::<Vec<_>>(), ["used", "small", "middle"]);
+        db.run("SELECT pg_sleep(2.5)");
+        assert_eq!(db.rows(order), collected);
+    }
+}

@@ -54,19 +54,15 @@ fn a_statement_that_writes_is_bounded_by_the_rows_of_its_target_and_is_not_run()
 }
 
 #[test]
-fn that_takes_the_rights_to_write_the_target_and_to_read_what_the_bound_rests_on() {
+fn that_takes_the_right_to_run_it_and_reveals_nothing_of_a_table_that_may_not_be_read() {
     let (_server, mut db) = start(&format!(
         "{FORUM} CREATE ROLE clerk; CREATE VIEW low AS SELECT id FROM posts WHERE score < 2;
          GRANT INSERT, DELETE ON badges, posts, low TO clerk; GRANT SELECT (id) ON posts TO clerk; GRANT SELECT ON users TO clerk"
     ));
     db.run("SET ROLE clerk");
-    for refused in [
-        "DELETE FROM badges",
-        "DELETE FROM users",
-        "DELETE FROM posts WHERE score = 1",
-        "DELETE FROM low",
-        "INSERT INTO posts TABLE badges",
-    ] {
+    assert_by_size(&mut db, "DELETE FROM badges", "badges");
+    assert_by_size(&mut db, "DELETE FROM low", "posts");
+    for refused in ["DELETE FROM users", "DELETE FROM posts WHERE score = 1", "INSERT INTO posts TABLE badges"] {
         assert_eq!(db.error(&format!("SELECT lpbound_estimate('{refused}')")).code().code(), "42501", "{refused}");
     }
     assert_eq!(db.estimate("INSERT INTO badges SELECT id FROM users"), 6000.0);
@@ -92,8 +88,52 @@ fn the_largest_join_is_found_at_any_level() {
         assert_eq!(db.explain(&query)["largest_join"], join, "{query}");
     }
     assert_eq!(db.explain("SELECT count(*) FROM users")["largest_join"], 6000);
-    let explained = db.explain("SELECT (SELECT max(id) FROM unknown) FROM users");
+    let explained = db.explain("SELECT (SELECT max(g) FROM unknown, generate_series(1, id) g) FROM users");
     assert_eq!([&explained["bound"], &explained["largest_join"]], [&json!(6000), &json!("Infinity")]);
+}
+
+#[test]
+fn the_largest_join_includes_the_pairs_of_a_correlated_subquery_or_a_lateral() {
+    let (_server, mut db) = start(FORUM);
+    let of_owner = "FROM posts p WHERE p.owneruserid = b.userid";
+    let (joined, crossed) = (db.count(BADGES_WITH_POSTS), db.count("TABLE badges") * db.count("TABLE posts"));
+    let cases = [
+        (format!("SELECT (SELECT sum(score) {of_owner}) FROM badges b"), joined),
+        (format!("SELECT (SELECT max(id) {of_owner} AND p.id <= b.id) FROM badges b LIMIT 1"), joined),
+        (format!("SELECT * FROM badges b WHERE id > (SELECT count(*) {of_owner})"), joined),
+        (format!("UPDATE badges b SET userid = (SELECT count(*) {of_owner})"), joined),
+        (format!("SELECT * FROM badges b, LATERAL (SELECT count(*) {of_owner}) l"), joined),
+        (format!("SELECT (SELECT count(*) {of_owner}) FROM badges b WHERE id = 1"), 1001.0),
+        ("SELECT (SELECT count(*) FROM posts p WHERE p.id <= b.id) FROM badges b".into(), crossed),
+        ("SELECT (SELECT count(*) FROM (SELECT FROM posts p WHERE p.id <= b.id OFFSET 0) s) FROM badges b".into(), crossed),
+        (
+            "SELECT (SELECT sum((SELECT count(*) FROM posts p WHERE p.id < b.id + u.id)) FROM users u WHERE u.rank > b.id) FROM badges b".into(),
+            6000.0 * crossed,
+        ),
+    ];
+    for (query, pairs) in cases {
+        let largest = check::number(&db.explain(&query)["largest_join"]);
+        assert!((pairs..=1.1 * pairs).contains(&largest), "{largest} for {pairs}: {query}");
+    }
+}
+
+#[test]
+fn a_table_without_statistics_is_bounded_by_its_pages_its_keys_and_its_indexes() {
+    let (_server, mut db) = start(FORUM);
+    db.run("CREATE TABLE new (id int PRIMARY KEY, userid int, n int); CREATE INDEX ON new (userid)");
+    assert_exact(&mut db, "SELECT * FROM new JOIN users ON users.id = userid");
+    db.run("INSERT INTO new SELECT g, g % 100, g FROM generate_series(1, 5000) g");
+    assert_by_size(&mut db, "SELECT * FROM new WHERE n > 5", "new");
+    assert_exact(&mut db, "SELECT * FROM new WHERE userid = 3");
+    assert_eq!(db.estimate("SELECT * FROM new WHERE id IN ($1, $2)"), 2.0);
+    assert_exact(&mut db, "SELECT * FROM badges b JOIN new ON new.id = b.userid");
+    db.run("CREATE ROLE guest; SET ROLE guest");
+    for query in
+        ["TABLE information_schema.tables", "TABLE information_schema.columns", "TABLE pg_roles", "TABLE pg_class"]
+    {
+        assert!((db.count(query)..f64::INFINITY).contains(&db.estimate(query)), "{query}");
+    }
+    assert_eq!(db.messages(), "");
 }
 
 #[test]

@@ -73,7 +73,7 @@ fn a_join_of_many_long_names_fits_100_columns() {
 }
 
 #[test]
-fn running_writes_nothing_and_needs_statistics() {
+fn running_writes_nothing_and_needs_no_statistics() {
     let (_server, mut db) = start(&format!(
         "{FORUM} CREATE TEMP TABLE calls (a int);
          CREATE FUNCTION wipe() RETURNS int LANGUAGE sql AS 'DELETE FROM badges RETURNING 1';
@@ -90,7 +90,7 @@ fn running_writes_nothing_and_needs_statistics() {
     }
     db.run("BEGIN; SELECT lpbound_compare('SELECT log()', true); CREATE TABLE fresh (id int); COMMIT");
     assert_eq!(db.count("TABLE calls"), 0.0);
-    assert_eq!(db.error("SELECT lpbound_compare('SELECT * FROM users JOIN fresh USING (id)')").code().code(), "55000");
+    assert_eq!(db.text("SELECT bound FROM lpbound_compare('SELECT * FROM users JOIN fresh USING (id)')"), "0");
 }
 
 #[test]
@@ -113,7 +113,8 @@ fn explain_shows_the_native_estimate_and_the_bound() {
         let top = if on_nodes { nodes(&json[0]["Plan"])[0] } else { &json[1]["Joins"][0] };
         assert_eq!([&top["Native Rows"], &top["Bound Rows"]].map(Value::as_f64), [Some(native), Some(bound)]);
     }
-    assert!(db.text(&format!("SET ROLE reader; EXPLAIN ({option}) TABLE v")).contains("bound=none"));
+    let by_sizes = db.text("SELECT pg_relation_size('badges') * pg_relation_size('posts') * 291 * 291 / 8192 / 8192");
+    assert!(db.text(&format!("SET ROLE reader; EXPLAIN ({option}) TABLE v")).contains(&format!("bound={by_sizes}")));
     assert_eq!(db.text(&format!("RESET ROLE; RESET lpbound.explain; EXPLAIN {THREE}")), plain);
 }
 

@@ -46,7 +46,7 @@ fn a_damaged_or_newer_row_gives_a_warning_and_native_estimates() {
     let (_server, mut db) = start(FORUM);
     let native = native_rows(&mut db, BADGES_WITH_POSTS);
     let damages = [
-        "format = 3",
+        "format = 4",
         "format = -1",
         "summary = ''",
         "summary = NULL",
@@ -59,7 +59,8 @@ fn a_damaged_or_newer_row_gives_a_warning_and_native_estimates() {
         db.run(&format!("UPDATE lpbound_statistic SET {damage} WHERE relid = 'posts'::regclass"));
         assert_eq!(db.planned_rows(BADGES_WITH_POSTS), native, "{damage}");
         assert!(db.messages().starts_with("WARNING: ignoring the lpbound statistics of table \"posts\""), "{damage}");
-        assert_eq!(db.error(&format!("SELECT lpbound_estimate('{BADGES_WITH_POSTS}')")).code().code(), "55000");
+        assert_by_size(&mut db, "SELECT * FROM posts WHERE score = 1", "posts");
+        db.notices();
         db.run("ANALYZE posts");
         assert_valid(&mut db, BADGES_WITH_POSTS);
     }

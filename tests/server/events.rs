@@ -223,25 +223,26 @@ fn reduce_to_format_1(server: &Server) {
     let mut db = server.connect_to("test");
     for row in db.client.query("SELECT relid, summary FROM lpbound_statistic", &[]).unwrap() {
         let (table, mut summary): (u32, _) = (row.get(0), Summary::decode(row.get(1)).unwrap());
-        summary.origin.truncate(9);
+        summary.origin.truncate(8);
+        summary.origin.push(0);
         let update = "UPDATE lpbound_statistic SET format = 1, summary = $1 WHERE relid = $2";
         db.client.execute(update, &[&summary.encode(), &table]).unwrap();
     }
 }
 
-/// Checks that a bound holds, or is said not to. Gives its `fresh`.
+/// Checks that a bound holds, and needs no warning. Gives its `fresh`.
 #[track_caller]
 fn checked_freshness(db: &mut Session, query: &str, case: &str) -> Option<bool> {
     db.notices();
     let (explained, count) = (db.explain(query), db.count(query));
     let fresh = explained["fresh"].as_bool();
-    assert_eq!(db.messages().contains("WARNING: cannot tell whether"), fresh.is_none(), "{case}");
-    assert!(fresh.is_none() || explained["bound"].as_f64().unwrap() >= count, "{case}: {count} rows\n{explained}");
+    assert_eq!(db.messages(), "", "{case}");
+    assert!(explained["bound"].as_f64().unwrap() >= count, "{case}: {count} rows\n{explained}");
     fresh
 }
 
 #[test]
-fn every_fact_holds_or_is_doubted_after_every_event() {
+fn every_fact_holds_after_every_event() {
     let mut original = collected();
     let bounds = FACTS.map(|(_, query)| original.connect_to("test").estimate(query));
     let counted = COUNTED.map(|(name, event)| (name, event, Some(false)));
@@ -256,6 +257,7 @@ fn every_fact_holds_or_is_doubted_after_every_event() {
             assert!(bound < db.count(query), "the writes do not test {case}");
             assert_eq!(checked_freshness(&mut db, query, &case), expected, "{case}");
         }
+        assert_bound(&mut db, FACTS[0].1, 1.4);
         let status = db.text("SELECT DISTINCT fresh FROM lpbound_status WHERE tablename IN ('t', 'p')");
         assert_eq!(status, if expected.is_some() { "f" } else { "" }, "{event}");
         let shipped = db.client.query_one("SELECT statistics FROM _lpbound.shard WHERE tablename = 't'", &[]).unwrap();
@@ -271,7 +273,7 @@ fn every_fact_holds_or_is_doubted_after_every_event() {
 }
 
 #[test]
-fn statistics_of_format_1_are_doubted() {
+fn statistics_of_format_1_give_bounds_though_they_tell_nothing_of_writes() {
     let server = collected();
     reduce_to_format_1(&server);
     write(&server);

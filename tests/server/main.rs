@@ -5,8 +5,10 @@ mod attempts;
 mod background;
 mod borrowing;
 mod bounds;
+mod cascades;
 mod cases;
 mod checks;
+mod clock;
 mod collection;
 mod comparison;
 mod composite;
@@ -20,6 +22,7 @@ mod expressions;
 mod filters;
 mod forms;
 mod history;
+mod indexes;
 mod inserts;
 mod layers;
 mod loading;
@@ -32,6 +35,7 @@ mod planner;
 mod policy;
 mod privileges;
 mod random;
+mod recounts;
 mod regress;
 mod release;
 mod safety;
@@ -114,6 +118,30 @@ fn assert_exact(session: &mut Session, query: &str) {
 #[track_caller]
 fn assert_valid(session: &mut Session, query: &str) {
     assert_bound(session, query, f64::INFINITY);
+}
+
+/// The reasons under `ignored`, each after its clause.
+fn ignored(db: &mut Session, statement: &str) -> Vec<String> {
+    let notes = db.explain(statement)["ignored"].take();
+    notes
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|note| format!("{}: {}", note["clause"].as_str().unwrap(), note["reason"].as_str().unwrap()))
+        .collect()
+}
+
+/// Checks that a table is bounded by the rows that its pages can hold, and by nothing else.
+#[track_caller]
+fn assert_by_size(db: &mut Session, query: &str, table: &str) {
+    let capacity: f64 = db.value(&format!("SELECT pg_relation_size('{table}') / 8192 * 291"));
+    let explained = db.explain(query);
+    assert_eq!(
+        [&explained["bound"], &explained["bound_as_collected"]].map(check::number),
+        [capacity; 2],
+        "{query}: {explained}"
+    );
+    assert!(explained["fresh"].is_null() && explained["ignored"][0]["clause"] == table, "{query}: {explained}");
 }
 
 /// PostgreSQL's own estimate of a query's rows.

@@ -110,7 +110,7 @@ fn the_stored_rows_can_be_maintained_and_deleted() {
         assert_eq!((db.estimate(BADGES_WITH_POSTS), db.messages()), (bound, String::new()), "{command}");
     }
     db.run("BEGIN; DELETE FROM lpbound_statistic WHERE relid = 'posts'::regclass");
-    assert_eq!(db.error("SELECT lpbound_estimate('TABLE posts')").code().code(), "55000");
+    assert_by_size(&mut db, "TABLE posts", "posts");
     db.run("ROLLBACK");
     assert_eq!(db.estimate(BADGES_WITH_POSTS), bound);
     // No chunk outlasts its row.

@@ -287,7 +287,10 @@ fn other_extensions_hooks_run_in_either_load_order() {
                 "ALTER SERVER own OPTIONS ({remote}); SET enable_hashjoin = off; SET enable_mergejoin = off"
             ));
             let plan = db.plan(query);
-            assert_eq!((plan["Node Type"].as_str(), rows(&plan)), (Some("Foreign Scan"), db.estimate(query)));
+            assert_eq!(
+                (plan["Node Type"].as_str(), rows(&plan)),
+                (Some("Foreign Scan"), check::number(&db.explain(query)["bound_as_collected"]))
+            );
         }
     }
 }

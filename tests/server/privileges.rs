@@ -25,9 +25,10 @@ fn table_and_column_privileges_apply() {
     ));
     db.run("SET ROLE reader");
     assert_eq!(shown(&mut db), "u.a|u");
-    for query in ["SELECT 1 FROM t", "TABLE v", "SELECT (SELECT max(a) FROM t) FROM u", "WITH w AS (TABLE t) TABLE u"] {
+    for query in ["SELECT 1 FROM t", "SELECT (SELECT max(a) FROM t) FROM u", "WITH w AS (TABLE t) TABLE u"] {
         assert_denied(&mut db, query);
     }
+    assert_by_size(&mut db, "TABLE v", "t");
     db.run("CREATE FUNCTION pg_temp.inlined() RETURNS SETOF int STABLE LANGUAGE sql AS 'SELECT a FROM t'");
     assert_denied(&mut db, "SELECT * FROM pg_temp.inlined()");
     assert_eq!(
@@ -38,6 +39,8 @@ fn table_and_column_privileges_apply() {
     assert_eq!((shown(&mut db).as_str(), db.count("TABLE lpbound_stats")), ("t.a t.b u.a|u", 3.0));
     assert_exact(&mut db, "SELECT 1 FROM t JOIN u USING (a)");
     assert_denied(&mut db, "SELECT a FROM t WHERE secret");
+    assert_by_size(&mut db, "SELECT a FROM v WHERE secret", "t");
+    assert_exact(&mut db, "SELECT a FROM v WHERE a = 1");
 }
 
 #[test]
@@ -60,8 +63,8 @@ fn row_level_security_hides_statistics_also_through_views_and_partitions() {
     ));
     db.run("SET ROLE reader");
     assert_eq!(shown(&mut db), "u.a|u");
-    for table in ["t", "p", "invoker", "plain"] {
-        assert_denied(&mut db, &format!("TABLE {table}"));
+    for (relation, table) in [("t", "t"), ("p", "part"), ("invoker", "t"), ("plain", "t")] {
+        assert_by_size(&mut db, &format!("SELECT * FROM {relation} WHERE a = 1"), table);
     }
     for query in ["t", "p", "invoker"].map(|table| format!("SELECT * FROM {table} JOIN u USING (a) WHERE b = 1")) {
         assert_eq!(db.planned_rows(&query), native_rows(&mut db, &query));
@@ -79,7 +82,42 @@ fn a_security_barrier_view_keeps_native_estimates_for_those_outside_it() {
     assert_eq!(db.planned_rows(query), db.estimate(query));
     db.run("SET ROLE reader");
     assert_eq!(db.planned_rows(query), native_rows(&mut db, query));
-    assert_denied(&mut db, query);
+    assert_eq!(db.estimate(query), db.estimate("SELECT * FROM barrier WHERE a = 12345"));
+    assert_valid(&mut db, query);
+}
+
+#[test]
+fn a_bound_on_hidden_rows_is_the_same_whatever_they_hold_and_uses_their_keys() {
+    let (_server, mut db) = start(
+        "CREATE ROLE reader; CREATE TABLE parent (id int PRIMARY KEY, k int); CREATE TABLE child (id int PRIMARY KEY, k int, parent int REFERENCES parent ON DELETE CASCADE);
+         CREATE INDEX ON child (k); CREATE INDEX ON child (parent); CREATE VIEW shown AS SELECT id, parent FROM child WHERE k = 1;
+         INSERT INTO parent SELECT g, g FROM generate_series(1, 100) g; GRANT ALL ON parent, shown TO reader",
+    );
+    let statements = [
+        "TABLE shown",
+        "SELECT * FROM shown WHERE id = 7",
+        "SELECT * FROM parent p JOIN shown s ON s.parent = p.id WHERE p.id = 1",
+        "SELECT * FROM parent WHERE id = (SELECT parent FROM shown WHERE id = 7)",
+        "SELECT (SELECT count(*) FROM shown s WHERE s.parent = p.id) FROM parent p",
+        "DELETE FROM shown WHERE parent = 1",
+        "DELETE FROM parent WHERE id = 1",
+    ];
+    for hiding in [
+        "",
+        "GRANT SELECT (id) ON child TO reader",
+        "GRANT ALL ON child TO reader; ALTER TABLE child ENABLE ROW LEVEL SECURITY",
+    ] {
+        let seen = ["g, 1, 1", "-g, 2, 1 + g % 50"].map(|row| {
+            db.run(&format!("TRUNCATE child; INSERT INTO child SELECT {row} FROM generate_series(1, 900) g; {hiding}"));
+            db.run("ANALYZE; SET ROLE reader");
+            let mut seen = statements.map(|statement| db.explain(statement));
+            seen.iter_mut().for_each(|explained| _ = explained["native"].take());
+            db.run("RESET ROLE");
+            seen
+        });
+        assert_eq!(seen[0], seen[1], "{hiding}");
+        assert_eq!(seen[0][1]["bound"], 1);
+    }
 }
 
 #[test]

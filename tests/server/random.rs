@@ -5,11 +5,13 @@ use fastrand::Rng;
 use lpbound_harness::check::{Checker, Tally};
 use lpbound_harness::compare::{self, Attempt, PATIENCE, Statement};
 use lpbound_harness::random_sql::Query;
-use lpbound_harness::random_tables;
+use lpbound_harness::{random_bounds, random_tables};
 use std::time::Duration;
 
-fn tally(settings: &[&str], queries: usize) -> Tally {
-    let (_server, mut db) = start_with(settings, "SET max_parallel_workers_per_gather = 0");
+#[test]
+fn no_bound_is_below_its_count() {
+    let queries = 2500;
+    let (_server, mut db) = start("SET max_parallel_workers_per_gather = 0");
     random_tables::prepare(&mut db);
     let mut tally = Tally::default();
     for seed in 0.. {
@@ -19,20 +21,16 @@ fn tally(settings: &[&str], queries: usize) -> Tally {
         }
     }
     assert!(db.value::<usize>("SELECT count(*) FROM public.lpbound_switches") > queries / 20);
-    tally
-}
-
-#[test]
-fn no_bound_is_below_its_count() {
-    let tally = tally(&[], 2500);
     assert!(tally.faults.is_empty(), "{}", tally.faults.join("\n"));
     assert!(tally.exact > 100 && tally.compared > tally.checked / 2 && tally.skipped < tally.checked / 4, "{tally:?}");
 }
 
-/// The check can fail: without counts of the writes, bounds are not widened by them.
 #[test]
-fn a_broken_rule_is_found() {
-    assert!(tally(&["track_counts = off"], 2000).faults.iter().any(|fault| fault.contains("is below")));
+fn nor_with_indexes_cascades_crashes_standbys_old_snapshots_or_no_preloading() {
+    let mut outcome = random_bounds::Outcome::default();
+    (0..random_bounds::CIRCUMSTANCES).for_each(|seed| outcome.round(seed));
+    assert!(outcome.queries.faults.is_empty(), "{}", outcome.queries.faults.join("\n"));
+    assert!(outcome.queries.checked > 800 && outcome.writing > 150 && outcome.cascading > 20, "{outcome:?}");
 }
 
 /// `planted` has the rows of `t`, but for one value that is another unless the mode is `off`.

@@ -9,6 +9,14 @@ const PARTITIONED: &str = "
     CREATE TABLE p2 PARTITION OF p FOR VALUES FROM (10) TO (50);
     INSERT INTO p SELECT k, n % 4 FROM generate_series(0, 49) k, generate_series(0, k) n;";
 
+/// Nothing tells of the writes to a foreign table, so only its rows as collected have a bound.
+#[track_caller]
+fn assert_as_collected(db: &mut Session, query: &str, slack: f64) {
+    let (explained, count) = (db.explain(query), db.count(query));
+    assert!((count..=slack * count).contains(&check::number(&explained["bound_as_collected"])), "{count}: {explained}");
+    assert_eq!(explained["bound"], "Infinity");
+}
+
 #[test]
 fn partitions_combine_after_pruning_and_exactly_on_their_key() {
     let (_server, mut db) = start(PARTITIONED);
@@ -24,12 +32,13 @@ fn partitions_combine_after_pruning_and_exactly_on_their_key() {
 }
 
 #[test]
-fn an_attached_partition_counts_or_is_asked_for() {
+fn an_attached_partition_counts_with_or_without_statistics() {
     let (_server, mut db) = start(PARTITIONED);
     db.run("CREATE TABLE future PARTITION OF p FOR VALUES FROM (100) TO (200)");
     assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (k)");
     db.run("CREATE TABLE p3 AS SELECT 1 AS v, 60 AS k FROM generate_series(1, 500); ALTER TABLE p ATTACH PARTITION p3 FOR VALUES FROM (50) TO (100)");
-    assert!(db.error("SELECT lpbound_estimate('TABLE p')").message().contains("\"p3\""));
+    assert_bound(&mut db, "TABLE p", 1.3);
+    assert_eq!(ignored(&mut db, "TABLE p"), ["p3: the table has no statistics; run ANALYZE"]);
     db.run("ANALYZE p3");
     assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (k)");
     db.run("ALTER TABLE p DETACH PARTITION p2");
@@ -64,7 +73,8 @@ fn a_shard_counts_its_own_degrees() {
     let reads: Vec<String> =
         shard.log()[known..].lines().filter(|line| line.contains("SELECT")).map(String::from).collect();
     assert!(!reads.is_empty() && reads.iter().all(|query| query.contains("SELECT count(*)")), "{reads:#?}");
-    assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (k)");
+    assert_as_collected(&mut db, "SELECT * FROM p x JOIN p y USING (k)", 1.0);
+    assert_exact(&mut db, "SELECT * FROM p WHERE k < 50");
     assert_eq!(
         db.text("SELECT n_nulls, n_distinct FROM lpbound_stats WHERE tablename = 'far; away' AND attname = 'v'"),
         "1|899"
@@ -117,8 +127,8 @@ fn a_shard_with_lpbound_hands_over_its_statistics() {
     remote.run("INSERT INTO more SELECT g, 2000, 7 FROM generate_series(1, 50) g");
     db.run("SELECT lpbound_analyze('far')");
     assert!(!shard.log().contains("GROUP BY"));
-    assert_exact(&mut db, "SELECT * FROM far WHERE points = 7");
-    assert_bound(&mut db, "SELECT * FROM far JOIN badges b ON b.userid = owneruserid", 1.5);
+    assert_as_collected(&mut db, "SELECT * FROM far WHERE points = 7", 1.0);
+    assert_as_collected(&mut db, "SELECT * FROM far JOIN badges b ON b.userid = owneruserid", 1.5);
     assert_eq!(db.count("SELECT FROM pg_foreign_table"), 2.0);
 
     remote.run("CREATE ROLE reader; SET ROLE reader");

@@ -33,6 +33,7 @@ const QUERIES: [&str; 7] = [
 #[derive(Debug, PartialEq)]
 struct Seen {
     bounds: [f64; QUERIES.len()],
+    as_collected: [f64; QUERIES.len()],
     fresh: [Option<bool>; QUERIES.len()],
     norms: String,
     status: String,
@@ -43,6 +44,7 @@ struct Seen {
 fn look(db: &mut Session) -> Seen {
     Seen {
         bounds: QUERIES.map(|query| db.estimate(query)),
+        as_collected: QUERIES.map(|query| check::number(&db.explain(query)["bound_as_collected"])),
         fresh: QUERIES.map(|query| db.explain(query)["fresh"].as_bool()),
         // An earlier release's view may give another attname.
         norms: db.text("SELECT tablename, attnames, n_nulls, n_distinct, norms FROM lpbound_stats ORDER BY 1, 2"),
@@ -94,14 +96,15 @@ fn a_releases_data_directory_is_read_whole_after_an_update() {
     let updated = look(&mut db);
     // A later release may make more of the same statistics.
     for (at, query) in QUERIES.iter().enumerate() {
-        assert!((counts[at]..=released.bounds[at]).contains(&updated.bounds[at]), "{}: {query}", updated.bounds[at]);
+        assert!(counts[at] <= updated.bounds[at], "{}: {query}", updated.bounds[at]);
+        assert!(updated.as_collected[at] <= released.as_collected[at], "{}: {query}", updated.as_collected[at]);
+        assert!(updated.bounds[at] <= released.bounds[at] || release == "0.1.0", "{}: {query}", updated.bounds[at]);
     }
-    // That release counted no writes of its own.
+    // That release counted no writes of its own, so each row may be new.
     if release == "0.1.0" {
-        assert!(updated.fresh == [None; QUERIES.len()] && updated.messages.contains("cannot tell"));
-        released = Seen { fresh: updated.fresh, messages: updated.messages.clone(), ..released };
+        released.fresh = [None; QUERIES.len()];
     }
-    assert_eq!(updated, Seen { bounds: updated.bounds, ..released });
+    assert_eq!(updated, Seen { bounds: updated.bounds, as_collected: updated.as_collected, ..released });
     assert_eq!(look(&mut new.connect_to("test")), updated);
     assert!(release != "0.3.0" || db.text(pins) == "-1|native\n2|bound");
     let toast = db.text("SELECT reltoastrelid::regclass FROM pg_class WHERE oid = '_lpbound.statistic'::regclass");

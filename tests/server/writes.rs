@@ -59,11 +59,11 @@ fn a_repeatable_read_transaction_collects_what_has_committed_since_it_began() {
 }
 
 #[test]
-fn lost_counts_make_freshness_unknown_with_a_warning() {
+fn lost_counts_make_freshness_unknown() {
     let (mut server, db) = start(TABLE);
     let assert_unknown = |db: &mut Session| {
         assert_eq!(db.explain(SELF_JOIN)["fresh"], Value::Null);
-        assert!(db.messages().contains("WARNING: cannot tell whether table \"t\" changed"));
+        assert_exact(db, SELF_JOIN);
         db.run("ANALYZE t");
         assert_eq!((db.explain(SELF_JOIN)["fresh"].as_bool(), db.messages()), (Some(true), String::new()));
     };
@@ -95,11 +95,7 @@ fn statistics_never_outlive_the_rows_they_describe() {
             ));
             db.estimate(&format!("TABLE {table}"));
             server.connect_to("test").run(change);
-            assert_eq!(
-                db.error(&format!("SELECT lpbound_estimate('TABLE {table}')")).code().code(),
-                "55000",
-                "{change}"
-            );
+            assert_by_size(&mut db, &format!("TABLE {table}"), table);
             assert!(status(&mut db, table).starts_with("||||"));
         }
         db.run("DROP TABLE t CASCADE; CREATE TABLE last (); ANALYZE");
@@ -115,7 +111,7 @@ fn a_rollback_restores_statistics_and_a_truncation_in_place_drops_them() {
     db.run("BEGIN; SAVEPOINT s; DELETE FROM t; ANALYZE t; SELECT lpbound_estimate('TABLE t'); ROLLBACK TO s");
     assert_exact(&mut db, SELF_JOIN);
     db.run("CREATE TABLE u AS TABLE t; ANALYZE u; TRUNCATE u; INSERT INTO u SELECT 1 FROM t");
-    assert_eq!(db.error("SELECT lpbound_estimate('TABLE u')").code().code(), "55000");
+    assert_by_size(&mut db, "TABLE u", "u");
 }
 
 #[test]

@@ -192,7 +192,7 @@ impl Checker<'_> {
         Some(count)
     }
 
-    fn check_bound(&mut self, query: &str, count: f64, rng: &mut Rng) -> Result<(), String> {
+    pub fn check_bound(&mut self, query: &str, count: f64, rng: &mut Rng) -> Result<(), String> {
         let norms = if rng.usize(..5) == 0 {
             ["'{1}'", "'{1,Infinity}'", "'{2}'", "'{0,1.5,3}'"][rng.usize(..4)]
         } else {

@@ -3,12 +3,15 @@
 pub mod cases;
 pub mod check;
 pub mod compare;
+pub mod random_bounds;
 pub mod random_joins;
 pub mod random_sessions;
 pub mod random_sql;
 pub mod random_tables;
+mod random_writes;
 mod server;
 mod session;
+pub mod shop;
 pub mod soak;
 
 pub use server::{Server, eventually};

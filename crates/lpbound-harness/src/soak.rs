@@ -82,6 +82,8 @@ const CLIENTS: [(&str, &[&str]); 7] = [
         "estimator",
         &[
             "SELECT lpbound_explain('SELECT DISTINCT topic FROM users u JOIN posts p ON p.userid = u.id JOIN badges USING (userid) WHERE rank < #')",
+            "SELECT lpbound_explain('DELETE FROM badges b USING users u WHERE u.id = b.userid AND u.id BETWEEN # AND 200')",
+            "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT pg_sleep(0.02); SELECT lpbound_estimate('SELECT * FROM users JOIN badges ON userid = id'); COMMIT",
         ],
     ),
 ];

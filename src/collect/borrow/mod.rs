@@ -9,7 +9,7 @@ mod rows;
 
 use super::monitor::Monitor;
 use super::source::{Source, stored_tables};
-use crate::catalog::{self, Described, Origin};
+use crate::catalog::{self, Described};
 use crate::pg::storage::scan::ActiveSnapshot;
 use crate::pg::{Oid, memory};
 use crate::settings;
@@ -60,7 +60,7 @@ pub fn borrow<'a>(
 pub fn is_outdated(referenced: &Lender) -> bool {
     let (described, mut changes) = (Described::new(&referenced.states), 0u64);
     for class in stored_tables(Oid::from(referenced.table)) {
-        let Some(distance) = described.distance(class.oid, Origin::counted) else {
+        let Some(distance) = described.distance(class.oid) else {
             changes = changes.saturating_add(
                 catalog::lookup(class.oid, false).map_or(0, |own| own.summary.rows).saturating_mul(referenced.patience),
             );

@@ -79,27 +79,13 @@ pub(super) fn may_analyze(table: Oid, user: Oid) -> bool {
     }
 }
 
-/// Checks a level's privileges as the executor does, and then its tables' for the current user.
-pub(super) fn check_privileges(query: Ptr<sys::Query>, is_table: impl Fn(Oid) -> bool, raises: bool) -> bool {
-    // SAFETY: valid nodes, of which only copies are changed.
+/// Checks a level's privileges as the executor does.
+pub(super) fn check_privileges(query: Ptr<sys::Query>, raises: bool) -> bool {
+    // SAFETY: valid nodes.
     unsafe {
         cfg_select! {
-            feature = "pg15" => {
-                let mut tables = query.rtable().filter(|entry| entry.rtekind == sys::RTEKind::RTE_RELATION && is_table(entry.relid));
-                sys::ExecCheckRTPerms(query.rtable, raises) && tables.all(|entry| {
-                    let mut own = sys::RangeTblEntry { checkAsUser: Oid::INVALID, ..*entry };
-                    sys::ExecCheckRTPerms(sys::lappend(null_mut(), (&raw mut own).cast()), raises)
-                })
-            }
-            _ => {
-                let own = sys::copyObjectImpl(query.rteperminfos.cast()).cast::<sys::List>();
-                for info in super::node::cells(own).iter().map(|cell| cell.ptr_value.cast::<sys::RTEPermissionInfo>()) {
-                    if is_table((*info).relid) {
-                        (*info).checkAsUser = Oid::INVALID;
-                    }
-                }
-                [query.rteperminfos, own].into_iter().all(|infos| sys::ExecCheckPermissions(query.rtable, infos, raises))
-            }
+            feature = "pg15" => { sys::ExecCheckRTPerms(query.rtable, raises) }
+            _ => { sys::ExecCheckPermissions(query.rtable, query.rteperminfos, raises) }
         }
     }
 }
@@ -313,6 +299,54 @@ pub unsafe fn mark_as_nulled(expression: Node, outputs: impl Iterator<Item = Nod
                 let output = outputs.iter().find(|output| (output.varno, output.varattno) == (var.varno, var.varattno));
                 // SAFETY: the caller's promise.
                 unsafe { (*var.raw()).varnullingrels = output.map_or(null_mut(), |output| sys::bms_copy(output.varnullingrels)) };
+            }
+        }
+    }
+}
+
+/// # Safety
+/// An open table, one of its indexes, and a snapshot that outlasts the scan.
+pub(super) unsafe fn begin_index_scan(
+    table: sys::Relation,
+    index: sys::Relation,
+    snapshot: sys::Snapshot,
+    keys: i32,
+) -> sys::IndexScanDesc {
+    // SAFETY: the caller's promise.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => { sys::index_beginscan(table, index, snapshot, null_mut(), keys, 0) }
+            _ => { sys::index_beginscan(table, index, snapshot, keys, 0) }
+        }
+    }
+}
+
+/// Gives a query the range table that a parser's state has.
+pub(super) fn take_range_table(query: &mut sys::Query, parser: &sys::ParseState) {
+    query.rtable = parser.p_rtable;
+    #[cfg(not(feature = "pg15"))]
+    {
+        query.rteperminfos = parser.p_rteperminfos;
+    }
+}
+
+/// Makes a query need no privilege.
+///
+/// # Safety
+/// The query is valid, and may be changed.
+pub(super) unsafe fn require_nothing(query: &mut sys::Query) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        cfg_select! {
+            feature = "pg15" => {
+                for cell in super::node::cells(query.rtable) {
+                    (*cell.ptr_value.cast::<sys::RangeTblEntry>()).requiredPerms = 0;
+                }
+            }
+            _ => {
+                for cell in super::node::cells(query.rteperminfos) {
+                    (*cell.ptr_value.cast::<sys::RTEPermissionInfo>()).requiredPerms = 0;
+                }
             }
         }
     }

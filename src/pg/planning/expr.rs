@@ -2,7 +2,7 @@
 
 use crate::pg::node::{Clause, Node, Ptr, Root};
 use crate::pg::scalar::Constant;
-use crate::pg::{Datum, Oid, sys};
+use crate::pg::{Datum, Oid, lookup, sys};
 use std::ptr::null_mut;
 
 impl Node {
@@ -27,6 +27,23 @@ impl Node {
         unsafe { Ptr::new(sys::estimate_expression_value(root.raw(), self.raw())) }.unwrap_or(self)
     }
 
+    /// The arguments of a function's or an operator's call.
+    pub fn arguments(self) -> Vec<Node> {
+        let of_operator = || self.cast::<sys::OpExpr>().map(|call| call.args().collect());
+        self.cast::<sys::FuncExpr>().map(|call| call.args().collect()).or_else(of_operator).unwrap_or_default()
+    }
+
+    /// A copy of such a call, in which one argument is another of the same type.
+    pub fn with_argument(self, at: usize, argument: Node) -> Node {
+        let call = self.copy();
+        assert!(call.arguments()[at].type_id() == argument.type_id());
+        let of_operator = || call.cast::<sys::OpExpr>().map(|call| call.args);
+        let arguments = call.cast::<sys::FuncExpr>().map(|call| call.args).or_else(of_operator).expect("a call");
+        // SAFETY: a cell of the copy's list.
+        unsafe { (*(*arguments).elements.add(at)).ptr_value = argument.raw().cast() };
+        call
+    }
+
     /// Whether evaluating it twice on the same row may give two values. A subquery that is already
     /// planned hides its functions, so it is taken to be volatile if any in the statement is.
     pub fn may_vary(self, root: Root) -> bool {
@@ -46,6 +63,22 @@ impl Ptr<sys::Const> {
             self.constvalue
         };
         (!self.constisnull).then_some(Constant { datum, type_id: self.consttype })
+    }
+
+    /// Turns it into a parameter, of which nothing is known. Its query has not been planned.
+    pub fn make_parameter(self, paramid: i32) {
+        const { assert!(size_of::<sys::Param>() <= size_of::<sys::Const>()) };
+        let parameter = sys::Param {
+            xpr: sys::Expr { type_: sys::NodeTag::T_Param },
+            paramkind: sys::ParamKind::PARAM_EXTERN,
+            paramid,
+            paramtype: self.consttype,
+            paramtypmod: self.consttypmod,
+            paramcollid: self.constcollid,
+            location: self.location,
+        };
+        // SAFETY: it fits in the place of the node.
+        unsafe { self.raw().cast::<sys::Param>().write(parameter) }
     }
 
     /// The elements of an array, with `None` for NULL. A NULL array has none.
@@ -70,6 +103,27 @@ impl Ptr<sys::Const> {
 impl Constant {
     pub fn boolean(value: bool) -> Constant {
         Constant { datum: Datum::from(value), type_id: sys::BOOLOID }
+    }
+
+    pub fn date(days: i32) -> Constant {
+        Constant { datum: Datum::from(days), type_id: sys::DATEOID }
+    }
+
+    /// A `timestamp` or a `timestamptz`.
+    pub fn time(type_id: Oid, microseconds: i64) -> Constant {
+        assert!([sys::TIMESTAMPOID, sys::TIMESTAMPTZOID].contains(&type_id));
+        Constant { datum: Datum::from(microseconds), type_id }
+    }
+
+    /// It has no collation.
+    pub fn node(self) -> Node {
+        let (mut length, mut by_value) = (0, false);
+        // SAFETY: writes the two outputs, and makes a node of a datum of this type.
+        unsafe {
+            sys::get_typlenbyval(self.type_id, &mut length, &mut by_value);
+            let node = sys::makeConst(self.type_id, -1, Oid::INVALID, length.into(), self.datum, false, by_value);
+            Node::new(node.cast()).expect("a node")
+        }
     }
 
     /// The value of a type that is passed by value, such as an integer or a timestamp.
@@ -148,6 +202,15 @@ impl Ptr<sys::RestrictInfo> {
     pub fn selectivity(self, root: Root) -> f64 {
         // SAFETY: valid nodes.
         unsafe { sys::clause_selectivity(root.raw(), self.raw().cast(), 0, sys::JoinType::JOIN_INNER, null_mut()) }
+    }
+}
+
+impl Root {
+    /// A column of the table that has this index in the range table, if it has such a column.
+    pub fn column_of(self, index: usize, number: i16) -> Option<Ptr<sys::Var>> {
+        let (type_id, collation) = lookup::column_type(self.parse().rtable().nth(index - 1)?.relid, number)?;
+        // SAFETY: makes a node.
+        unsafe { Ptr::new(sys::makeVar(index as _, number, type_id, -1, collation, 0)) }
     }
 }
 

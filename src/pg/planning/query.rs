@@ -2,8 +2,9 @@
 
 use crate::pg::c::{RelationClose, RelationIdGetRelation, ReleaseSysCache, SearchSysCache1, get_oprrest};
 use crate::pg::error::catch;
-use crate::pg::lookup::{self, Class};
+use crate::pg::lookup;
 use crate::pg::node::{Node, Ptr, Root, nodes};
+use crate::pg::storage::table::Table;
 use crate::pg::{Oid, compat, sys};
 use std::ffi::CStr;
 use std::ptr::null_mut;
@@ -75,11 +76,29 @@ unsafe fn fixes_key(filter: Node, index: Oid) -> bool {
     }
 }
 
-fn is_table(id: Oid) -> bool {
-    Class::of(id).is_some_and(|class| class.kind() != sys::RELKIND_VIEW)
-}
-
 impl Query {
+    /// `SELECT FROM table`, with its partitions but no children by inheritance. It waits for the table's lock, and checks no privilege.
+    /// `None` if the table is gone.
+    pub fn of_table(id: Oid) -> Option<Query> {
+        let lock = sys::AccessShareLock as i32;
+        let table = Table::open(id, lock, true)?;
+        let has_partitions = table.class().kind() == sys::RELKIND_PARTITIONED_TABLE;
+        // SAFETY: new nodes, in which zero is the right value of all other fields.
+        unsafe {
+            let parser = sys::make_parsestate(null_mut());
+            let item = sys::addRangeTableEntryForRelation(parser, table.0, lock, null_mut(), has_partitions, true);
+            let source = sys::palloc0(size_of::<sys::RangeTblRef>()).cast::<sys::RangeTblRef>();
+            source.write(sys::RangeTblRef { type_: sys::NodeTag::T_RangeTblRef, rtindex: (*item).p_rtindex });
+            let query = &mut *sys::palloc0(size_of::<sys::Query>()).cast::<sys::Query>();
+            query.type_ = sys::NodeTag::T_Query;
+            query.commandType = sys::CmdType::CMD_SELECT;
+            query.jointree = sys::makeFromExpr(sys::lappend(null_mut(), source.cast()), null_mut());
+            compat::take_range_table(query, &*parser);
+            compat::require_nothing(query);
+            Ptr::new(query)
+        }
+    }
+
     /// Expands views and adds row-level security.
     pub fn rewritten(self) -> Vec<Query> {
         // SAFETY: a valid node; the result is a new list of queries.
@@ -118,15 +137,14 @@ impl Query {
         self.node().descendants().into_iter().filter_map(Node::cast)
     }
 
-    /// Raises the error that running this level would, if a privilege is missing; and also if the
-    /// current user may read its tables only through a view.
+    /// Raises the error that running this level would, if a privilege is missing.
     pub fn check_privileges(self) {
-        compat::check_privileges(self, is_table, true);
+        compat::check_privileges(self, true);
     }
 
     /// Whether [`Self::check_privileges`] would pass.
     pub fn is_permitted(self) -> bool {
-        compat::check_privileges(self, is_table, false)
+        compat::check_privileges(self, false)
     }
 
     /// The numbers of the parameters that are only ever compared with a column, by an operator that

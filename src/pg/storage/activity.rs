@@ -112,6 +112,11 @@ pub fn last_analyzed(table: Oid) -> i64 {
     counter(sys::F_PG_STAT_GET_LAST_ANALYZE_TIME, table).max(counter(sys::F_PG_STAT_GET_LAST_AUTOANALYZE_TIME, table))
 }
 
+/// How often a table's pages have been read or written since the counts were reset, as by a crash.
+pub fn page_accesses(table: Oid) -> i64 {
+    counter(sys::F_PG_STAT_GET_BLOCKS_FETCHED, table)
+}
+
 /// This database, and when its counts were last reset. `None` where writes are not counted.
 pub fn epoch() -> Option<[u64; 2]> {
     let database = lookup::current_database();

@@ -9,3 +9,4 @@ pub mod scan;
 pub mod spi;
 pub mod system;
 pub mod table;
+pub mod triggers;

@@ -26,6 +26,15 @@ pub struct ForeignKey {
 }
 
 impl Table {
+    /// `MaxHeapTuplesPerPage`: each row has at least an aligned header and a line pointer.
+    pub const MOST_ROWS_IN_PAGE: usize = (sys::BLCKSZ as usize - size_of::<sys::PageHeaderData>())
+        / (size_of::<sys::HeapTupleHeaderData>().next_multiple_of(8) + size_of::<sys::ItemIdData>());
+
+    /// One that the planner has locked.
+    pub fn planned(id: Oid) -> Table {
+        Table::open(id, sys::NoLock as i32, true).expect("a table that is locked")
+    }
+
     /// `None` if the table is gone, or without `wait` if the lock is not free.
     pub fn open(id: Oid, lock: i32, wait: bool) -> Option<Table> {
         // SAFETY: the relation is opened under its lock, and closed on drop.
@@ -116,6 +125,18 @@ impl Table {
         }
         // SAFETY: an open relation with storage.
         unsafe { sys::RelationGetNumberOfBlocksInFork(self.0, sys::ForkNumber::MAIN_FORKNUM) }.into()
+    }
+
+    /// Whether it stores rows, and does so as PostgreSQL usually does.
+    pub fn is_heap(&self) -> bool {
+        // SAFETY: an open relation.
+        unsafe { (*self.0).rd_tableam == sys::GetHeapamTableAmRoutine() }
+    }
+
+    /// The rows that its pages can hold, if that is known.
+    pub fn capacity(&self) -> Option<u64> {
+        let has_pages = self.is_heap() && self.class().kind() != sys::RELKIND_SEQUENCE;
+        has_pages.then(|| self.pages() * Table::MOST_ROWS_IN_PAGE as u64)
     }
 
     /// The size of a table with its long values.

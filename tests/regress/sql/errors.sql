@@ -30,9 +30,7 @@ SELECT lpbound_estimate('TABLE t', '{NaN}');
 SELECT lpbound_explain('TABLE t', '{1,NULL}');
 SELECT lpbound_estimate('TABLE t', '{}');
 
--- No statistics.
-SELECT lpbound_estimate('SELECT * FROM t JOIN "Not Analyzed" USING (a)');
-SELECT lpbound_estimate('TABLE pg_class');
+-- Nothing to collect.
 SELECT lpbound_analyze('pg_class');
 SELECT lpbound_analyze('lpbound_stats');
 SELECT lpbound_analyze(1);

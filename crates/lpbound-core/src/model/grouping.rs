@@ -98,6 +98,11 @@ impl Join {
 
     /// A bound on the distinct values that the keys take in the whole join.
     pub fn groups(&self, keys: &[GroupKey]) -> Bound {
+        let reduced = self.reduced(self.all()).map(|reduced| reduced.groups(keys));
+        reduced.into_iter().fold(self.unreduced_groups(keys), Bound::min)
+    }
+
+    fn unreduced_groups(&self, keys: &[GroupKey]) -> Bound {
         let set = self.all();
         let mut layout = self.layout(set, &self.steps(set));
         let (mut variables, mut whole, mut pinned) = (Vec::new(), Vec::new(), Vec::new());

@@ -1,6 +1,7 @@
 //! The join of a query's relations, and the bound of any subset of them.
 
 use super::block::{Block, Link};
+use super::counted::Reduction;
 use super::layout::{Layout, Step};
 use super::relation::Degrees;
 use super::star::{Star, each};
@@ -24,6 +25,9 @@ pub struct Join {
     pub(super) options: Options,
     /// By relation. It may be shorter.
     pub(super) narrowings: Vec<Option<Rc<Narrowing>>>,
+    pub(super) reductions: Vec<Reduction>,
+    /// By the places of the reductions that each has.
+    pub(super) reduced: RefCell<FxHashMap<Vec<usize>, Rc<Join>>>,
     /// Relations that are left out, but in which each row is known to have a match.
     pub(super) matched: RelationSet,
     /// For each disjunction, the join of each arm.
@@ -40,6 +44,8 @@ impl Join {
         assert!(relations.len() <= MAX_RELATIONS);
         Join {
             narrowings: Vec::new(),
+            reductions: Vec::new(),
+            reduced: RefCell::default(),
             matched: RelationSet::EMPTY,
             arms: shape.disjunctions.iter().map(|_| OnceCell::new()).collect(),
             stars: shape.classes.iter().map(|_| OnceCell::new()).collect(),
@@ -93,6 +99,9 @@ impl Join {
             // Of two proofs for one bound, the one that borrows nothing reads better.
             let own = self.like(self.relations.clone(), self.shape.clone()).bound(set);
             bound = if own.rows == bound.rows { own } else { bound };
+        }
+        if let Some(reduced) = self.reduced(set) {
+            bound = bound.min(reduced.bound(set));
         }
         self.bounds.borrow_mut().insert(set, bound.clone());
         bound

@@ -5,6 +5,7 @@
 
 mod block;
 mod composite;
+mod counted;
 mod either;
 mod filter;
 mod grouping;
@@ -16,6 +17,7 @@ mod narrowing;
 mod options;
 mod outer;
 mod proof;
+mod reductions;
 mod relation;
 mod repeats;
 mod set;
@@ -24,6 +26,7 @@ mod star;
 mod table;
 
 pub use crate::summary::SECOND_ORDER;
+pub use counted::{Counted, Reduction};
 pub use filter::{Filter, Selection};
 pub use grouping::GroupKey;
 pub use join::Join;

@@ -212,7 +212,11 @@ impl Join {
         if let Some(known) = self.results.borrow().get(&set) {
             return known.clone();
         }
-        let result = Rc::new(self.flatten(set, &self.steps(set), bound));
+        let mut result = self.flatten(set, &self.steps(set), bound);
+        if let Some(reduced) = self.reduced(set) {
+            result = result.min(Relation::clone(&reduced.result(set)));
+        }
+        let result = Rc::new(result);
         self.results.borrow_mut().insert(set, result.clone());
         result
     }

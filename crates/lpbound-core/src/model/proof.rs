@@ -13,6 +13,8 @@ pub struct Name {
     pub filtered: bool,
     /// The borrowed columns and the expressions whose filters are used.
     pub filtered_by: Vec<String>,
+    /// Those in which its rows were counted.
+    pub indexes: Vec<String>,
 }
 
 /// The degree sequence that a statistic describes.

@@ -49,7 +49,7 @@ use codec::{Reader, Writer};
 
 /// The version of the stored format. It changes with any change to the meaning of stored bytes. All
 /// earlier versions can be read.
-pub const FORMAT: i32 = 2;
+pub const FORMAT: i32 = 3;
 
 /// The caller's number for a column.
 pub type ColumnId = u16;

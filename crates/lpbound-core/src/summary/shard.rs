@@ -1,7 +1,10 @@
 //! The statistics that one server hands to another, which reads the table as a foreign one.
 
 use super::codec::{Damaged, Reader, Writer, require};
-use super::{ColumnId, FORMAT, GroupSummary, Histogram, Section, SectionWriter, Summary};
+use super::{ColumnId, GroupSummary, Histogram, Section, SectionWriter, Summary};
+
+/// The last stored format that changed what a shipment holds. Servers of different releases may exchange them.
+const VERSION: usize = 2;
 
 pub struct Shipment {
     /// The caller's description of how its values are laid out in bytes.
@@ -14,7 +17,7 @@ pub struct Shipment {
 impl Shipment {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Writer::default();
-        out.length(FORMAT as usize);
+        out.length(VERSION);
         out.number(self.platform);
         out.length(self.names.len());
         for (id, name) in &self.names {
@@ -28,7 +31,7 @@ impl Shipment {
 
     pub fn decode(bytes: &[u8]) -> Result<Shipment, Damaged> {
         let mut input = Reader::unseal(bytes)?;
-        require(input.number::<i32>()? == FORMAT)?;
+        require(input.number::<usize>()? == VERSION)?;
         Ok(Shipment {
             platform: input.number()?,
             names: input.list(|input| Ok((input.number()?, String::from_utf8_lossy(input.bytes()?).into_owned())))?,

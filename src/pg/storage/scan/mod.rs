@@ -4,16 +4,20 @@
 //! lock and does not count as a scan of the table. A scan gives [`Tuples`], of which a [`Reader`] makes a [`Batch`] of columns.
 
 mod batch;
+mod index;
 mod reader;
 mod tuples;
+mod versions;
 
 pub use batch::{Absent, Batch, Head};
+pub use index::{IndexKey, Place};
 pub use reader::{Field, Reader};
 pub use tuples::Tuples;
+pub use versions::Version;
 
 use super::table::Table;
-use crate::pg::c::HeapTupleSatisfiesVisibility;
 use crate::pg::memory::Context;
+use crate::pg::snapshot::{Snapshot, Visibility};
 use crate::pg::{sys, xact};
 use std::ptr::null_mut;
 
@@ -45,7 +49,7 @@ impl Table {
     /// Visits every row that the statement's snapshot sees, whatever row-level security says. `pause` is called
     /// often, while no page is pinned by a heap's scan. What `visit` allocates in PostgreSQL is freed as it goes.
     pub fn scan(&self, pause: &dyn Fn(), mut visit: impl FnMut(&mut Tuples)) {
-        assert!(xact::has_snapshot());
+        let visibility = Visibility::of(Snapshot::active().expect("a snapshot"));
         let (mut tuples, scratch) = (Tuples::new(self.class().oid), Context::new());
         let mut pass_on = |tuples: &mut Tuples| {
             scratch.run(|| visit(tuples));
@@ -56,17 +60,23 @@ impl Table {
         };
         // Only the access method's own scan notices that this setting has let VACUUM remove rows early.
         let prunes_early = xact::optional_setting(c"old_snapshot_threshold").is_some_and(|minutes| minutes != "-1");
-        // SAFETY: an open relation.
-        if unsafe { (*self.0).rd_tableam == sys::GetHeapamTableAmRoutine() } && !prunes_early {
-            self.scan_heap(&mut tuples, &mut pass_on);
+        if self.is_heap() && !prunes_early {
+            self.each_page(&visibility, |page, rows| {
+                tuples.add(page, rows);
+                if tuples.is_full() {
+                    pass_on(&mut tuples);
+                }
+            });
         } else {
             self.scan_rows(&mut tuples, &mut pass_on);
         }
         pass_on(&mut tuples);
     }
 
-    fn scan_heap(&self, tuples: &mut Tuples, pass_on: &mut dyn FnMut(&mut Tuples)) {
+    /// Visits a copy of each page of a heap, with the offset and the length of each row that is visible. No page is pinned meanwhile.
+    fn each_page(&self, visibility: &Visibility, mut visit: impl FnMut(&[u8], &[[u32; 2]])) {
         let mut visible = Vec::new();
+        let mut copy = vec![0u8; sys::BLCKSZ as usize];
         // SAFETY: a plain value.
         let strategy = unsafe { sys::GetAccessStrategy(sys::BufferAccessStrategyType::BAS_BULKREAD) };
         for block in 0..self.pages() as sys::BlockNumber {
@@ -76,23 +86,28 @@ impl Table {
                 let buffer = sys::ReadBufferExtended(self.0, fork, block, mode, strategy);
                 sys::LockBuffer(buffer, sys::BUFFER_LOCK_SHARE as i32);
                 let page = sys::BufferGetPage(buffer);
-                self.find_visible(block, buffer, page, &mut visible);
-                tuples.add(std::slice::from_raw_parts(page.cast(), sys::BLCKSZ as usize), &visible);
+                self.find_visible(block, buffer, page, visibility, &mut visible);
+                copy.as_mut_ptr().copy_from_nonoverlapping(page.cast(), copy.len());
                 sys::UnlockReleaseBuffer(buffer);
             }
-            if tuples.is_full() {
-                pass_on(tuples);
-            }
+            visit(&copy, &visible);
         }
         // SAFETY: it is not used again.
         unsafe { sys::FreeAccessStrategy(strategy) }
     }
 
-    /// Lists the offset and the length of each row of a page that the statement's snapshot sees.
+    /// Lists the offset and the length of each row of a page that is visible.
     ///
     /// # Safety
     /// The page is that of `buffer`, which holds this block of the table and is locked.
-    unsafe fn find_visible(&self, block: u32, buffer: sys::Buffer, page: sys::Page, visible: &mut Vec<[u32; 2]>) {
+    unsafe fn find_visible(
+        &self,
+        block: u32,
+        buffer: sys::Buffer,
+        page: sys::Page,
+        visibility: &Visibility,
+        visible: &mut Vec<[u32; 2]>,
+    ) {
         const HEADER: usize = size_of::<sys::PageHeaderData>();
         // SAFETY: the caller's promise. The list has its room before the part that must not unwind.
         unsafe {
@@ -106,7 +121,6 @@ impl Table {
             if u32::from(header.pd_flags) & sys::PD_ALL_VISIBLE != 0 {
                 return visible.extend(items.map(place));
             }
-            let snapshot = sys::GetActiveSnapshot();
             let ip_blkid = sys::BlockIdData { bi_hi: (block >> 16) as u16, bi_lo: block as u16 };
             let is_visible = |&(ip_posid, item): &(u16, &sys::ItemIdData)| {
                 let mut tuple = sys::HeapTupleData {
@@ -115,7 +129,7 @@ impl Table {
                     t_tableOid: (*self.0).rd_id,
                     t_data: page.add(item.lp_off() as usize).cast(),
                 };
-                HeapTupleSatisfiesVisibility(&mut tuple, snapshot, buffer)
+                visibility.sees(&mut tuple, buffer)
             };
             sys::ffi::pg_guard_ffi_boundary(|| visible.extend(items.filter(is_visible).map(place)));
         }
