@@ -261,6 +261,7 @@ fields! {
         joininfo: list RestrictInfo, indexlist: list IndexOptInfo, subroot: one PlannerInfo, reltarget: always PathTarget,
         subplan_params: list PlannerParamItem
     }
+    CoerceToDomain { arg: always Node }
     CoerceViaIO { arg: always Node }
     RelabelType { arg: always Node }
     RestrictInfo { clause: always Node, clause_relids: set, required_relids: set, left_relids: set, right_relids: set, mergeopfamilies: oids }

@@ -149,8 +149,10 @@ pub(super) fn row_conditions(table: &Table) -> Option<Vec<Node>> {
         |trigger: &sys::Trigger| trigger.tgtype as u32 & sys::TRIGGER_TYPE_TIMING_MASK == sys::TRIGGER_TYPE_AFTER;
     let triggers = table.triggers();
     let conditions = triggers.iter().map(|trigger| trigger.tgqual);
-    let checks = table.checks().iter().map(|check| check.ccbin);
-    triggers.iter().all(is_after).then(|| conditions.chain(checks).filter_map(|text| parsed(text)).collect())
+    triggers
+        .iter()
+        .all(is_after)
+        .then(|| conditions.filter_map(|text| parsed(text)).chain(table.check_expressions()).collect())
 }
 
 /// The CHECK constraints of a domain and of those that it is based on.

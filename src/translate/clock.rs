@@ -7,7 +7,7 @@ use crate::pg::lookup::{self, Function};
 use crate::pg::node::{Node, Ptr, Root};
 use crate::pg::scalar::{Constant, Scalar};
 use crate::pg::{Oid, sys, xact};
-use sys::NodeTag::{T_ArrayExpr, T_Const, T_FuncExpr, T_List, T_OpExpr, T_RelabelType};
+use sys::NodeTag::{T_ArrayExpr, T_CoerceViaIO, T_Const, T_FuncExpr, T_List, T_OpExpr, T_RelabelType};
 
 const ONE_DAY: i64 = 86_400_000_000;
 
@@ -38,6 +38,9 @@ fn is_steady_function(id: Oid) -> bool {
 fn is_steady_by_itself(node: Node) -> bool {
     match node.type_ {
         T_Const | T_List | T_RelabelType | T_ArrayExpr => true,
+        // The text of a date may be 'today'.
+        T_CoerceViaIO => Scalar::of(node.type_id(), Oid::INVALID)
+            .is_some_and(|own| [sys::INTERVALOID, sys::ANYENUMOID].contains(&own.operand)),
         T_FuncExpr | T_OpExpr => node.functions().into_iter().all(is_steady_function),
         _ => false,
     }
@@ -45,6 +48,11 @@ fn is_steady_by_itself(node: Node) -> bool {
 
 /// The value of an expression if it will stay the same, and otherwise the expression.
 pub(super) fn steady_value(root: Root, expression: Node) -> Node {
+    // A domain's constraints can only refuse a value.
+    if let Some(checked) = expression.unlabelled().cast::<sys::CoerceToDomain>() {
+        let value = steady_value(root, checked.arg());
+        return if value.type_ == T_Const { value } else { expression };
+    }
     let is_steady = expression.type_ != T_Const && expression.descendants().into_iter().all(is_steady_by_itself);
     if is_steady { expression.evaluated(root) } else { expression }
 }
@@ -123,12 +131,17 @@ fn earlier(time: Constant, setback: i64) -> Option<Constant> {
 }
 
 fn of_keyword(keyword: Ptr<sys::SQLValueFunction>) -> Option<Moving> {
-    use sys::SQLValueFunctionOp::{SVFOP_CURRENT_DATE, SVFOP_CURRENT_TIMESTAMP, SVFOP_LOCALTIMESTAMP};
-    let now = Constant::time(sys::TIMESTAMPTZOID, xact::start_time());
+    use sys::SQLValueFunctionOp::*;
+    /// A time with a precision may be rounded down by this much.
+    const ROUNDING: i64 = 500_000;
+    let rounding = if keyword.typmod < 0 { 0 } else { ROUNDING };
+    let now = Constant::time(sys::TIMESTAMPTZOID, xact::start_time() - rounding);
     let [local, _] = now.local_times()?;
     match keyword.op {
-        SVFOP_CURRENT_TIMESTAMP => Some(Moving { least: now, sway: 0 }),
-        SVFOP_LOCALTIMESTAMP => Some(Moving { least: local, sway: zone_sway() }),
+        SVFOP_CURRENT_TIMESTAMP | SVFOP_CURRENT_TIMESTAMP_N => Some(Moving { least: now, sway: 2 * rounding }),
+        SVFOP_LOCALTIMESTAMP | SVFOP_LOCALTIMESTAMP_N => {
+            Some(Moving { least: local, sway: 2 * rounding + zone_sway() })
+        }
         SVFOP_CURRENT_DATE => {
             Some(Moving { least: Constant::date(local.word().div_euclid(ONE_DAY) as i32), sway: ONE_DAY + zone_sway() })
         }

@@ -3,7 +3,7 @@
 use super::column::{Column, as_collected, has_plan_parameter};
 use super::inputs::Inputs;
 use super::level::Outside;
-use super::{Kept, Translator};
+use super::{Kept, Translator, series};
 use crate::error::Error;
 use crate::pg::node::{Clause, Node, Ptr, Rel, Root};
 use crate::pg::sys;
@@ -26,18 +26,33 @@ pub(super) struct Work {
     pub pairs: f64,
 }
 
+/// A product in which nothing times infinity is nothing.
+pub(super) fn times(a: f64, b: f64) -> f64 {
+    if a == 0.0 || b == 0.0 { 0.0 } else { a * b }
+}
+
 fn subplans(within: Node) -> impl Iterator<Item = Ptr<sys::SubPlan>> {
     within.descendants().into_iter().filter_map(Node::cast)
 }
 
+/// The conditions of WHERE and of inner joins. Each is tested as soon as its own tables have been joined.
+fn conditions(root: Root) -> Vec<Node> {
+    let parts = root.parse().jointree().node().descendants();
+    let inner_joins = parts
+        .iter()
+        .filter_map(|part| part.cast::<sys::JoinExpr>())
+        .filter(|join| join.jointype == sys::JoinType::JOIN_INNER);
+    let lists = parts.iter().filter_map(|part| part.cast::<sys::FromExpr>());
+    inner_joins.flat_map(|join| join.quals()).chain(lists.flat_map(|list| list.quals())).collect()
+}
+
 /// The levels that take values from this one.
 pub(super) fn correlations(root: Root) -> Vec<Correlation> {
-    let in_conditions: Vec<i32> = subplans(root.parse().jointree().node()).map(|plan| plan.plan_id).collect();
+    let conditions = conditions(root);
     let mut found = Vec::new();
     for plan in subplans(root.parse().node()).filter(|plan| !plan.parParam.is_null()) {
-        // A condition is tested as soon as its tables have been joined.
-        let tables = plan.node().columns().map(|var| var.varno as usize);
-        let callers = in_conditions.contains(&plan.plan_id).then(|| tables.collect());
+        let condition = conditions.iter().find(|&&condition| subplans(condition).any(|other| other == plan));
+        let callers = condition.map(|condition| condition.columns().map(|var| var.varno as usize).collect());
         let arguments = plan.parParam().zip(plan.args()).collect();
         found.extend(root.subplan_root(plan.plan_id).map(|level| Correlation { level, arguments, callers }));
     }
@@ -97,8 +112,9 @@ impl Translator {
         let set = if set.is_empty() { outer.join.all() } else { set };
         let relation = outer.result(set, &arguments);
         // An aggregate has a row even if its join has none.
-        let calls = relation.rows().max(f64::from(root.parse().hasAggs));
-        if !varies_by_filters(level) || relation.rows() < calls {
+        let repeats = if correlation.callers.is_some() { 1.0 } else { self.outputs_of_one_row(root) };
+        let calls = times(repeats, relation.rows().max(f64::from(root.parse().hasAggs)));
+        if !varies_by_filters(level) || relation.rows() == 0.0 {
             return Ok(Work { calls, pairs: f64::INFINITY });
         }
         let keys = arguments.iter().map(|&at| outer.values(at?, set)).collect();
@@ -106,6 +122,13 @@ impl Translator {
         let joined = self.level_joined(inner, Some(Outside { relation, keys, columns }));
         self.kept = Kept::All;
         let join = joined?.join;
-        Ok(Work { calls, pairs: join.bound(join.all()).rows })
+        Ok(Work { calls, pairs: times(repeats, join.bound(join.all()).rows) })
+    }
+
+    /// How often the select list is computed for one row of the join.
+    fn outputs_of_one_row(&self, root: Root) -> f64 {
+        let query = root.parse();
+        let each = series::rows_for_each(self.purpose, root, query.targetList().map(|target| target.expr()));
+        each.unwrap_or(f64::INFINITY).max(1.0) * query.grouping_sets().len().max(1) as f64
     }
 }

@@ -338,7 +338,7 @@ impl Comparison<'_> {
 }
 
 /// The bytes with which every match of a LIKE pattern begins, and whether they are all of it.
-fn like_prefix(pattern: &[u8]) -> (Vec<u8>, bool) {
+pub(super) fn like_prefix(pattern: &[u8]) -> (Vec<u8>, bool) {
     let (mut prefix, mut bytes) = (Vec::new(), pattern.iter().copied());
     while let Some(byte) = bytes.next() {
         match byte {

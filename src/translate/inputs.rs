@@ -13,6 +13,8 @@ pub(super) struct Inputs {
     /// Each relation's place among `rels`, by its index in the range table.
     places: Vec<Option<usize>>,
     pub wanted: Vec<Vec<Option<Var>>>,
+    /// The wanted columns that are the `ctid` of a table, which no two of its rows share.
+    pub row_places: Vec<ColumnRef>,
     /// Relations that may give other rows each time they are read. Only their size is of use.
     unsteady: RelationSet,
 }
@@ -39,7 +41,7 @@ impl Inputs {
             }
         };
         let unsteady = (0..rels.len()).filter(|&place| rels.len() > 1 && is_unsteady(rels[place])).collect();
-        Ok(Inputs { root, wanted: vec![Vec::new(); rels.len()], rels, places, unsteady })
+        Ok(Inputs { root, wanted: vec![Vec::new(); rels.len()], rels, places, row_places: Vec::new(), unsteady })
     }
 
     fn place(&self, index: usize) -> Option<usize> {
@@ -89,13 +91,17 @@ impl Inputs {
 
     /// One side of an equality: a column, or else an expression that one relation's row determines.
     pub fn operand(&mut self, expression: Node, column: Option<Column>, relations: RelationSet) -> Option<ColumnRef> {
-        match column {
-            Some(column) => self.column(column),
-            None => Some(self.want(
-                (relations - self.unsteady).only().filter(|_| relations.len() == 1 && !has_placeholder(expression))?,
-                None,
-            )),
+        if let Some(column) = column {
+            return self.column(column);
         }
+        let place =
+            (relations - self.unsteady).only().filter(|_| relations.len() == 1 && !has_placeholder(expression))?;
+        let wanted = self.want(place, None);
+        let is_ctid = expression
+            .cast::<sys::Var>()
+            .is_some_and(|var| i32::from(var.varattno) == sys::SelfItemPointerAttributeNumber);
+        self.row_places.extend((is_ctid && self.rels[place].is_stored_table(self.root)).then_some(wanted));
+        Some(wanted)
     }
 }
 

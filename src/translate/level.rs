@@ -206,6 +206,9 @@ impl Translator {
                 relation => relation?,
             });
         }
+        for at in &inputs.row_places {
+            relations[at.relation] = relations[at.relation].clone().with_unique(at.column);
+        }
         Ok((relations, declined))
     }
 

@@ -75,7 +75,7 @@ pub struct Shared {
 
 impl Shared {
     pub fn new(outlook: Outlook) -> Rc<Shared> {
-        Rc::new(Shared { outlook, ..Shared::default() })
+        Rc::new(Shared { outlook, budget: Budget::for_planning(), ..Shared::default() })
     }
 
     fn output_values(&self, root: Root, number: i16) -> Option<Rc<Values>> {

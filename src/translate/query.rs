@@ -155,7 +155,8 @@ impl Translator {
         let columns: Vec<Option<ColumnRef>> = targets.entries.iter().map(|(_, column)| *column).collect();
         let rows = || level.result(all, &columns);
         for &(target, column) in targets.entries.iter().filter(|(target, _)| wanted.contains(&Some(target.resno))) {
-            self.keep_output(root, target.resno, column.and_then(|at| level.values(at, all)));
+            let counted = column.and_then(|at| level.values(at, all));
+            self.keep_output(root, target.resno, counted.or_else(|| series::unnested(target.expr()).map(Rc::new)));
         }
         let is_plain = query.hasTargetSRFs && !one_row && sets.is_empty();
         let each = is_plain

@@ -110,11 +110,14 @@ pub fn values(entry: Ptr<sys::RangeTblEntry>, number: i16) -> Option<Values> {
         let constants: Vec<Ptr<sys::Const>> = constants.collect::<Option<_>>()?;
         return Values::of(constants.iter().filter_map(|constant| constant.value()), entry.colcollations().nth(at)?);
     }
-    let call = entry.functions().nth(at)?.funcexpr().cast::<sys::FuncExpr>()?;
-    let is_plain =
-        call.funcid.to_u32() == sys::F_UNNEST_ANYARRAY && entry.functions().all(|call| call.funccolcount == 1);
-    let array = call.args().next().filter(|_| is_plain)?.cast::<sys::Const>()?;
-    Values::of(array.elements().into_iter().flatten(), call.funccollid)
+    let has_one_column_each = entry.functions().all(|call| call.funccolcount == 1);
+    unnested(entry.functions().nth(at).filter(|_| has_one_column_each)?.funcexpr())
+}
+
+/// The values of `unnest` of a constant.
+pub fn unnested(expression: Node) -> Option<Values> {
+    let call = expression.cast::<sys::FuncExpr>().filter(|call| call.funcid.to_u32() == sys::F_UNNEST_ANYARRAY)?;
+    Values::of(call.args().next()?.cast::<sys::Const>()?.elements().into_iter().flatten(), call.funccollid)
 }
 
 /// The most rows that a select list makes of one. Its functions run side by side, but some may run before a grouping or a

@@ -2,7 +2,7 @@
 
 use super::Translator;
 use super::column::{Column, as_collected, has_default_equality};
-use super::correlated::{Work, correlations};
+use super::correlated::{Work, correlations, times};
 use super::inputs::Inputs;
 use super::level::Level;
 use crate::error::Error;
@@ -55,11 +55,6 @@ fn levels(top: Root) -> Vec<Root> {
         found.push(root);
     }
     found
-}
-
-/// A product in which nothing times infinity is nothing.
-fn times(a: f64, b: f64) -> f64 {
-    if a == 0.0 || b == 0.0 { 0.0 } else { a * b }
 }
 
 /// Whether the planner has made a level only to find the minimum or maximum of another.

@@ -78,11 +78,33 @@ fn what_reaches_the_target_is_part_of_its_bound() {
 }
 
 #[test]
+fn a_key_that_may_have_changed_meanwhile_is_not_followed() {
+    let (_server, mut db) = start(
+        "CREATE TABLE top (id int PRIMARY KEY); INSERT INTO top VALUES (1), (2);
+         CREATE TABLE middle (id int PRIMARY KEY, top int REFERENCES top ON DELETE CASCADE); CREATE INDEX ON middle (top);
+         CREATE TABLE bottom (middle int REFERENCES middle ON DELETE CASCADE DEFERRABLE INITIALLY DEFERRED); CREATE INDEX ON bottom (middle);
+         INSERT INTO middle VALUES (2, 2), (1, 1); INSERT INTO bottom SELECT 2 FROM generate_series(1, 100);
+         CREATE TABLE p (k int, n int) PARTITION BY LIST (k); CREATE TABLE p1 PARTITION OF p FOR VALUES IN (1);
+         CREATE TABLE p2 PARTITION OF p DEFAULT; CREATE INDEX ON p (n); INSERT INTO p VALUES (1, 1);
+         CREATE FUNCTION set_two() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.n = 2; RETURN NEW; END';
+         CREATE TRIGGER t BEFORE INSERT ON p2 FOR EACH ROW EXECUTE FUNCTION set_two()",
+    );
+    assert_eq!(
+        writes(&mut db, "WITH d AS (DELETE FROM top WHERE id = 1) UPDATE middle SET id = id + 1"),
+        "middle 3, top 1, bottom 100"
+    );
+    let moved = "WITH u AS (UPDATE p SET k = 2 WHERE n = 1 RETURNING n) DELETE FROM bottom USING u WHERE middle = n";
+    assert_eq!((db.estimate(moved), shop::rows_of(&mut db, moved)), (100.0, 100.0));
+}
+
+#[test]
 fn triggers_rules_and_volatile_functions_are_listed_as_ignored() {
     let (_server, mut db) = start(
         "CREATE TABLE parent (id int PRIMARY KEY); CREATE TABLE child (id int REFERENCES parent ON DELETE CASCADE); CREATE TABLE log (id int);
          CREATE FUNCTION audit() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO log VALUES (1); RETURN NULL; END';
          CREATE FUNCTION purge() RETURNS int LANGUAGE sql AS 'DELETE FROM log; SELECT 1';
+         CREATE TABLE checked (id int PRIMARY KEY CHECK (purge() = 1));
+         CREATE TABLE defaulted (id int DEFAULT purge() REFERENCES checked ON DELETE SET DEFAULT);
          CREATE TRIGGER audited AFTER DELETE ON child FOR EACH ROW EXECUTE FUNCTION audit();
          CREATE RULE logged AS ON INSERT TO parent DO ALSO INSERT INTO log VALUES (2);
          CREATE VIEW v AS TABLE parent; CREATE RULE diverted AS ON UPDATE TO v DO INSTEAD UPDATE log SET id = 1;
@@ -94,6 +116,8 @@ fn triggers_rules_and_volatile_functions_are_listed_as_ignored() {
         ("UPDATE v SET id = 2", "rule diverted on view v: a rule may write more rows"),
         ("INSERT INTO w VALUES (1)", "trigger instead on view w: a trigger may write more rows"),
         ("SELECT purge()", "function purge: a volatile function may write"),
+        ("INSERT INTO checked VALUES (1)", "function purge: a volatile function may write"),
+        ("DELETE FROM checked", "function purge: a volatile function may write"),
         ("UPDATE parent SET id = random()", ""),
         ("INSERT INTO child VALUES (1)", ""),
     ];

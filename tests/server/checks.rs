@@ -104,6 +104,9 @@ fn the_largest_join_includes_the_pairs_of_a_correlated_subquery_or_a_lateral() {
         (format!("UPDATE badges b SET userid = (SELECT count(*) {of_owner})"), joined),
         (format!("SELECT * FROM badges b, LATERAL (SELECT count(*) {of_owner}) l"), joined),
         (format!("SELECT (SELECT count(*) {of_owner}) FROM badges b WHERE id = 1"), 1001.0),
+        (format!("SELECT FROM badges b, users u WHERE b.id = 1 AND u.id + b.id < (SELECT count(*) {of_owner})"), 6000.0 * 1001.0),
+        (format!("SELECT generate_series(1, 5), (SELECT count(*) {of_owner}) FROM badges b"), 5.0 * joined),
+        (format!("SELECT (SELECT count(*) {of_owner}) FROM badges b GROUP BY userid, ROLLUP (id)"), 2.0 * joined),
         ("SELECT (SELECT count(*) FROM posts p WHERE p.id <= b.id) FROM badges b".into(), crossed),
         ("SELECT (SELECT count(*) FROM (SELECT FROM posts p WHERE p.id <= b.id OFFSET 0) s) FROM badges b".into(), crossed),
         (
@@ -134,6 +137,8 @@ fn a_table_without_statistics_is_bounded_by_its_pages_its_keys_and_its_indexes()
         assert!((db.count(query)..f64::INFINITY).contains(&db.estimate(query)), "{query}");
     }
     assert_eq!(db.messages(), "");
+    db.run("RESET ROLE; CREATE SEQUENCE s");
+    assert_exact(&mut db, "SELECT * FROM s, users");
 }
 
 #[test]

@@ -55,6 +55,7 @@ fn a_limit_that_follows_the_clock_holds_later_too_and_stays_tight() {
         "zoned >= date_trunc('day', now() + interval '95 days')",
         "local > now() + interval '95 days'",
         "local >= date_trunc('week', (now() AT TIME ZONE 'UTC') + interval '95 days')",
+        "zoned > now() + (95 || ' days')::interval",
         "day > (now() + interval '95 days')::date",
         "day = (now() + interval '95 days')::date",
         "zoned > (now()::date + 95)::timestamptz",
@@ -72,7 +73,11 @@ fn a_limit_that_follows_the_clock_holds_later_too_and_stays_tight() {
                 );
             }
         }
-        assert_bound(&mut db, "SELECT * FROM leases WHERE day >= current_date + 90 AND local > localtimestamp", 1.0);
+        assert_bound(
+            &mut db,
+            "SELECT * FROM leases WHERE day >= current_date + 90 AND local > localtimestamp AND zoned > current_timestamp(0)",
+            1.0,
+        );
     }
 }
 

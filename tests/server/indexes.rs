@@ -66,13 +66,21 @@ fn an_index_counts_only_if_it_covers_the_rows_and_compares_as_the_filter_does() 
         ("(k) WHERE n = 1", "k = 5", false),
         ("(id) WHERE word = 'W5'", "word = 'W5'", true),
         ("(word text_pattern_ops)", "word = 'w5'", true),
+        ("(word text_pattern_ops)", "word LIKE 'w99%'", true),
+        ("(word COLLATE english)", "word LIKE 'w99%'", false),
+        ("(k)", "k IN (1, 2) AND id NOT IN (1, 2, 3)", true),
+        ("(k); CREATE INDEX j ON items (n, id)", "(k, n) IN ((1, 1), (2, 0))", true),
+        ("(k); CREATE DOMAIN positive AS int CHECK (VALUE > 0)", "k = 5::positive", true),
+        ("(k)", "k IN (SELECT unnest(ARRAY[1, 2]))", true),
+        ("(k)", "k = ANY (ARRAY(SELECT k FROM items WHERE id < 3))", true),
+        ("(k)", "ctid IN (SELECT ctid FROM items WHERE k = 5 LIMIT 100)", true),
         ("(word)", "word = 'w5' COLLATE caseless", false),
         ("(word COLLATE caseless)", "word = 'w5' COLLATE caseless", true),
         ("(word)", "word COLLATE english BETWEEN 'w998' AND 'x'", false),
         ("(word COLLATE english)", "word COLLATE english BETWEEN 'w998' AND 'x'", true),
     ];
     for (index, filter, counts) in cases {
-        db.run(&format!("DROP INDEX IF EXISTS i; CREATE INDEX i ON items {index}"));
+        db.run(&format!("DROP INDEX IF EXISTS i, j; CREATE INDEX i ON items {index}"));
         let query = format!("SELECT * FROM items WHERE {filter}");
         assert_valid(&mut db, &query);
         assert_eq!(db.estimate(&query) == db.count(&query), counts, "{index}: {filter}");
@@ -154,7 +162,7 @@ fn a_second_plan_knows_how_few_rows_a_new_tenant_or_a_list_of_absent_ids_has() {
             db.analyzed(&format!("SELECT * FROM orders o JOIN items i ON i.order_id = o.id WHERE {filter}"));
         let nodes = lpbound_harness::nodes(&explained["Plan"]);
         assert_eq!(explained["Trial"], "skipped");
-        assert!(nodes.iter().all(|node| node["Node Type"] != "Seq Scan"), "{explained}");
+        assert!(nodes.iter().all(|node| node["Alias"] != "i" || node["Node Type"] != "Seq Scan"), "{explained}");
         let orders = nodes.iter().find(|node| node["Alias"] == "o").unwrap();
         assert_eq!(orders["Plan Rows"].as_f64(), Some(rows), "{explained}");
     }

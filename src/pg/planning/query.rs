@@ -77,11 +77,10 @@ unsafe fn fixes_key(filter: Node, index: Oid) -> bool {
 }
 
 impl Query {
-    /// `SELECT FROM table`, with its partitions but no children by inheritance. It waits for the table's lock, and checks no privilege.
-    /// `None` if the table is gone.
-    pub fn of_table(id: Oid) -> Option<Query> {
+    /// `SELECT FROM table`, with its partitions but no children by inheritance. It needs no privilege.
+    pub fn of_table(table: &Table) -> Query {
         let lock = sys::AccessShareLock as i32;
-        let table = Table::open(id, lock, true)?;
+        assert!(table.is_locked(lock));
         let has_partitions = table.class().kind() == sys::RELKIND_PARTITIONED_TABLE;
         // SAFETY: new nodes, in which zero is the right value of all other fields.
         unsafe {
@@ -95,7 +94,7 @@ impl Query {
             query.jointree = sys::makeFromExpr(sys::lappend(null_mut(), source.cast()), null_mut());
             compat::take_range_table(query, &*parser);
             compat::require_nothing(query);
-            Ptr::new(query)
+            Ptr::new(query).expect("a query")
         }
     }
 

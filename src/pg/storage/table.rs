@@ -135,8 +135,10 @@ impl Table {
 
     /// The rows that its pages can hold, if that is known.
     pub fn capacity(&self) -> Option<u64> {
-        let has_pages = self.is_heap() && self.class().kind() != sys::RELKIND_SEQUENCE;
-        has_pages.then(|| self.pages() * Table::MOST_ROWS_IN_PAGE as u64)
+        match self.class().kind() {
+            sys::RELKIND_SEQUENCE => Some(1),
+            _ => self.is_heap().then(|| self.pages() * Table::MOST_ROWS_IN_PAGE as u64),
+        }
     }
 
     /// The size of a table with its long values.

@@ -2,6 +2,7 @@
 
 use super::table::Table;
 use crate::pg::lookup::with_row;
+use crate::pg::node::Node;
 use crate::pg::{Oid, c, sys, text};
 use std::ptr::null_mut;
 use sys::CmdType::{self, CMD_DELETE, CMD_INSERT, CMD_UPDATE};
@@ -105,10 +106,25 @@ impl Table {
         referrers.collect()
     }
 
-    /// Whether a trigger may change any column of a row that is being updated.
+    /// Whether a trigger may change any column of a row that is being updated. That may move it into a partition, as an insert.
     pub fn has_trigger_before_update(&self) -> bool {
         // SAFETY: null, or the triggers of an open relation.
-        unsafe { (*self.0).trigdesc.as_ref() }.is_some_and(|triggers| triggers.trig_update_before_row)
+        let triggers = unsafe { (*self.0).trigdesc.as_ref() };
+        triggers.is_some_and(|all| {
+            all.trig_update_before_row || (all.trig_insert_before_row && self.class().relispartition)
+        })
+    }
+
+    /// Its CHECK constraints.
+    pub fn check_expressions(&self) -> Vec<Node> {
+        // SAFETY: the text of an expression from the catalog.
+        self.checks().iter().filter_map(|check| unsafe { Node::new(sys::stringToNode(check.ccbin).cast()) }).collect()
+    }
+
+    pub fn default_of(&self, column: i16) -> Option<Node> {
+        assert!(self.forms().any(|form| form.attnum == column));
+        // SAFETY: a column of an open table. It gives null or a new expression.
+        unsafe { Node::new(sys::build_column_default(self.0, column.into())) }
     }
 
     pub fn generated_columns(&self) -> impl Iterator<Item = i16> {

@@ -6,10 +6,13 @@ use crate::pg::scalar::{Comparator, Constant, Scalar};
 use crate::pg::{Oid, lookup, sys, valid};
 use crate::translate::Translator;
 use crate::translate::column::{Column, Test};
+use crate::translate::filter::like_prefix;
 use std::rc::Rc;
 
 /// AND and OR are followed this deep.
 const MOST_NESTED: usize = 8;
+/// A longer list is not worth testing a row for.
+pub(super) const MOST_VALUES: usize = 32;
 
 /// A column or an expression of the table, compared with any of some values.
 #[derive(Clone)]
@@ -87,7 +90,11 @@ impl Translator {
             Some((OR_EXPR, logic)) => {
                 vec![Condition::Any(logic.args().map(|arm| self.conditions(root, arm, depth + 1)).collect())]
             }
-            _ => self.condition(root, clause).into_iter().collect(),
+            _ => match (clause.cast(), clause.cast::<sys::ScalarArrayOpExpr>()) {
+                (Some(call), _) if let Some(range) = of_prefix(call) => range,
+                (_, Some(call)) if !call.useOr => of_each(call).unwrap_or_default(),
+                _ => self.condition(root, clause).into_iter().collect(),
+            },
         }
     }
 
@@ -131,7 +138,7 @@ impl Translator {
     }
 
     fn of_list(&mut self, root: Root, call: Ptr<sys::ScalarArrayOpExpr>) -> Option<Comparison> {
-        let operand = call.args().next().filter(|_| call.useOr)?;
+        let operand = call.args().next()?;
         let list = self.purpose.value_of(root, call.args().nth(1)?)?.unlabelled();
         if let Some(constant) = list.cast::<sys::Const>() {
             return Comparison::new(
@@ -160,4 +167,35 @@ impl Translator {
 /// The column, if the operator is its own equality.
 fn equated(operand: Node, operator: Oid, collation: Oid) -> Option<Column> {
     Column::compared(operand, lookup::equality_families(operator).into_iter(), collation)
+}
+
+/// `operand <> ALL (…)` and the like, for the first values of the list.
+fn of_each(call: Ptr<sys::ScalarArrayOpExpr>) -> Option<Vec<Condition>> {
+    let operand = call.args().next()?;
+    let values = call.args().nth(1)?.cast::<sys::Const>()?.elements().into_iter().take(MOST_VALUES);
+    let comparisons =
+        values.filter_map(|value| Comparison::new(operand, call.opno, call.inputcollid, value.into_iter().collect()));
+    Some(comparisons.map(Condition::Compared).collect())
+}
+
+/// `operand LIKE 'prefix%'`, as the range that an index with `text_pattern_ops` has those strings in. It compares their bytes.
+fn of_prefix(call: Ptr<sys::OpExpr>) -> Option<Vec<Condition>> {
+    let is_like = call.opfuncid.to_u32() == sys::F_TEXTLIKE && lookup::is_deterministic(call.inputcollid);
+    let operand = call.args().next().filter(|_| is_like)?;
+    let (first, _) = like_prefix(&call.args().nth(1)?.cast::<sys::Const>()?.value()?.text()?);
+    let mut beyond = first.clone();
+    *beyond.last_mut()? = beyond.last()?.checked_add(1)?;
+    let text = Scalar::of(sys::TEXTOID, call.inputcollid)?;
+    let ends =
+        [(sys::BTGreaterEqualStrategyNumber, first), (sys::BTLessStrategyNumber, beyond)].map(|(strategy, end)| {
+            let operator =
+                lookup::family_operator(sys::TEXT_PATTERN_BTREE_FAM_OID, sys::TEXTOID, sys::TEXTOID, strategy as i16);
+            Condition::Compared(Comparison {
+                operand,
+                operator,
+                collation: call.inputcollid,
+                values: Rc::new([text.constant(&end)]),
+            })
+        });
+    Some(ends.into())
 }

@@ -99,13 +99,14 @@ fn probes(indexes: &[Index], conditions: &[&Condition], required: usize) -> Vec<
     probes
 }
 
-/// One probe for each arm of an OR.
-fn by_arms(indexes: &[Index], arms: &[Vec<Condition>], others: &[&Condition]) -> Option<Vec<Probe>> {
+/// One probe for each arm of an OR, of which at least one is of the `preferred` index. The others are if they can be.
+fn by_arms(indexes: &[Index], preferred: Index, arms: &[Vec<Condition>], others: &[&Condition]) -> Option<Vec<Probe>> {
     let probes = arms.iter().map(|arm| {
         let conditions: Vec<&Condition> = arm.iter().chain(others.iter().copied()).collect();
-        probes(indexes, &conditions, arm.len()).into_iter().next().filter(|_| !arm.is_empty())
+        let best = || probes(indexes, &conditions, arm.len()).into_iter().next();
+        Probe::new(preferred, &conditions, arm.len()).or_else(best).filter(|_| !arm.is_empty())
     });
-    probes.collect()
+    probes.collect::<Option<Vec<Probe>>>().filter(|probes| probes.iter().any(|probe| probe.index == preferred))
 }
 
 /// The most promising come first. Each uses one of the first `required` conditions, if there are any.
@@ -115,7 +116,8 @@ pub(super) fn searches(indexes: &[Index], conditions: &[&Condition], required: u
         single.map(|probe| Search { used: probe.used.clone(), probes: vec![probe] }).collect();
     for (at, condition) in conditions.iter().enumerate().filter(|_| required == 0) {
         if let Condition::Any(arms) = condition {
-            searches.extend(by_arms(indexes, arms, conditions).map(|probes| Search { probes, used: vec![at] }));
+            let ways = indexes.iter().filter_map(|&preferred| by_arms(indexes, preferred, arms, conditions));
+            searches.extend(ways.map(|probes| Search { probes, used: vec![at] }));
         }
     }
     searches

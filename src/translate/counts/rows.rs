@@ -1,6 +1,6 @@
 //! The rows that index entries lead to: those that are visible and meet the conditions, with their join columns.
 
-use super::conditions::{Comparison, Condition};
+use super::conditions::{Comparison, Condition, MOST_VALUES};
 use super::values::Values;
 use crate::pg::scalar::{Comparator, Constant, Scalar};
 use crate::pg::storage::scan::{Absent, Batch, Field, Reader, Tuples};
@@ -8,9 +8,6 @@ use crate::pg::storage::table::Table;
 use crate::pg::{check_interrupts, node::Node};
 use crate::translate::column::{Column, Test, Var, is_computed};
 use std::rc::Rc;
-
-/// A longer list is not worth testing a row for.
-const MOST_VALUES: usize = 32;
 
 pub(super) struct Rows {
     pub count: usize,

@@ -16,22 +16,31 @@ use std::cell::Cell;
 /// What it takes to go down an index and to fetch a row, where reading an entry takes 1.
 const SEARCH_STEPS: usize = 40;
 const ROW_STEPS: usize = 10;
-/// The steps for one bound or one planning. They take a few milliseconds if the pages are in memory.
-const MOST_STEPS: usize = 120_000;
 /// Of more entries, only their number is taken.
 const MOST_FETCHED: usize = 4096;
 
-/// The steps that have been taken.
-#[derive(Default)]
+/// The steps that are left.
 pub struct Budget(Cell<usize>);
 
+impl Default for Budget {
+    /// For one bound. It takes a few milliseconds if the pages are in memory.
+    fn default() -> Budget {
+        Budget(Cell::new(120_000))
+    }
+}
+
 impl Budget {
+    /// A statement waits for this, and a plan needs no exact count.
+    pub fn for_planning() -> Budget {
+        Budget(Cell::new(15_000))
+    }
+
     fn left(&self) -> usize {
-        MOST_STEPS.saturating_sub(self.0.get())
+        self.0.get()
     }
 
     fn spend(&self, steps: usize) {
-        self.0.set(self.0.get() + steps);
+        self.0.set(self.left().saturating_sub(steps));
     }
 }
 
@@ -94,7 +103,7 @@ impl Translator {
             let indexes: Vec<Index> =
                 indexes.filter(|index| index.covers(&clauses) && visibility.sees_index(index.indexoid)).collect();
             if indexes.is_empty() {
-                (table.pages() == 0).then_some(())?;
+                (table.capacity() == Some(0)).then_some(())?;
                 continue;
             }
             let mut conditions = Vec::new();

@@ -89,13 +89,23 @@ impl Graph {
         if let Some(known) = self.0.iter().position(|write| write.cause.as_ref().is_some_and(is_same)) {
             return Some(known);
         }
-        let root = plan(Query::of_table(referrer.table)?);
-        let target = match (referrer.event, referrer.action) {
-            (CMD_DELETE, KeyAction::Cascade) => Target::new(root, 1, vec![CMD_DELETE], Vec::new()),
-            _ => Target::new(root, 1, vec![CMD_UPDATE], referrer.columns.iter().map(|column| column.number).collect()),
-        };
+        let deletes = referrer.event == CMD_DELETE && referrer.action == KeyAction::Cascade;
+        let assigned = (!deletes).then(|| referrer.columns.iter().map(|column| column.number).collect());
+        let target = Target::of_action(referrer.table, assigned, plan)?;
         self.0.push(Write { target, cause: Some(referrer), cascades: Vec::new() });
         Some(self.0.len() - 1)
+    }
+
+    /// For each write, whether it or one that it sets off may write to a table.
+    pub fn leading_to(&self, table: Oid) -> Vec<bool> {
+        let family = if self.0.len() > 1 { lookup::family_of(table) } else { vec![table] };
+        let mut leads: Vec<bool> = self.0.iter().map(|write| write.target.writes_to(&family)).collect();
+        while let Some(at) =
+            (0..leads.len()).find(|&at| !leads[at] && self.0[at].cascades.iter().any(|own| leads[own.to]))
+        {
+            leads[at] = true;
+        }
+        leads
     }
 
     /// The other writes that may reach the same rows as one.
@@ -108,6 +118,12 @@ impl Graph {
     /// The places of those that insert rows there.
     pub fn inserts_beside(&self, at: usize) -> impl Iterator<Item = usize> {
         self.beside(at).filter(|(_, write)| write.target.does(CMD_INSERT)).map(|(other, _)| other)
+    }
+
+    /// Whether one of them may have changed some columns by the time that an action runs.
+    pub fn may_have_changed(&self, at: usize, columns: &[i16]) -> bool {
+        let table = self.0[at].target.table;
+        self.beside(at).any(|(_, other)| columns.iter().any(|&column| other.target.may_change(table, column)))
     }
 
     /// Whether an action may find rows that refer to a key only because the statement has made them do so. It runs after the statement.

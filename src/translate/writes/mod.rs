@@ -26,7 +26,7 @@ const MOST_VISITS: usize = 32;
 pub struct Written {
     /// On the rows that it returns, or on those that it writes to its target in any way.
     pub bound: Bound,
-    /// For each table that it may write, with its partitions and children.
+    /// For each table that it may write, with its partitions and children. Only for a translator that explains.
     pub tables: Vec<(Class, f64)>,
 }
 
@@ -36,7 +36,7 @@ struct Total {
     /// The columns that its cascades need.
     wanted: Vec<i16>,
     visits: Vec<Bound>,
-    /// For an action: the rows of its table, once they were needed.
+    /// For an action: the rows of its table, once it has been followed.
     table_rows: Option<Bound>,
     is_whole: bool,
 }
@@ -56,87 +56,102 @@ impl Total {
     }
 }
 
+/// The totals of all writes, and the cascades that have yet to be followed, each with the rows that set it off.
+struct Progress<'a> {
+    graph: &'a Graph,
+    totals: Vec<Total>,
+    waiting: VecDeque<(&'a Cascade, Reached)>,
+}
+
+impl Progress<'_> {
+    fn new(graph: &Graph) -> Progress<'_> {
+        let totals = graph.0.iter().map(|write| {
+            let mut wanted: Vec<i16> = write.cascades.iter().flat_map(|own| &own.columns).map(|pair| pair[0]).collect();
+            wanted.sort_unstable();
+            wanted.dedup();
+            Total { wanted, ..Total::default() }
+        });
+        Progress { graph, totals: totals.collect(), waiting: VecDeque::new() }
+    }
+
+    /// Lets some rows of a write set off its cascades.
+    fn pass_on(&mut self, from: usize, rows: &Reached) {
+        for cascade in self.graph.0[from].cascades.iter().filter(|_| rows.relation.rows() > 0.0) {
+            let places = cascade.columns.iter().map(|pair| self.totals[from].wanted.binary_search(&pair[0]).ok());
+            self.waiting.push_back((cascade, rows.project(&places.collect::<Vec<_>>())));
+        }
+    }
+}
+
 impl Translator {
     /// `plan` gives the planner's state for a query on a table that the statement does not name.
     pub fn statement(&mut self, top: Root, plan: fn(Query) -> Root) -> Result<Written, Error> {
         let is_query = top.parse().commandType == sys::CmdType::CMD_SELECT;
         let returned = is_query.then(|| self.query(top, &[])).transpose()?;
         let graph = Graph::of(top, plan);
-        let totals = self.totals(&graph)?;
+        let mut progress = Progress::new(&graph);
+        for (at, write) in graph.0.iter().enumerate().filter(|(_, write)| write.cause.is_none()) {
+            let reached = self.nested(|this| this.reached(&write.target, &progress.totals[at].wanted, None))?;
+            progress.totals[at].visits.push(reached.relation.bound.clone());
+            progress.pass_on(at, &reached);
+        }
+        let bound = match returned {
+            Some(relation) => relation.bound,
+            None => {
+                let target = graph.0[0].target.table;
+                self.follow_all(&mut progress, &graph.leading_to(target))?;
+                of_table(&graph, &progress.totals, target)
+            }
+        };
+        let mut tables: Vec<(Class, f64)> = Vec::new();
         if self.options.explain {
+            self.follow_all(&mut progress, &vec![true; graph.0.len()])?;
             self.note_unbounded(top, &graph);
-        }
-        let mut tables: Vec<(Oid, Bound)> = Vec::new();
-        for table in graph.0.iter().map(|write| write.target.table) {
-            if tables.iter().all(|(known, _)| *known != table) {
-                tables.push((table, of_table(&graph, &totals, table)));
-            }
-        }
-        let bound = returned.map_or_else(|| tables[0].1.clone(), |relation| relation.bound);
-        let tables = tables
-            .into_iter()
-            .map(|(table, bound)| Ok((class_of(table)?, bound.rows)))
-            .collect::<Result<_, Error>>()?;
-        Ok(Written { bound, tables })
-    }
-
-    fn totals(&mut self, graph: &Graph) -> Result<Vec<Total>, Error> {
-        let mut totals: Vec<Total> = Vec::new();
-        let mut waiting: VecDeque<(usize, Reached)> = VecDeque::new();
-        for (at, write) in graph.0.iter().enumerate() {
-            let mut total = Total {
-                wanted: write.cascades.iter().flat_map(|own| &own.columns).map(|pair| pair[0]).collect(),
-                ..Total::default()
-            };
-            total.wanted.sort_unstable();
-            total.wanted.dedup();
-            if write.cause.is_none() {
-                let reached = self.nested(|this| this.reached(&write.target, &total.wanted, None))?;
-                total.visits.push(reached.relation.bound.clone());
-                waiting.push_back((at, reached));
-            }
-            totals.push(total);
-        }
-        while let Some((from, rows)) = waiting.pop_front() {
-            for cascade in graph.0[from].cascades.iter().filter(|_| rows.relation.rows() > 0.0) {
-                check_interrupts();
-                if !totals[cascade.to].is_whole {
-                    let places: Vec<Option<usize>> =
-                        cascade.columns.iter().map(|pair| totals[from].wanted.binary_search(&pair[0]).ok()).collect();
-                    let keys = places.iter().map(|&at| rows.keys[at?].clone()).collect();
-                    let referenced = Reached { relation: rows.relation.project(&places), keys };
-                    waiting.push_back((cascade.to, self.follow(graph, &mut totals, cascade, referenced)?));
+            for table in graph.0.iter().map(|write| write.target.table) {
+                if tables.iter().all(|(known, _)| known.oid != table) {
+                    tables.push((class_of(table)?, of_table(&graph, &progress.totals, table).rows));
                 }
             }
         }
-        Ok(totals)
+        Ok(Written { bound, tables })
+    }
+
+    /// Follows the cascades to the writes that are marked, until none is left.
+    fn follow_all(&mut self, progress: &mut Progress, is_wanted: &[bool]) -> Result<(), Error> {
+        while let Some(next) = progress.waiting.iter().position(|(cascade, _)| is_wanted[cascade.to]) {
+            check_interrupts();
+            let (cascade, referenced) = progress.waiting.remove(next).expect("a cascade");
+            if !progress.totals[cascade.to].is_whole {
+                let reached = self.follow(progress, cascade, referenced)?;
+                progress.pass_on(cascade.to, &reached);
+            }
+        }
+        Ok(())
     }
 
     /// Adds the rows that refer to some keys to the total of an action, and gives them.
-    fn follow(
-        &mut self,
-        graph: &Graph,
-        totals: &mut [Total],
-        cascade: &Cascade,
-        referenced: Reached,
-    ) -> Result<Reached, Error> {
+    fn follow(&mut self, progress: &mut Progress, cascade: &Cascade, referenced: Reached) -> Result<Reached, Error> {
+        let Progress { graph, totals, .. } = progress;
         let target = &graph.0[cascade.to].target;
         let inserted: Vec<Bound> = graph.inserts_beside(cascade.to).map(|other| totals[other].bound()).collect();
         let total = &mut totals[cascade.to];
         let finds_new_rows = graph.finds_new_rows(cascade.to);
-        let whole = self.reached(target, &total.wanted, None)?;
-        let table_rows = total.table_rows.insert(sum([vec![whole.relation.bound.clone()], inserted].concat())).clone();
-        if !finds_new_rows && total.visits.len() < MOST_VISITS {
-            let columns: Vec<i16> = cascade.columns.iter().map(|pair| pair[1]).collect();
-            let reached = self.reached(target, &total.wanted, Some((&columns, referenced)))?;
-            total.visits.push(reached.relation.bound.clone());
-            if total.bound().rows <= table_rows.rows {
-                return Ok(reached);
-            }
+        let columns: Vec<i16> = cascade.columns.iter().map(|pair| pair[1]).collect();
+        let mut reached = self.reached(target, &total.wanted, Some((&columns, referenced)))?;
+        total.visits.push(reached.relation.bound.clone());
+        let table_rows = total.table_rows.insert(sum([vec![reached.table_rows.clone()], inserted].concat())).clone();
+        if finds_new_rows || total.visits.len() > MOST_VISITS || total.bound().rows > table_rows.rows {
+            total.is_whole = true;
+            total.visits = vec![table_rows];
+            reached = self.reached(target, &total.wanted, None)?;
         }
-        total.is_whole = true;
-        total.visits = vec![table_rows.clone()];
-        Ok(if finds_new_rows { Reached::unknown(table_rows, total.wanted.len()) } else { whole })
+        Ok(if finds_new_rows {
+            Reached::unknown(total.bound(), total.wanted.len())
+        } else if graph.may_have_changed(cascade.to, &total.wanted) {
+            Reached::unknown(reached.relation.bound, total.wanted.len())
+        } else {
+            reached
+        })
     }
 }
 
@@ -156,7 +171,7 @@ fn of_table(graph: &Graph, totals: &[Total], table: Oid) -> Bound {
             // A row is deleted only once, in however many ways it is reached.
             deletes.push(total.bound());
             table_rows = total.table_rows.clone().into_iter().fold(table_rows, Bound::min);
-        } else if family.contains(&target.table) || target.members.contains(&table) {
+        } else if target.writes_to(&family) {
             others.push(total.bound());
         }
     }

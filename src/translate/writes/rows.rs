@@ -17,11 +17,18 @@ use sys::CmdType::CMD_INSERT;
 pub(super) struct Reached {
     pub relation: Relation,
     pub keys: Keys,
+    /// All that pass the table's own filters. An action has none.
+    pub table_rows: Bound,
 }
 
 impl Reached {
+    pub fn project(&self, places: &[Option<usize>]) -> Reached {
+        let keys = places.iter().map(|&at| self.keys[at?].clone()).collect();
+        Reached { relation: self.relation.project(places), keys, table_rows: self.table_rows.clone() }
+    }
+
     pub fn unknown(bound: Bound, columns: usize) -> Reached {
-        Reached { relation: Relation::unknown(bound, columns), keys: vec![None; columns] }
+        Reached { relation: Relation::unknown(bound.clone(), columns), keys: vec![None; columns], table_rows: bound }
     }
 }
 
@@ -42,7 +49,7 @@ impl Translator {
         wanted: &[i16],
         picked: Option<(&[i16], Reached)>,
     ) -> Result<Reached, Error> {
-        let root = target.root;
+        let root = *target.root;
         if root.parse().commandType == CMD_INSERT {
             return Ok(Reached::unknown(self.select(root, &[], Stage::Distinct)?.bound, wanted.len()));
         }
@@ -55,19 +62,21 @@ impl Translator {
                 .enumerate()
                 .filter_map(|(at, &number)| Some((Some(at), column_of(target, &mut inputs, number)?)));
             let (places, columns): (Vec<Option<usize>>, Vec<ColumnRef>) = pairs.unzip();
-            let relation = referenced.relation.project(&places).distinct_on(&Vec::from_iter(0..places.len()));
-            Outside { relation, keys: places.iter().map(|&at| referenced.keys[at?].clone()).collect(), columns }
+            let Reached { relation, keys, .. } = referenced.project(&places);
+            Outside { relation: relation.distinct_on(&Vec::from_iter(0..places.len())), keys, columns }
         });
         let level = self.level_joined(inputs, outside)?;
         let all = level.join.all();
         // A row of the target is written once, however many rows it joins. A view's is not among the relations.
-        let bound = match level.places(std::iter::once(target.index)).only().filter(|_| !target.does(CMD_INSERT)) {
+        let own = level.places(std::iter::once(target.index));
+        let bound = match own.only().filter(|_| !target.does(CMD_INSERT)) {
             Some(own) if all.has_several() => level.join.groups(&[GroupKey::Row(own)]),
             _ => level.join.bound(all),
         };
         let mut relation = level.result(all, &columns).limited(bound.clone());
+        let table_rows = own.only().map_or(&bound, |own| &level.join.relations()[own].bound).clone();
         relation.bound = bound;
-        Ok(Reached { relation, keys: columns.iter().map(|&at| level.values(at?, all)).collect() })
+        Ok(Reached { relation, keys: columns.iter().map(|&at| level.values(at?, all)).collect(), table_rows })
     }
 
     /// The result of a WITH clause that writes, with the columns of these numbers.
