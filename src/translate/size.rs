@@ -21,7 +21,7 @@ pub(super) enum Lack {
 impl Lack {
     fn text(self) -> &'static str {
         match self {
-            Lack::Statistics => "the table has no statistics; run ANALYZE",
+            Lack::Statistics => "the table has no statistics",
             Lack::Privileges => "you may not read all of the table, so only its size and its keys are used",
             Lack::Writes => "the writes since its statistics were collected are not known",
         }

@@ -22,6 +22,7 @@ fn each_mode_gives_its_estimate() {
         db.estimate(BADGES_WITH_POSTS),
         native_rows(&mut db, "SELECT * FROM posts WHERE id % 200 = 0") / db.count("TABLE posts"),
     );
+    let as_collected = check::number(&db.explain(apart)["bound_as_collected"]);
     let expected = [
         ("bound", [bound, bound]),
         ("scaled", [bound, (bound * share).round()]),
@@ -30,7 +31,7 @@ fn each_mode_gives_its_estimate() {
     for (mode, expected) in expected {
         db.set_mode(mode);
         assert_eq!([db.planned_rows(BADGES_WITH_POSTS), db.planned_rows(&opaque)], expected, "{mode}");
-        assert_eq!(db.planned_rows(apart), db.estimate(apart), "{mode}");
+        assert_eq!(db.planned_rows(apart), as_collected, "{mode}");
     }
     assert!(native_rows(&mut db, apart) > 2.0 * db.estimate(apart));
 }

@@ -10,7 +10,7 @@ fn a_table_over_the_size_limit_is_skipped_aloud_but_can_be_collected() {
     db.run("ANALYZE t");
     assert_eq!(db.messages(), "NOTICE: lpbound skips \"t\": it is larger than lpbound.max_table_size\n");
     assert_eq!(db.text("SELECT reason FROM lpbound_status"), "larger than lpbound.max_table_size");
-    assert!(db.error("SELECT lpbound_estimate('TABLE t')").hint().unwrap().contains("lpbound_analyze('public.t')"));
+    assert_by_size(&mut db, "TABLE t", "t");
     db.run("SELECT lpbound_analyze('t'); ANALYZE t");
     assert_exact(&mut db, "TABLE t");
 }

@@ -38,7 +38,7 @@ fn an_attached_partition_counts_with_or_without_statistics() {
     assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (k)");
     db.run("CREATE TABLE p3 AS SELECT 1 AS v, 60 AS k FROM generate_series(1, 500); ALTER TABLE p ATTACH PARTITION p3 FOR VALUES FROM (50) TO (100)");
     assert_bound(&mut db, "TABLE p", 1.3);
-    assert_eq!(ignored(&mut db, "TABLE p"), ["p3: the table has no statistics; run ANALYZE"]);
+    assert_eq!(ignored(&mut db, "TABLE p"), ["p3: the table has no statistics"]);
     db.run("ANALYZE p3");
     assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (k)");
     db.run("ALTER TABLE p DETACH PARTITION p2");

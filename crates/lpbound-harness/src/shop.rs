@@ -60,7 +60,7 @@ pub fn write(session: &mut Session, percent: usize) {
 }
 
 /// Each picks its rows by indexed values, through up to two joins.
-pub const STATEMENTS: [&str; 26] = [
+pub const STATEMENTS: [&str; 28] = [
     "SELECT * FROM customer WHERE id = 4711",
     "SELECT * FROM customer WHERE lower(email) = 'user4711@example.org'",
     "SELECT * FROM customer WHERE tenant_id = 150 AND is_active",
@@ -76,6 +76,8 @@ pub const STATEMENTS: [&str; 26] = [
     "SELECT * FROM tenant t JOIN customer c ON c.tenant_id = t.id JOIN orders o ON o.customer_id = c.id WHERE t.slug = 'shop120'",
     "SELECT DISTINCT c.id FROM item i JOIN orders o ON o.id = i.order_id JOIN customer c ON c.id = o.customer_id WHERE i.product_id = 1500",
     "SELECT customer_id, count(*) FROM orders WHERE tenant_id = 150 GROUP BY 1",
+    "SELECT * FROM orders WHERE tenant_id = 2",
+    "SELECT * FROM orders o JOIN item i ON i.order_id = o.id WHERE o.tenant_id = 5",
     "DELETE FROM item WHERE order_id = 5003",
     "DELETE FROM item WHERE order_id IN (SELECT id FROM orders WHERE customer_id = 2500)",
     "DELETE FROM item i USING orders o, customer c WHERE o.id = i.order_id AND c.id = o.customer_id AND c.email = 'User6000@example.org'",
