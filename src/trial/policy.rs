@@ -208,6 +208,7 @@ pub fn decide(first: &First, second: Option<&Second>, now: &Progress) -> Action 
         _ if second.spared > Some(MARGIN * FEW_READINGS * first.reading) => earliest,
         true if second.worst < first.expected.min(MARGIN * first.unavoidable) => earliest,
         true => overrun.min(earliest + MARGIN * second.worst),
+        false if second.spared.is_some() => overrun.max(second.worst.min(FEW_READINGS * first.reading)),
         false => overrun.max(second.worst.min(FEW_READINGS * first.reading)) + STEPS_PER_RESULT * now.results,
     };
     // Bounds are often far too high, so the scans say more. An attempt that just fails costs more than one that comes late.

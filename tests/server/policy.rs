@@ -66,6 +66,13 @@ fn each_situation_has_its_action() {
             "Wait",
         ),
         ("rows that any plan has to give", LOOKUP, Some(HASHING), Progress { results: 2e6, ..after(7e6) }, "Wait"),
+        (
+            "but for one that aggregates eagerly",
+            LOOKUP,
+            Some(Second { worst: 3e3, spared: Some(2e6), ..HASHING }),
+            Progress { results: 2e6, ..after(2e6) },
+            "Attempt",
+        ),
         ("an attempt that would be no longer than the last", LOOKUP, Some(HASHING), lost_once, "Wait"),
         ("one that is twice as long", LOOKUP, Some(HASHING), later, "Attempt"),
         ("unless the last was far from its end", LOOKUP, Some(HASHING), Progress { last_pages: 1e3, ..later }, "Wait"),
