@@ -37,7 +37,8 @@ fn an_attached_partition_counts_with_or_without_statistics() {
     db.run("CREATE TABLE future PARTITION OF p FOR VALUES FROM (100) TO (200)");
     assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (k)");
     db.run("CREATE TABLE p3 AS SELECT 1 AS v, 60 AS k FROM generate_series(1, 500); ALTER TABLE p ATTACH PARTITION p3 FOR VALUES FROM (50) TO (100)");
-    assert_bound(&mut db, "TABLE p", 1.3);
+    let capacity: f64 = db.text("SELECT pg_relation_size('p3') / 8192 * 291").parse().unwrap();
+    assert_eq!(db.estimate("TABLE p"), db.count("SELECT FROM p WHERE k < 50") + capacity);
     assert_eq!(ignored(&mut db, "TABLE p"), ["p3: the table has no statistics"]);
     db.run("ANALYZE p3");
     assert_exact(&mut db, "SELECT * FROM p x JOIN p y USING (k)");
