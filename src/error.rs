@@ -38,13 +38,15 @@ pub enum Error {
     GaveWay,
     /// A second plan lacks rows that a cursor has given, has them in another order, or has more than it may compute now.
     OtherRows,
-    /// An attempt's time is up, by the clock that tests use.
-    OutOfSteps,
+    /// An attempt's time is up, or nearly so.
+    OutOfTime,
     /// A scan has detoasted more than its size limit allows.
     TooMuchToast,
     LongKey,
     /// A join has more rows than a count can hold.
     TooManyRows,
+    /// A sum of finite floats is not.
+    FloatOverflow,
 }
 
 /// Why a table has no statistics that can be used.
@@ -170,9 +172,12 @@ impl Error {
             }
             Error::CatalogLocked => Report::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, &Missing::Locked.to_string()),
             Error::TooManyRows => Report::new(Code::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, "bigint out of range"),
+            Error::FloatOverflow => {
+                Report::new(Code::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, "value out of range: overflow")
+            }
             Error::GaveWay => Report::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, "collection gave way to another session"),
             Error::OtherRows => Report::new(Code::ERRCODE_DATA_EXCEPTION, "the second plan gives other rows"),
-            Error::OutOfSteps => Report::new(Code::ERRCODE_QUERY_CANCELED, "the attempt has used up its steps"),
+            Error::OutOfTime => Report::new(Code::ERRCODE_QUERY_CANCELED, "the attempt has used up its time"),
             Error::TooMuchToast => {
                 Report::new(Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED, "collection would read too many TOASTed values")
             }

@@ -216,6 +216,6 @@ pub fn define() {
     pg::setting::reserve_settings(c"lpbound");
 }
 
-pub fn allows_multiway() -> bool {
+pub fn allows_engine() -> bool {
     ENABLE_JOIN.get() && MODE.get() != Mode::Off
 }

@@ -69,7 +69,8 @@ impl Progress {
                 + self.joins.faults.len()
                 + self.sessions.faults.len()
                 + self.bounds.queries.faults.len();
-            let others = format!("{} multiway joins, {} changing sessions", self.joins.checked, self.sessions.checked);
+            let others =
+                format!("{} joins for the engine, {} changing sessions", self.joins.checked, self.sessions.checked);
             println!("{seconds} s: {} of {} queries, {others}, {faults} faults", self.tally.checked, self.wanted);
         }
     }
@@ -109,7 +110,7 @@ fn prepare(session: &mut Session) {
     random_tables::prepare(session);
 }
 
-/// Random queries over random tables, half as many bounds alone, and a tenth as many multiway joins and changing sessions, on every core. Before them, a fiftieth as many queries over
+/// Random queries over random tables, half as many bounds alone, and a tenth as many joins for the engine and changing sessions, on every core. Before them, a fiftieth as many queries over
 /// `lahman`, if it is at hand.
 pub fn fuzz(queries: usize) {
     let seed = std::env::var("SEED").map_or(1000, |seed| seed.parse().expect("a number in SEED"));
@@ -166,12 +167,12 @@ fn report(data: &str, tally: &Tally) -> usize {
 }
 
 fn report_joins(joins: &Outcome) -> usize {
-    let Outcome { checked, writing, eased, skipped, used, weighted, spilled, parallel, eager, faults } = joins;
-    let [eager, eager_spilled, probed] = eager;
+    let Outcome { checked, writing, eased, skipped, signs, faults } = joins;
+    let signs: Vec<String> =
+        signs.iter().zip(random_joins::SIGNS).map(|(count, sign)| format!("{count} {}", sign.0)).collect();
     println!(
-        "multiway joins: {checked} statements checked, {writing} of them writing, {eased} without forced loops; \
-         {used} used the node, {weighted} with weights, {spilled} spilled, {parallel} in parallel; \
-         {eager} aggregated eagerly, {eager_spilled} spilled, {probed} with probes; {skipped} skipped; {} faults",
+        "joins: {checked} statements checked, {writing} of them writing, {eased} without forced loops; {}; {skipped} skipped; {} faults",
+        signs.join(", "),
         faults.len()
     );
     faults.len()

@@ -2,7 +2,6 @@
 
 use crate::catalog::{transaction, updates};
 use crate::explain::logged;
-use crate::join::exec::start_with_weights;
 use crate::pg::c::{standard_ExecutorEnd, standard_ExecutorFinish, standard_ExecutorStart};
 use crate::pg::compat::{RunCall, run_hook};
 use crate::pg::error::{forward, guard};
@@ -54,7 +53,7 @@ unsafe extern "C-unwind" fn start(query: *mut sys::QueryDesc, flags: i32) {
     let next = previous().start.unwrap_or(standard_ExecutorStart);
     // SAFETY: the arguments are PostgreSQL's, and this frame holds nothing to drop.
     unsafe {
-        let start = || start_with_weights(query, || next(query, flags));
+        let start = || next(query, flags);
         match ours(query) {
             Some(execution) => guard(|| trial::start(execution, flags, || forward(start))),
             None => start(),

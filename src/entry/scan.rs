@@ -3,10 +3,9 @@
 //! SAFETY, for all of them: PostgreSQL passes the state that `create` made, and their frames hold
 //! nothing to drop.
 
-use crate::join::exec::{Eager, Exchange, Execution, JoinState, Shared, inputs, rewind_inputs};
+use crate::join::exec::{Engine, Exchange, Shared, children, rewind_children};
 use crate::join::lookup::{Lookup, lookup_plan};
-use crate::join::plan::eager::eager_plan;
-use crate::join::plan::{Methods, Provider, multiway_plan};
+use crate::join::plan::{Methods, Provider, engine_plan};
 use crate::pg::error::guard;
 use crate::pg::{memory, sys};
 use std::ffi::{CStr, c_int, c_void};
@@ -16,7 +15,6 @@ type List = *mut sys::List;
 
 /// What differs between the nodes. The functions have the contracts of those that they are.
 trait Node: Sized + 'static {
-    const NAME: &CStr;
     const PLAN: unsafe fn(*mut sys::CustomPath, List, List) -> *mut sys::Plan;
     const BEGIN: unsafe fn(*mut sys::CustomScanState, c_int) -> Self;
     const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot;
@@ -26,12 +24,12 @@ trait Node: Sized + 'static {
     unsafe fn rescan(&mut self, node: *mut sys::CustomScanState) {
         Self::RESET(self);
         // SAFETY: it is this one's node.
-        unsafe { rewind_inputs(node) }
+        unsafe { rewind_children(node) }
     }
 }
 
-const fn methods<Own: Node>() -> Methods {
-    let name = Own::NAME.as_ptr();
+const fn methods<Own: Node>(name: &'static CStr) -> Methods {
+    let name = name.as_ptr();
     Methods {
         path: sys::CustomPathMethods {
             CustomName: name,
@@ -57,55 +55,40 @@ const fn methods<Own: Node>() -> Methods {
     }
 }
 
-impl Node for Execution {
-    const NAME: &CStr = c"LpBoundJoin";
-    const PLAN: unsafe fn(*mut sys::CustomPath, List, List) -> *mut sys::Plan = multiway_plan;
-    const BEGIN: unsafe fn(*mut sys::CustomScanState, c_int) -> Self = Execution::begin;
-    const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot = Execution::next_row;
-    const RESET: fn(&mut Self) = Execution::reset;
-
-    fn methods() -> &'static Methods {
-        static METHODS: Methods = {
-            let mut own = methods::<Execution>();
-            own.exec.EstimateDSMCustomScan = Some(shared_size);
-            own.exec.InitializeDSMCustomScan = Some(share);
-            own.exec.ReInitializeDSMCustomScan = Some(share_again);
-            own.exec.InitializeWorkerCustomScan = Some(attach);
-            own.exec.ShutdownCustomScan = Some(detach);
-            own.exec.ExplainCustomScan = Some(explain_multiway);
-            own
-        };
-        &METHODS
-    }
+const fn engine_methods(name: &'static CStr) -> Methods {
+    let mut own = methods::<Engine>(name);
+    own.exec.EstimateDSMCustomScan = Some(shared_size);
+    own.exec.InitializeDSMCustomScan = Some(share);
+    own.exec.ReInitializeDSMCustomScan = Some(share_again);
+    own.exec.InitializeWorkerCustomScan = Some(attach);
+    own.exec.ShutdownCustomScan = Some(detach);
+    own.exec.ExplainCustomScan = Some(explain);
+    own
 }
 
-impl Node for Eager {
-    const NAME: &CStr = c"LpBoundAggregate";
-    const PLAN: unsafe fn(*mut sys::CustomPath, List, List) -> *mut sys::Plan = eager_plan;
-    const BEGIN: unsafe fn(*mut sys::CustomScanState, c_int) -> Self = Eager::begin;
-    const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot = Eager::next_row;
-    const RESET: fn(&mut Self) = Eager::reset;
+static JOIN: Methods = engine_methods(c"LpBoundJoin");
+static AGGREGATE: Methods = engine_methods(c"LpBoundAggregate");
+static LOOKUP: Methods = methods::<Lookup>(c"LpBoundLookup");
+
+impl Node for Engine {
+    const PLAN: unsafe fn(*mut sys::CustomPath, List, List) -> *mut sys::Plan = engine_plan;
+    const BEGIN: unsafe fn(*mut sys::CustomScanState, c_int) -> Self = Engine::begin;
+    const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot = Engine::next_row;
+    const RESET: fn(&mut Self) = Engine::reset;
 
     fn methods() -> &'static Methods {
-        static METHODS: Methods = {
-            let mut own = methods::<Eager>();
-            own.exec.ExplainCustomScan = Some(explain_eager);
-            own
-        };
-        &METHODS
+        &JOIN
     }
 }
 
 impl Node for Lookup {
-    const NAME: &CStr = c"LpBoundLookup";
     const PLAN: unsafe fn(*mut sys::CustomPath, List, List) -> *mut sys::Plan = lookup_plan;
     const BEGIN: unsafe fn(*mut sys::CustomScanState, c_int) -> Self = Lookup::begin;
     const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot = Lookup::next_row;
     const RESET: fn(&mut Self) = Lookup::reset;
 
     fn methods() -> &'static Methods {
-        static METHODS: Methods = methods::<Lookup>();
-        &METHODS
+        &LOOKUP
     }
 
     unsafe fn rescan(&mut self, _: *mut sys::CustomScanState) {
@@ -116,9 +99,9 @@ impl Node for Lookup {
 pub(super) fn register() {
     // SAFETY: each provider with its own callbacks.
     unsafe {
-        Provider::Multiway.register(Execution::methods());
-        Provider::Eager.register(Eager::methods());
-        Provider::Lookup.register(Lookup::methods());
+        Provider::Join.register(&JOIN);
+        Provider::Aggregate.register(&AGGREGATE);
+        Provider::Lookup.register(&LOOKUP);
     }
 }
 
@@ -136,7 +119,7 @@ unsafe extern "C-unwind" fn plan<Own: Node>(
 
 #[repr(C)]
 struct State<Own> {
-    join: JoinState,
+    node: sys::CustomScanState,
     /// Freed with the query's memory, so after an error too.
     own: *mut Own,
 }
@@ -146,8 +129,8 @@ unsafe extern "C-unwind" fn create<Own: Node>(_: *mut sys::CustomScan) -> *mut s
     unsafe {
         guard(|| {
             let state = sys::palloc0(size_of::<State<Own>>()).cast::<State<Own>>();
-            (*state).join.node.ss.ps.type_ = sys::NodeTag::T_CustomScanState;
-            (*state).join.node.methods = &Own::methods().exec;
+            (*state).node.ss.ps.type_ = sys::NodeTag::T_CustomScanState;
+            (*state).node.methods = &Own::methods().exec;
             state.cast()
         })
     }
@@ -182,7 +165,7 @@ unsafe extern "C-unwind" fn end<Own: Node>(node: *mut sys::CustomScanState) {
     unsafe {
         guard(|| {
             Own::RESET(part(node));
-            inputs(node).for_each(|input| sys::ExecEndNode(input));
+            children(node).for_each(|child| sys::ExecEndNode(child));
         })
     }
 }
@@ -199,25 +182,24 @@ unsafe extern "C-unwind" fn share(
     // SAFETY: see the module's comment. The place has the size above, and `detach` is called before it is gone.
     unsafe {
         guard(|| {
-            assert!(!part::<Execution>(node).scan.has_unheeded_weights(), "the workers' weights would not be heeded");
-            part::<Execution>(node).exchange = Exchange::create(place, context);
+            part::<Engine>(node).exchange = Exchange::create(place, context);
         })
     }
 }
 
 unsafe extern "C-unwind" fn share_again(node: *mut sys::CustomScanState, _: *mut sys::ParallelContext, _: *mut c_void) {
     // SAFETY: see the module's comment. The workers of the last run have ended.
-    unsafe { guard(|| part::<Execution>(node).exchange.iter_mut().for_each(|exchange| exchange.renew())) }
+    unsafe { guard(|| part::<Engine>(node).exchange.iter_mut().for_each(|exchange| exchange.renew())) }
 }
 
 unsafe extern "C-unwind" fn attach(node: *mut sys::CustomScanState, _: *mut sys::shm_toc, place: *mut c_void) {
     // SAFETY: see the module's comment. The place is that of `share`.
-    unsafe { guard(|| part::<Execution>(node).exchange = Some(Exchange::attach(place))) }
+    unsafe { guard(|| part::<Engine>(node).exchange = Some(Exchange::attach(place))) }
 }
 
 unsafe extern "C-unwind" fn detach(node: *mut sys::CustomScanState) {
     // SAFETY: see the module's comment.
-    unsafe { part::<Execution>(node).exchange = None }
+    unsafe { part::<Engine>(node).exchange = None }
 }
 
 /// # Safety
@@ -236,33 +218,17 @@ unsafe fn print(
     }
 }
 
-unsafe extern "C-unwind" fn explain_eager(
-    node: *mut sys::CustomScanState,
-    ancestors: List,
-    output: *mut sys::ExplainState,
-) {
+unsafe extern "C-unwind" fn explain(node: *mut sys::CustomScanState, ancestors: List, output: *mut sys::ExplainState) {
+    const CONDITIONS: [&CStr; 3] = [c"Join Keys", c"Join Filter", c"One-Time Filter"];
     // SAFETY: see the module's comment.
     unsafe {
         guard(|| {
-            for (name, conditions) in [c"Join Keys", c"Join Filter"].into_iter().zip(part::<Eager>(node).conditions()) {
+            let engine = part::<Engine>(node);
+            for (name, conditions) in CONDITIONS.into_iter().zip(engine.conditions()) {
                 conditions.into_iter().for_each(|all| print(name, all.raw(), node, ancestors, output));
             }
-        })
-    }
-}
-
-unsafe extern "C-unwind" fn explain_multiway(
-    node: *mut sys::CustomScanState,
-    ancestors: List,
-    output: *mut sys::ExplainState,
-) {
-    // SAFETY: see the module's comment.
-    unsafe {
-        guard(|| {
-            let keys = (*(*node).ss.ps.plan.cast::<sys::CustomScan>()).custom_exprs;
-            print(c"Join Keys", keys.cast(), node, ancestors, output);
             if (*output).analyze {
-                let (work, batches) = part::<Execution>(node).work();
+                let (work, batches) = engine.work();
                 for (name, value) in [
                     (c"Bound", work.bound.min(f64::MAX)),
                     (c"Parts", work.parts as f64),

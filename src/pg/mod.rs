@@ -13,6 +13,7 @@ pub mod lookup;
 pub mod memory;
 pub mod node;
 pub mod planning;
+pub mod resources;
 pub mod running;
 pub mod scalar;
 pub mod setting;

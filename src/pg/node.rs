@@ -214,12 +214,12 @@ fields! {
     ArrayExpr { elements: list Node }
     BoolExpr { args: list Node }
     BooleanTest { arg: always Node }
-    CaseExpr { args: list CaseWhen, defresult: one Node }
-    CaseWhen { result: always Node }
+    CaseExpr { arg: one Node, args: list CaseWhen, defresult: one Node }
+    CaseWhen { expr: always Node, result: always Node }
     CoalesceExpr { args: list Node }
     CommonTableExpr { ctename: text, ctequery: always Query }
     DefElem { defname: text }
-    EquivalenceClass { ec_members: list EquivalenceMember, ec_opfamilies: oids, ec_relids: set }
+    EquivalenceClass { ec_members: list EquivalenceMember, ec_opfamilies: oids }
     EquivalenceMember { em_expr: always Node, em_relids: set }
     FieldSelect { arg: always Node }
     FromExpr { fromlist: list Node, quals: list Node }
@@ -264,7 +264,7 @@ fields! {
     CoerceToDomain { arg: always Node }
     CoerceViaIO { arg: always Node }
     RelabelType { arg: always Node }
-    RestrictInfo { clause: always Node, clause_relids: set, required_relids: set, left_relids: set, right_relids: set, mergeopfamilies: oids }
+    RestrictInfo { clause: always Node, required_relids: set, left_relids: set, right_relids: set, mergeopfamilies: oids }
     ScalarArrayOpExpr { args: list Node }
     SetOperationStmt { larg: always Node, rarg: always Node, colTypes: oids, colCollations: oids }
     SpecialJoinInfo { min_lefthand: set, min_righthand: set, syn_lefthand: set, syn_righthand: set }

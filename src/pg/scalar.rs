@@ -150,11 +150,6 @@ impl Scalar {
         self.is_time() || matches!(self.operand, sys::TIMEOID | sys::TIMETZOID) || self.is_container()
     }
 
-    /// Whether any word may be one of its values.
-    pub fn fills_a_word(&self) -> bool {
-        self.by_value && self.length == 8
-    }
-
     pub fn length_is_fixed(&self) -> bool {
         self.length > 0
     }

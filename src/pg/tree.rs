@@ -23,7 +23,6 @@ impl Node {
         is_mutable -> bool = contain_mutable_functions;
         has_columns -> bool = contain_var_clause;
         has_subplans -> bool = contain_subplans;
-        may_fail -> bool = contain_leaked_vars;
         returns_set -> bool = expression_returns_set;
     }
 

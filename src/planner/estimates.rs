@@ -2,9 +2,9 @@
 
 use super::batches::most_hashed_rows;
 use super::charges;
+use super::engine::offer_for_groups;
 use super::faults::safely;
 use super::low;
-use super::multiway::{offer_for_groups, offer_within};
 use super::planning::{Goal, Planning};
 use super::scans;
 use crate::join::lookup;
@@ -14,6 +14,7 @@ use crate::pg::planning::statistic::StatisticCall;
 use crate::pg::{check_interrupts, sys};
 use crate::settings::Mode;
 use crate::translate::{Stage, Translator};
+use std::rc::Rc;
 
 /// What became of a join's paths.
 #[derive(PartialEq, Eq)]
@@ -120,11 +121,6 @@ pub fn estimate_join(call: JoinCall) -> Paths {
         estimator.redoing(|| call.redo(rows));
     }
     let is_charged = estimate.is_ours && safely(|| charges::charge(&estimator, call)).is_some();
-    // The offer does not depend on the pair of inputs, so once is enough. A join gets its
-    // estimate with its first pair, unless PostgreSQL's was the same.
-    if (rows != before || !estimate.repeated) && planning.unsearched.get() != Some(call.root) {
-        offer_within(&planning, call.root, call.rel);
-    }
     if is_charged {
         call.rel.set_paths_aside();
     }
@@ -135,7 +131,8 @@ pub fn estimate_join(call: JoinCall) -> Paths {
 /// they group, but the steps above them, and an outer query, see the new count.
 pub fn estimate_groups(root: Root, input: Rel, rel: Rel, stage: Stage) {
     bound_groups(root, rel, stage);
-    if let Some(planning) = Planning::of(root).filter(|planning| planning.policy(root).is_some()) {
+    let is_ours = |planning: &Rc<Planning>| planning.policy(root).is_some() || planning.unsearched.get() == Some(root);
+    if let Some(planning) = Planning::of(root).filter(is_ours) {
         offer_for_groups(&planning, root, input, rel, stage == Stage::Distinct);
     }
 }

@@ -44,8 +44,6 @@ pub struct Estimate {
     pub planned: f64,
     /// Whether it is from the statistics.
     pub is_ours: bool,
-    /// Whether it has been asked for before.
-    pub repeated: bool,
 }
 
 pub struct Estimator {
@@ -121,7 +119,7 @@ impl Estimator {
                 outputs.set(self.root, low, planned);
             }
         }
-        Estimate { rows, planned, is_ours: known.rows.is_some(), repeated: earlier.is_some() }
+        Estimate { rows, planned, is_ours: known.rows.is_some() }
     }
 
     /// The bound of a join, in which `partitions` stand for their tables. `None` if it is of no use.

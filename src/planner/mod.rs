@@ -3,11 +3,11 @@
 mod batches;
 mod charges;
 mod describe;
+mod engine;
 mod estimates;
 mod estimator;
 mod faults;
 mod low;
-mod multiway;
 mod planning;
 mod recipe;
 mod scaling;
@@ -16,8 +16,8 @@ mod statement;
 mod trace;
 
 pub use describe::{Description, Detail, describe};
+pub use engine::{end_search, skip_search, time_of_search};
 pub use estimates::{Paths, end_level, estimate_distinct, estimate_groups, estimate_join, estimate_scan};
-pub use multiway::{end_search, skip_search, time_of_search};
 pub use planning::{Goal, Planned, Planning, Search, build_paths};
 pub use recipe::{Recipe, Skipped};
 pub use scans::WHOLE_SCAN_PENALTY;

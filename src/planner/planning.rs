@@ -119,7 +119,7 @@ pub struct Planning {
     /// Whether a join was planned with fewer rows than its estimate.
     pub held_back: Cell<bool>,
     /// Whether the multiway join was offered, and the last level whose search for a join order it has spared.
-    pub has_multiway: Cell<bool>,
+    pub has_engine: Cell<bool>,
     pub unsearched: Cell<Option<Root>>,
     /// How many orders of that search are built all the same, to time it.
     pub sampled_orders: u32,
@@ -151,7 +151,7 @@ impl Planning {
             is_split: Cell::new(false),
             raised: Cell::new(false),
             held_back: Cell::new(false),
-            has_multiway: Cell::new(false),
+            has_engine: Cell::new(false),
             unsearched: Cell::new(None),
             sampled_orders: 0,
             keeps_joins: false,
@@ -265,7 +265,7 @@ impl Planning {
         if !matches!(self.goal, Goal::Structure | Goal::NativePlan) {
             statement.guard_memoized_rows();
         }
-        if self.has_multiway.get() {
+        if self.has_engine.get() {
             join::plan::finish(statement);
         }
         if self.overfills_hashes.get() {

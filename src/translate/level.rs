@@ -60,14 +60,6 @@ impl Level {
         !set.meets(self.declined)
     }
 
-    /// A bound on an inner join that applies only the equivalence classes with these addresses.
-    pub fn bound_by(&self, set: RelationSet, classes: &[usize]) -> f64 {
-        let all = self.join.shape().classes.iter().zip(&self.classes);
-        let kept = all.filter(|(_, address)| classes.contains(address)).map(|(members, _)| members.clone());
-        let shape = Shape { classes: kept.collect(), ..Shape::default() };
-        self.join.like(self.join.relations().to_vec(), shape).bound(set).rows
-    }
-
     /// A bound on the pairs of rows of two joins whose keys are equal: all keys, or those of the equivalence classes with some
     /// addresses. A semi or anti join between the two tests such pairs, though it gives none.
     pub fn pairs(&self, sides: [RelationSet; 2], classes: Option<&[usize]>) -> f64 {

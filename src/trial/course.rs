@@ -1,100 +1,106 @@
-//! How a pin, or what a statement's earlier runs have taught, changes the policy's course in one run.
+//! The next step of a trial: by its pin, or else by the policy, with what the statement's earlier runs have taught.
 
+use super::executor::Pause;
 use super::history::{Advice, History};
 use super::kind::Kind;
-use super::policy::{self, Action, Progress};
-use super::rivals::Rivals;
+use super::policy::Account;
+use super::rivals::{Action, Rivals};
 use crate::settings::{self, Trial};
-use once_cell::unsync::OnceCell;
-use std::cell::Cell;
 
 /// A run that is over within this time never looks at what was learned.
 const GLANCE: f64 = 200e-6;
-/// An early attempt has this much beside its limit, as the policy's own have.
-const SLACK: f64 = 1e-3;
+/// A first plan has this share of the time of a plan that has beaten it before, in case it has become quick.
+const HEAD_START: f64 = 0.05;
 
-/// What to do, and with which plan.
-pub type Step = (Kind, Action);
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Early {
-    NotYet,
-    Planning,
-    Attempting,
-    Over,
+pub enum Step {
+    Act(Action),
+    Wait,
+    /// There is no more to be done.
+    Keep,
 }
 
 pub struct Course {
+    pub rivals: Rivals,
     pinned: Option<Kind>,
     /// Workers take long to start and to stop, so a parallel plan has no head start.
     is_parallel: bool,
-    may_have_won: OnceCell<bool>,
-    advice: OnceCell<Option<Advice>>,
-    early: Cell<Early>,
+    /// Whether it has had a glance at what was learned, and the advice once it has asked.
+    has_glanced: bool,
+    advice: Option<Option<Advice>>,
+    pub has_had_credit: bool,
 }
 
 impl Course {
-    pub fn new(pinned: Option<Kind>, is_parallel: bool) -> Course {
-        Course {
-            pinned,
-            is_parallel,
-            may_have_won: OnceCell::new(),
-            advice: OnceCell::new(),
-            early: Cell::new(Early::NotYet),
-        }
-    }
-
-    /// To a second plan.
-    pub fn is_pinned(&self) -> bool {
-        self.pinned.is_some()
+    pub fn new(planning_time: f64, pinned: Option<Kind>, is_parallel: bool) -> Course {
+        let mut rivals = Rivals::new(planning_time);
+        pinned.inspect(|&kind| rivals.want(kind));
+        Course { rivals, pinned, is_parallel, has_glanced: false, advice: None, has_had_credit: false }
     }
 
     pub fn has_asked(&self) -> bool {
-        self.advice.get().is_some()
+        self.advice.is_some()
     }
 
-    /// Whether the last action was an attempt that advice had brought forward.
-    pub fn is_early(&self) -> bool {
-        self.early.get() == Early::Attempting
+    /// A pinned plan that has had to give way is one rival like the others.
+    pub fn note_loss(&mut self, kind: Kind, time: f64, kept: f64) {
+        self.pinned = None;
+        self.rivals.note_loss(kind, time, kept);
     }
 
-    /// `usual` is what the policy would do, if anything.
-    pub fn adjust(&self, usual: Option<Step>, now: &Progress, rivals: &Rivals, history: &History) -> Option<Step> {
-        if let Some(kind) = self.pinned.filter(|&kind| rivals.progress(kind, now).last_limit == 0.0) {
-            if !rivals.is_made(kind) {
-                return Some((kind, Action::Plan(f64::INFINITY)));
-            } else if rivals.plan(kind).is_some() {
-                return Some((kind, Action::Attempt(f64::INFINITY)));
+    fn ask(&mut self, history: &History) {
+        let is_taken = |advice: &Advice| matches!(advice, Advice::Late(_)) || settings::trial() == Trial::On;
+        let advice = history.advice().filter(is_taken);
+        if let Some(Advice::Credit { winner: Some(winner), rows: None, .. }) = advice {
+            self.rivals.favour(winner.kind);
+        }
+        self.advice = Some(advice);
+    }
+
+    /// The account with its credit. `None` if the advice is to wait.
+    fn advised(&mut self, account: Account) -> Option<Account> {
+        let known = match self.advice.flatten() {
+            None => 0.0,
+            Some(Advice::Late(time)) => (account.spent >= time).then_some(0.0)?,
+            Some(Advice::Credit { winner: Some(winner), .. })
+                if account.spent < HEAD_START * winner.time && !self.is_parallel =>
+            {
+                return None;
+            }
+            // Until its bounds are known, a run with other values may be a small one.
+            Some(Advice::Credit { known, winner: Some(winner), rows: Some(rows) }) => {
+                self.rivals.want(winner.kind);
+                if self.rivals.plan(winner.kind).is_some_and(|plan| plan.rows >= rows) { known } else { 0.0 }
+            }
+            Some(Advice::Credit { known, .. }) => known,
+        };
+        self.has_had_credit |= known > 0.0;
+        // A plan's own time says more than any estimate. But one that was dropped might have gone on.
+        let is_known = matches!(self.advice, Some(Some(Advice::Credit { winner: None, .. })));
+        let expected = if is_known { known } else { account.expected.max(self.rivals.spared()) };
+        Some(Account { known, expected, ..account })
+    }
+
+    pub fn next(&mut self, account: Account, pause: &Pause, history: &History) -> Step {
+        if let Some(kind) = self.pinned.filter(|&kind| !self.rivals.is_made(kind) || self.rivals.plan(kind).is_some()) {
+            return Step::Act(self.rivals.action(kind, f64::INFINITY));
+        }
+        if !self.has_glanced && (self.is_parallel || account.spent >= GLANCE) {
+            self.has_glanced = true;
+            if history.may_have_advice() {
+                self.ask(history);
             }
         }
-        let may_have_won =
-            || (self.is_parallel || now.spent >= GLANCE) && *self.may_have_won.get_or_init(|| history.may_have_won());
-        let (kind, action) = usual?;
-        if !self.has_asked() && matches!(action, Action::Wait(_)) && !may_have_won() {
-            return usual;
-        }
-        match *self.advice.get_or_init(|| history.advice()) {
-            Some(Advice::Late(time)) if now.spent < time => Some((kind, policy::wait_until(time, now))),
-            Some(Advice::Early { after, .. }) if now.spent < after && !self.is_parallel => {
-                Some((kind, policy::wait_until(after, now)))
+        let is_watching = self.rivals.watch(pause.waste, &account);
+        let Some(advised) = self.advised(account) else { return Step::Wait };
+        let Some((kind, bid)) = self.rivals.best() else { return if is_watching { Step::Wait } else { Step::Keep } };
+        match advised.limit(bid) {
+            None => Step::Wait,
+            Some(limit) if self.has_asked() => Step::Act(self.rivals.action(kind, limit)),
+            Some(_) => {
+                self.has_glanced = true;
+                self.ask(history);
+                self.next(account, pause, history)
             }
-            Some(Advice::Early { kind, allowance, limit, rows, .. }) if settings::trial() == Trial::On => {
-                let (early, step) = match (self.early.get(), rivals.plan(kind)) {
-                    // Until its bounds are known, a run with other values may be a small one.
-                    (Early::NotYet | Early::Planning, None) if rows.is_some() && !rivals.is_made(kind) => {
-                        (Early::Planning, Some((kind, policy::plan_soon(&rivals.progress(kind, now)))))
-                    }
-                    (Early::NotYet, None) => (Early::Planning, Some((kind, Action::Plan(allowance + SLACK)))),
-                    (Early::Planning, Some(plan)) if Some(plan.rows) >= rows => (
-                        Early::Attempting,
-                        Some((kind, Action::Attempt(limit.min(allowance - now.lost).max(0.0) + SLACK))),
-                    ),
-                    _ => (Early::Over, usual),
-                };
-                self.early.set(early);
-                step
-            }
-            _ => usual,
         }
     }
 }

@@ -3,14 +3,15 @@
 use super::course::{Course, Step};
 use super::estimates;
 use super::executor::{Attempt, Loss, Pause, Verdict, Winner, clock};
-use super::history::History;
+use super::history::{Ending, History, Win};
 use super::kind::Kind;
-use super::policy::{self, Action, First, Progress};
+use super::policy::Account;
 use super::record::Record;
-use super::rivals::Rivals;
+use super::rivals::Action;
 use super::second::{self, Declined};
 use crate::error::Error;
 use crate::explain::TrialNote;
+use crate::join::exec::KeptWork;
 use crate::pg::error::{Report, catch};
 use crate::pg::planning::plan::Statement;
 use crate::pg::running::execution::{Execution, Run};
@@ -19,9 +20,13 @@ use crate::planner::Recipe;
 use crate::safety::Switch;
 use crate::settings;
 use once_cell::unsync::OnceCell;
-use std::cell::{Cell, LazyCell, RefCell};
+use std::cell::{Cell, RefCell, RefMut};
 use std::rc::Rc;
 use std::time::Duration;
+
+/// While it waits, the policy is asked again once the first plan's time has grown by this share, and by at least so much.
+const WAIT_SHARE: f64 = 0.02;
+const LEAST_WAIT: f64 = 100e-6;
 
 // The time of all plannings and attempts of this process. A statement's allowance also pays for those of its functions' statements.
 thread_local!(static PAUSED: Cell<Duration> = const { Cell::new(Duration::ZERO) });
@@ -34,11 +39,14 @@ pub struct Trial {
     pub switch: Switch,
     /// Whether `lpbound.trial` was `watch` when it began. Its rows are then not held, so it must never switch.
     pub only_watches: bool,
-    estimate: OnceCell<First>,
-    rivals: LazyCell<Box<RefCell<Rivals>>>,
+    pinned: Option<Kind>,
+    is_parallel: bool,
+    /// It is made at the first pause.
+    course: OnceCell<Box<RefCell<Course>>>,
+    /// The first plan's time before which the policy is not asked again.
+    next_look: Cell<f64>,
     losses: Cell<u32>,
     history: History,
-    course: Course,
     /// Whether the query has been planned again, and whether an attempt was left out for `watch`.
     is_replanned: Cell<bool>,
     is_watched: Cell<bool>,
@@ -58,11 +66,12 @@ impl Trial {
             recipe,
             switch,
             only_watches,
-            estimate: OnceCell::new(),
-            rivals: LazyCell::new(|| Box::new(RefCell::new(Rivals::new()))),
+            pinned: pinned.filter(|_| !only_watches),
+            is_parallel: run.is_parallel(),
+            course: OnceCell::new(),
+            next_look: Cell::new(0.0),
             losses: Cell::new(0),
             history: History::new(execution, first, recipe),
-            course: Course::new(pinned.filter(|_| !only_watches), run.is_parallel()),
             is_replanned: Cell::new(false),
             is_watched: Cell::new(false),
             earlier: Cell::default(),
@@ -74,27 +83,28 @@ impl Trial {
         Record::ensure(self.execution, self.first, self.recipe)
     }
 
+    fn course(&self) -> RefMut<'_, Course> {
+        let planning_time = if settings::has_step_clock() { 0.0 } else { self.recipe.planning_time };
+        self.course
+            .get_or_init(|| RefCell::new(Course::new(planning_time, self.pinned, self.is_parallel)).into())
+            .borrow_mut()
+    }
+
     fn must_lose(&self) -> bool {
         self.losses.get() < settings::forced_losses()
     }
 
     /// For tests. An attempt that must be lost has a microsecond for each step so far, and so ends at a point of its own.
-    fn force(&self, first_at: u64, pause: &Pause) -> Option<Step> {
-        let (rivals, losses) = (self.rivals.borrow(), self.losses.get());
+    fn force(&self, first_at: u64, pause: &Pause) -> Result<Action, Verdict> {
+        let (rivals, losses) = (&mut self.course().rivals, self.losses.get());
         let due = (first_at + 1).saturating_mul(1 << losses.min(40)) - 1;
         let turn = [Kind::Bounds, Kind::Bounds, Kind::Indexes, Kind::Widest][losses as usize % 4];
         let is_left = |&kind: &Kind| !rivals.is_made(kind) || rivals.plan(kind).is_some();
         // A wider search may have taken the place of the first.
         let wider = rivals.plan(Kind::Widest).map(|_| Kind::Widest);
-        let kind = [turn, Kind::Bounds].into_iter().find(is_left).or(wider)?;
-        let action = match rivals.is_made(kind) {
-            false if pause.is_full => Action::Plan(f64::INFINITY),
-            _ if pause.steps < due => Action::Wait(due as f64),
-            false => Action::Plan(f64::INFINITY),
-            true if self.must_lose() => Action::Attempt(pause.steps as f64 * 1e-6),
-            true => Action::Attempt(f64::INFINITY),
-        };
-        Some((kind, action))
+        let kind = [turn, Kind::Bounds].into_iter().find(is_left).or(wider).ok_or(Verdict::Keep)?;
+        let limit = if rivals.is_made(kind) && self.must_lose() { pause.steps as f64 * 1e-6 } else { f64::INFINITY };
+        if pause.steps < due { Err(Verdict::Wait(due)) } else { Ok(rivals.action(kind, limit)) }
     }
 }
 
@@ -105,17 +115,26 @@ pub struct Judge<'a> {
     start: Duration,
     paused_before: Duration,
     won: Cell<Option<Duration>>,
+    /// User code may run before the next run, so this lasts for one.
+    kept: OnceCell<Rc<KeptWork>>,
 }
 
 impl Judge<'_> {
     pub fn new(trial: &Trial, run: Run) -> Judge<'_> {
-        Judge { trial, run, start: clock::now(), paused_before: PAUSED.get(), won: Cell::new(None) }
+        Judge {
+            trial,
+            run,
+            start: clock::now(),
+            paused_before: PAUSED.get(),
+            won: Cell::new(None),
+            kept: OnceCell::new(),
+        }
     }
 
     /// The steps at which it wants to be asked, at the latest.
     pub fn first_look(&self) -> u64 {
         match settings::forced_budget() {
-            _ if self.trial.course.is_pinned() => 0,
+            _ if self.trial.pinned.is_some() => 0,
             Some(forced) => forced,
             None if self.run.is_parallel() => 0,
             None => u64::MAX,
@@ -137,67 +156,85 @@ impl Judge<'_> {
         self.time_until(clock::now()).saturating_sub(self.lost())
     }
 
-    /// `None` if there is no more to be done.
-    fn decide(&self, pause: &Pause) -> Option<Step> {
-        let (trial, rivals) = (self.trial, self.trial.rivals.borrow());
-        if let Some(forced) = settings::forced_budget().filter(|_| !trial.course.is_pinned()) {
+    /// The next action, or else what becomes of the pause.
+    fn decide(&self, pause: &Pause) -> Result<Action, Verdict> {
+        let trial = self.trial;
+        if let Some(forced) = settings::forced_budget().filter(|_| trial.pinned.is_none()) {
             return trial.force(forced, pause);
         }
-        let now = Progress {
-            steps: pause.steps as f64,
-            results: if self.merges_matches() { 0.0 } else { pause.results as f64 },
-            spent: self.spent().as_secs_f64(),
-            waste: pause.waste,
-            planning_time: if settings::has_step_clock() { 0.0 } else { trial.recipe.planning_time },
-            lost: self.lost().as_secs_f64(),
-            ..Progress::default()
-        };
-        let usual = match pause.is_full && !rivals.is_made(Kind::Bounds) {
-            true => Some((Kind::Bounds, policy::last_chance(&rivals.progress(Kind::Bounds, &now)))),
-            false => rivals.decide(self.first_estimate(), &now),
-        };
-        trial.course.adjust(usual, &now, &rivals, &trial.history)
-    }
-
-    fn first_estimate(&self) -> &First {
-        let Trial { estimate, recipe, first, .. } = self.trial;
-        estimate.get_or_init(|| estimates::of_first(recipe, *first, self.run.rows().is_none()))
-    }
-
-    /// Whether the second plan writes a row once for all its matches.
-    fn merges_matches(&self) -> bool {
-        self.trial.rivals.borrow().of_bounds().is_some_and(|second| second.merges_matches)
+        let spent = self.spent().as_secs_f64();
+        if spent >= trial.next_look.get() {
+            let account = Account {
+                spent,
+                expected: estimates::of_first(trial.first),
+                known: 0.0,
+                paid: self.lost().as_secs_f64(),
+            };
+            match trial.course().next(account, pause, &trial.history) {
+                Step::Act(action) => return Ok(action),
+                Step::Keep => return Err(Verdict::Keep),
+                Step::Wait => trial.next_look.set(spent + LEAST_WAIT.max(WAIT_SHARE * spent)),
+            }
+        }
+        // A plan is paused often in any case, unless it waits for workers.
+        let steps = pause.steps + ((trial.next_look.get() - spent) / clock::STEP) as u64;
+        Err(Verdict::Wait(if trial.is_parallel { steps } else { u64::MAX }))
     }
 
     pub fn judge(&self, pause: &Pause) -> Verdict {
         let trial = self.trial;
         clock::advance(pause.steps - trial.steps.replace(pause.steps));
-        while let Some((kind, action)) = self.decide(pause) {
-            let (start, pages) = (clock::now(), clock::pages_read());
-            let (limit, outcome) = match action {
-                Action::Wait(_) if pause.is_full && !self.merges_matches() => break,
-                Action::Wait(steps) => return Verdict::Wait(steps as u64),
-                Action::Attempt(_) if trial.only_watches => return self.watch(),
-                Action::Plan(limit) => (limit, self.plan(pause, kind, limit).map(|()| None)),
-                Action::Attempt(limit) => (limit, self.attempt(pause, kind, limit).map(Some)),
+        loop {
+            let verdict = match self.decide(pause) {
+                Ok(Action::Attempt(..)) if trial.only_watches => Some(self.watch()),
+                Ok(action) => self.act(action, pause),
+                Err(verdict) => Some(verdict),
             };
-            PAUSED.set(PAUSED.get() + clock::since(start));
-            if outcome.is_err() && matches!(action, Action::Attempt(_)) {
-                trial.history.note_lost_attempt(clock::since(start), trial.course.is_early());
+            let Some(verdict) = verdict else { continue };
+            if matches!(verdict, Verdict::Keep) {
+                self.release();
             }
-            match outcome {
-                Ok(Some(winner)) => return self.switch(winner, kind, pause.steps, start),
-                Ok(None) => {}
-                Err(Loss::Error(report)) if self.is_certain(&report) => report.raise(),
-                Err(Loss::Error(report)) if !matches!(report.cause(), Some(Error::GaveWay)) => break,
-                Err(Loss::Effect) => break,
-                Err(Loss::Time | Loss::Error(_)) => {
-                    trial.losses.set(trial.losses.get() + 1);
-                    trial.rivals.borrow_mut().note_loss(kind, limit, (clock::pages_read() - pages) as f64);
-                }
+            return verdict;
+        }
+    }
+
+    /// `None` if the trial goes on.
+    fn act(&self, action: Action, pause: &Pause) -> Option<Verdict> {
+        let (trial, start) = (self.trial, clock::now());
+        let (kind, outcome) = match action {
+            Action::Plan(kind, limit) => (kind, self.plan(pause, kind, limit).map(|()| None)),
+            Action::Attempt(kind, limit) => (kind, self.attempt(pause, kind, limit).map(Some)),
+        };
+        let time = clock::since(start);
+        PAUSED.set(PAUSED.get() + time);
+        if outcome.is_err() && matches!(action, Action::Attempt(..)) {
+            trial.history.note_lost_attempt(time);
+        }
+        match outcome {
+            Ok(winner) => winner.map(|winner| self.switch(winner, kind, pause.steps, start)),
+            Err(Loss::Error(report)) if self.is_certain(&report) => report.raise(),
+            Err(Loss::Error(report)) if !matches!(report.cause(), Some(Error::GaveWay)) => Some(Verdict::Keep),
+            Err(Loss::Effect) => Some(Verdict::Keep),
+            Err(loss) => {
+                let (Action::Plan(_, limit) | Action::Attempt(_, limit)) = action;
+                // One that has given way to a lock has to wait as if it had used its time.
+                let time = if matches!(loss, Loss::Error(_)) && limit.is_finite() { limit } else { time.as_secs_f64() };
+                let mut course = trial.course();
+                let kept = self
+                    .kept
+                    .get()
+                    .zip(course.rivals.plan(kind))
+                    .map_or(0.0, |(kept, plan)| kept.settle(plan.statement));
+                course.note_loss(kind, time, if settings::has_step_clock() { 0.0 } else { kept });
+                trial.losses.set(trial.losses.get() + 1);
+                None
             }
         }
-        Verdict::Keep
+    }
+
+    /// Frees the work of lost attempts.
+    fn release(&self) {
+        self.kept.get().inspect(|kept| kept.release());
     }
 
     fn watch(&self) -> Verdict {
@@ -222,13 +259,13 @@ impl Judge<'_> {
         if let Err(Declined::Unsafe(reason)) = found.plan {
             self.trial.record().trial.update(|note| note.map(|note| note.since(reason.text())));
         }
-        clock::advance(self.first_estimate().planning as u64);
-        self.trial.rivals.borrow_mut().note_planning(kind, found, clock::since(start).as_secs_f64());
+        clock::advance(estimates::steps_of_planning(recipe));
+        self.trial.course().rivals.note_planning(kind, found, clock::since(start).as_secs_f64());
         Ok(())
     }
 
     fn attempt(&self, pause: &Pause, kind: Kind, limit: f64) -> Result<Winner, Loss> {
-        let second = self.trial.rivals.borrow().plan(kind).expect("a second plan");
+        let second = self.trial.course().rivals.plan(kind).expect("a second plan");
         let attempt = Attempt {
             statement: second.statement,
             depth: second.depth,
@@ -237,7 +274,8 @@ impl Judge<'_> {
             is_endless: self.trial.must_lose(),
         };
         let start = clock::now();
-        catch(|| pause.attempt(attempt)).unwrap_or_else(|cancellation| {
+        let (kept, timed) = (self.kept.get_or_init(Rc::default), Some(limit).filter(|_| !settings::has_step_clock()));
+        catch(|| kept.during(second.statement, timed, || pause.attempt(attempt))).unwrap_or_else(|cancellation| {
             self.trial.history.note_unfinished_attempt(clock::since(start));
             cancellation.raise()
         })
@@ -245,39 +283,47 @@ impl Judge<'_> {
 
     fn switch(&self, winner: Winner, kind: Kind, steps: u64, start: Duration) -> Verdict {
         let (trial, lost) = (self.trial, self.time_until(start));
-        let (record, rows) = (trial.record(), trial.rivals.borrow().plan(kind).expect("a second plan").rows);
+        let (record, course) = (trial.record(), trial.course());
         record.goal.set(kind.goal());
-        let skipped = if trial.course.is_pinned() {
+        let skipped = if trial.pinned.is_some() {
             TrialNote::skipped().since("the other is pinned")
         } else {
             TrialNote::skipped()
         };
         record.trial.set(Some(if steps == 0 { skipped } else { TrialNote::dropped(steps, lost) }));
-        trial.history.note_switch(
-            [self.spent().min(lost), lost, clock::since(start)],
-            (kind, rows),
-            trial.course.is_early(),
-        );
+        let time = clock::since(start);
+        let rows = course.rivals.plan(kind).expect("a second plan").rows;
+        let win = Win { kind, time: time.as_secs_f64() + course.rivals.kept(kind), rows };
+        trial.history.note_switch([self.spent().min(lost), lost, time], win);
         self.won.set(Some(clock::now()));
         Verdict::Drop(winner)
     }
 
     /// Called after a run in which the first plan was dropped.
     pub fn deliver(self, winner: Winner) {
+        self.release();
         self.trial.record().taken.set(Some(winner.take_over(self.trial.execution)));
         self.trial.history.note_delivery(clock::since(self.won.get().expect("a win")));
     }
 
     /// Called after one that another may follow.
     pub fn suspend(self) {
+        self.release();
         self.trial.earlier.set([self.time_until(clock::now()), self.lost()]);
     }
 
     /// Called after one in which it was kept.
     pub fn close(self) {
-        let Trial { is_replanned, is_watched, course, history, .. } = self.trial;
+        let Trial { is_replanned, is_watched, course, history, pinned, .. } = self.trial;
+        self.release();
+        let Some(course) = course.get().map(|course| course.borrow()) else { return };
         if is_replanned.get() || course.has_asked() {
-            history.note_first_plan(self.spent(), is_watched.get(), is_replanned.get() && !course.is_pinned());
+            let ending = Ending {
+                was_watched: is_watched.get(),
+                was_replanned: is_replanned.get() && pinned.is_none(),
+                had_credit: course.has_had_credit,
+            };
+            history.note_first_plan(self.spent(), ending);
         }
     }
 }

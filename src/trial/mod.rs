@@ -12,7 +12,7 @@
 //!
 //! [`start`] picks the plan that an execution begins with, [`run`] holds the trial, the [`judge`] acts in its pauses, and [`finish`] readies the plan for
 //! those who print it. [`executor`] does what these decide. The second plans are its [`rivals`]. The [`history`] of a
-//! statement may bring its attempts forward, or put them off.
+//! statement may give its account credit, or put its attempts off.
 
 mod course;
 mod estimates;

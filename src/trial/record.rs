@@ -3,8 +3,8 @@
 use super::executor::Taken;
 use crate::explain::TrialNote;
 use crate::pg::planning::plan::{Plan, Statement};
+use crate::pg::resources::Resources;
 use crate::pg::running::execution::Execution;
-use crate::pg::running::resources::Resources;
 use crate::planner::{Goal, Recipe};
 use std::any::Any;
 use std::cell::{Cell, RefCell};

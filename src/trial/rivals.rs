@@ -1,76 +1,102 @@
 //! The second plans of one trial, and how far each has come.
 
+use super::executor::Waste;
 use super::kind::Kind;
-use super::policy::{self, Action, First, Progress};
+use super::policy::{Account, Bid};
 use super::second::{Found, SecondPlan};
 
-#[derive(Clone, Copy, Default)]
+/// The first plan is watched for wasted rows for this long, and for this share of its expected time.
+const WATCHED: f64 = 8e-3;
+const WATCHED_SHARE: f64 = 1.0 / 16.0;
+
+#[derive(Clone, Copy)]
 enum Stage {
-    /// There is no reason to make it, or it has been made and is of no use.
-    #[default]
+    /// There is no reason to make it.
+    Unwanted,
+    Wanted(Bid),
+    /// With the time of the work that lost attempts at it have left.
+    Ready(SecondPlan, Bid, f64),
+    /// It has been made, and is of no use.
     Out,
-    Wanted,
-    Ready(SecondPlan),
 }
 
-#[derive(Clone, Copy, Default)]
-struct Rival {
-    stage: Stage,
-    is_made: bool,
-    /// As in [`Progress`].
-    last_limit: f64,
-    last_pages: f64,
+/// What to do with one of them, and its time limit.
+#[derive(Clone, Copy)]
+pub enum Action {
+    Plan(Kind, f64),
+    Attempt(Kind, f64),
 }
 
-pub struct Rivals([Rival; Kind::ALL.len()]);
+pub struct Rivals {
+    stages: [Stage; Kind::ALL.len()],
+    planning: Bid,
+    /// The one that has won in an earlier run.
+    favourite: Option<Kind>,
+}
 
 impl Rivals {
-    pub fn new() -> Rivals {
-        let is_wanted = |kind| matches!(kind, Kind::Bounds | Kind::Indexes);
-        Rivals(
-            Kind::ALL.map(|kind| Rival {
-                stage: if is_wanted(kind) { Stage::Wanted } else { Stage::Out },
-                ..Rival::default()
-            }),
-        )
+    /// For a first plan that took this time to make.
+    pub fn new(planning_time: f64) -> Rivals {
+        let planning = Bid::of_planning(planning_time);
+        let stages = Kind::ALL.map(|kind| if kind == Kind::Bounds { Stage::Wanted(planning) } else { Stage::Unwanted });
+        Rivals { stages, planning, favourite: None }
     }
 
     pub fn plan(&self, kind: Kind) -> Option<SecondPlan> {
-        if let Stage::Ready(plan) = self.0[kind as usize].stage { Some(plan) } else { None }
-    }
-
-    /// The plan from the bounds that stands by.
-    pub fn of_bounds(&self) -> Option<SecondPlan> {
-        [Kind::Bounds, Kind::Wider, Kind::Widest].into_iter().find_map(|kind| self.plan(kind))
+        if let Stage::Ready(plan, ..) = self.stages[kind as usize] { Some(plan) } else { None }
     }
 
     /// Whether planning for it has come to an end, with or without a plan.
     pub fn is_made(&self, kind: Kind) -> bool {
-        self.0[kind as usize].is_made
+        matches!(self.stages[kind as usize], Stage::Ready(..) | Stage::Out)
     }
 
-    /// The trial's progress, as it concerns one of them.
-    pub fn progress(&self, kind: Kind, now: &Progress) -> Progress {
-        let Rival { last_limit, last_pages, .. } = self.0[kind as usize];
-        Progress { last_limit, last_pages, ..*now }
+    /// The time of the work on its plan that an attempt need not do again.
+    pub fn kept(&self, kind: Kind) -> f64 {
+        if let Stage::Ready(.., kept) = self.stages[kind as usize] { kept } else { 0.0 }
     }
 
-    /// The first action that is due, or else the shortest wait. `None` if nothing is left to wait for.
-    pub fn decide(&self, first: &First, now: &Progress) -> Option<(Kind, Action)> {
-        let action = |kind: Kind| {
-            let second = match self.0[kind as usize].stage {
-                Stage::Out => return None,
-                Stage::Wanted => None,
-                Stage::Ready(plan) => Some(plan.estimate),
-            };
-            let (second, now) = (second.as_ref(), &self.progress(kind, now));
-            match kind {
-                Kind::Indexes => Some((kind, policy::decide_on_bet(first, second, now)?)),
-                _ => Some((kind, policy::decide(first, second, now))),
-            }
-        };
-        let steps = |action: Action| if let Action::Wait(steps) = action { steps } else { -1.0 };
-        Kind::ALL.into_iter().filter_map(action).min_by(|a, b| steps(a.1).total_cmp(&steps(b.1)))
+    /// What the first plan may take, by the bounds on the joins that a second plan spares.
+    pub fn spared(&self) -> f64 {
+        Kind::ALL.into_iter().filter_map(|kind| self.plan(kind)).map(|plan| plan.spared).fold(0.0, f64::max)
+    }
+
+    /// Makes it a rival, if it has been none.
+    pub fn want(&mut self, kind: Kind) {
+        if let stage @ Stage::Unwanted = &mut self.stages[kind as usize] {
+            *stage = Stage::Wanted(self.planning);
+        }
+    }
+
+    /// Puts one that has won before ahead of the others, until it loses.
+    pub fn favour(&mut self, kind: Kind) {
+        self.want(kind);
+        self.favourite = Some(kind);
+    }
+
+    /// The plan by indexes is a rival of a first plan that wastes rows. Says whether it may yet become one.
+    pub fn watch(&mut self, waste: Waste, account: &Account) -> bool {
+        if waste == Waste::Needless || (waste == Waste::Expected && account.spent > 2.0 * account.expected) {
+            self.want(Kind::Indexes);
+        }
+        let is_unwanted = matches!(self.stages[Kind::Indexes as usize], Stage::Unwanted);
+        is_unwanted && account.spent < WATCHED.max(WATCHED_SHARE * account.expected)
+    }
+
+    fn bid(&self, kind: Kind) -> Option<Bid> {
+        let (Stage::Wanted(bid) | Stage::Ready(_, bid, _)) = self.stages[kind as usize] else { return None };
+        Some(if self.favourite == Some(kind) { Bid::of_winner() } else { bid })
+    }
+
+    /// The most promising one. `None` if there is none left.
+    pub fn best(&self) -> Option<(Kind, Bid)> {
+        let bids = Kind::ALL.into_iter().filter_map(|kind| Some((kind, self.bid(kind)?)));
+        bids.min_by(|a, b| a.1.rank().total_cmp(&b.1.rank()))
+    }
+
+    /// What comes next for one of them.
+    pub fn action(&self, kind: Kind, limit: f64) -> Action {
+        if self.is_made(kind) { Action::Attempt(kind, limit) } else { Action::Plan(kind, limit) }
     }
 
     /// A planning has ended, after this time.
@@ -79,22 +105,27 @@ impl Rivals {
         // Of the plans from the bounds, the cheaper stands by.
         let known = Kind::ALL[..Kind::Indexes as usize].iter().find_map(|&other| Some((other, self.plan(other)?)));
         if let Some(((other, known), new)) = known.zip(plan).filter(|_| kind != Kind::Indexes) {
-            match new.estimate.worst < known.estimate.worst && !new.statement.has_shape_of(known.statement) {
-                true => self.0[other as usize].stage = Stage::Out,
+            match new.cost() < known.cost() && !new.statement.has_shape_of(known.statement) {
+                true => self.stages[other as usize] = Stage::Out,
                 false => plan = None,
             }
         }
-        self.0[kind as usize] =
-            Rival { stage: plan.map_or(Stage::Out, Stage::Ready), is_made: true, ..Rival::default() };
-        // A search among more tables would not have ended in that time.
+        self.stages[kind as usize] = plan.map_or(Stage::Out, |plan| Stage::Ready(plan, plan.bid, 0.0));
         if let Some(wider) = kind.wider().filter(|&wider| found.is_split && !self.is_made(wider)) {
-            self.0[wider as usize] = Rival { stage: Stage::Wanted, last_limit: time, ..Rival::default() };
+            self.stages[wider as usize] = Stage::Wanted(Bid::of_planning(time));
         }
     }
 
-    /// A planning or an attempt has run out of time.
-    pub fn note_loss(&mut self, kind: Kind, limit: f64, pages: f64) {
-        let rival = &mut self.0[kind as usize];
-        (rival.last_limit, rival.last_pages) = (limit, pages);
+    /// A planning or an attempt has run out of this time. `kept` is all work on its plan that need not be done again.
+    pub fn note_loss(&mut self, kind: Kind, time: f64, kept: f64) {
+        self.favourite.take_if(|favourite| *favourite == kind);
+        match &mut self.stages[kind as usize] {
+            Stage::Wanted(bid) => *bid = bid.after_loss(time, 0.0),
+            Stage::Ready(_, bid, known) => {
+                *bid = bid.after_loss(time + *known - kept, kept);
+                *known = kept;
+            }
+            Stage::Unwanted | Stage::Out => {}
+        }
     }
 }

@@ -2,14 +2,14 @@
 
 use super::estimates;
 use super::executor::lock_indexes;
-use super::policy;
+use super::policy::Bid;
 use super::show;
 use crate::error::Error;
-use crate::join::plan::Provider;
+use crate::join::plan::join_rows;
 use crate::pg::planning::plan::Statement;
 use crate::pg::planning::query::Query;
 use crate::pg::running::execution::Execution;
-use crate::pg::sys::{self, NodeTag};
+use crate::pg::sys;
 use crate::planner::{self, Goal, Planned, Recipe};
 use crate::safety::{self, Reason};
 use crate::{catalog, settings};
@@ -19,9 +19,9 @@ pub struct SecondPlan {
     pub statement: Statement,
     /// How many nodes of its plan lie above the one whose rows an attempt stores. Those run only once it has won.
     pub depth: usize,
-    pub estimate: policy::Second,
-    /// Whether it updates or deletes, and gives each row to be written once, however many matches that has.
-    pub merges_matches: bool,
+    pub bid: Bid,
+    /// The time that it may take to form the rows which it spares.
+    pub spared: f64,
     /// The estimate of its largest join.
     pub rows: f64,
 }
@@ -91,21 +91,28 @@ impl SecondPlan {
             statement.compute_late();
         }
         let depth = safety::check_second(execution, statement)?;
-        let estimate =
-            if goal == Goal::IndexPlan { estimates::of_bet(statement) } else { estimates::of_second(statement) };
+        let bid = if goal == Goal::IndexPlan {
+            estimates::bid_of_index_plan(statement)
+        } else {
+            estimates::bid_of_second(statement)
+        };
         // The stored rows are read only forwards.
         let scrolls = execution.may_scroll();
         if scrolls {
             statement.materialize();
         }
-        let top = statement.planTree();
-        let merges_matches =
-            top.type_ == NodeTag::T_ModifyTable && top.children().iter().any(|input| input.is_of(Provider::Eager));
-        let rows = statement
-            .nodes()
-            .filter(|node| node.is_join())
-            .map(|node| node.plan_rows)
-            .fold(estimate.spared.unwrap_or(0.0), f64::max);
-        Ok(SecondPlan { statement, depth: depth + usize::from(scrolls), estimate, merges_matches, rows })
+        let joins = statement.nodes().filter(|node| node.is_join());
+        let rows = joins.map(|node| join_rows(node).unwrap_or(node.plan_rows)).fold(0.0, f64::max);
+        Ok(SecondPlan {
+            statement,
+            depth: depth + usize::from(scrolls),
+            bid,
+            spared: estimates::of_spared_rows(statement),
+            rows,
+        })
+    }
+
+    pub fn cost(&self) -> f64 {
+        self.statement.planTree().total_cost
     }
 }

@@ -1,8 +1,9 @@
 //! The plan with which an execution begins.
 
+use super::executor::clock::STEP;
 use super::history::{self, History};
 use super::kind::Kind;
-use super::policy::{self, Action, Progress};
+use super::policy::{Account, Bid};
 use super::record::Record;
 use super::{estimates, show};
 use crate::catalog::{self, pins::Pin};
@@ -29,7 +30,7 @@ pub fn start(execution: Execution, flags: i32, next: impl FnOnce()) {
         return start_native(execution, recipe, next);
     }
     let is_outdated =
-        recipe.goal != goal || (recipe.skipped == Some(Skipped::Unsearched) && !settings::allows_multiway());
+        recipe.goal != goal || (recipe.skipped == Some(Skipped::Unsearched) && !settings::allows_engine());
     if is_outdated {
         Statement::forget_tagged(recipe.tag);
     }
@@ -134,10 +135,14 @@ fn lesser_jit(execution: Execution, recipe: &Recipe, first: Statement) -> Option
 
 /// The steps after which a statement's first trial is likely to make its first attempt.
 fn steps_until_attempt(recipe: &Recipe, first: Statement, second: Statement) -> u64 {
-    settings::forced_budget().unwrap_or_else(|| {
-        let (first, second) = (estimates::of_first(recipe, first, true), estimates::of_second(second));
-        let decide = |second| policy::decide(&first, second, &Progress::default());
-        let steps_until = |action| if let Action::Wait(steps) = action { steps as u64 } else { 0 };
-        steps_until(decide(None)).max(steps_until(decide(Some(&second))))
-    })
+    let expected = estimates::of_first(first);
+    let due = |from: f64, expected: f64, bid: Bid| {
+        let mut times = std::iter::successors(Some(from), |time| Some(1.02 * time)).take(2000);
+        times
+            .find(|&spent| Account { spent, expected, ..Account::default() }.limit(bid).is_some())
+            .unwrap_or(f64::INFINITY)
+    };
+    let planned = due(1e-4, expected, Bid::of_planning(estimates::steps_of_planning(recipe) as f64 * STEP));
+    let attempted = due(planned, expected.max(estimates::of_spared_rows(second)), estimates::bid_of_second(second));
+    settings::forced_budget().unwrap_or((attempted / STEP) as u64)
 }

@@ -1,29 +1,22 @@
-//! A plan that the multiway join has spared PostgreSQL the search for.
+//! A plan that the engine has spared PostgreSQL the search for.
 //!
 //! No bound proves that it is quick. So it is an attempt itself, which has the time that the search would have taken. If it loses, that
 //! time is estimated more carefully. If it loses again, or fails, PostgreSQL plans the query after all, and that plan has a trial like any other.
 
 use super::executor::{self, Attempt, Loss, Pause, lock_indexes};
-use super::policy::{self, Progress};
+use super::policy::Account;
 use super::record::Record;
 use super::{estimates, show};
 use crate::error::Error;
+use crate::join::exec::KeptWork;
 use crate::pg::memory::Context;
 use crate::pg::running::execution::{Execution, Run};
 use crate::pg::xact;
 use crate::planner::{self, Goal, Recipe};
 use crate::safety::{self, Switch};
 use crate::settings;
+use std::rc::Rc;
 use std::time::Instant;
-
-const MOST_ATTEMPTS: u32 = 4;
-
-/// The seconds since `start`, less all that this process has ever waited for a processor.
-fn own_time(start: Instant) -> f64 {
-    let counts = std::fs::read_to_string("/proc/self/schedstat").unwrap_or_default();
-    let waited = counts.split(' ').nth(1).and_then(|nanoseconds| nanoseconds.parse::<f64>().ok());
-    start.elapsed().as_secs_f64() - 1e-9 * waited.unwrap_or(0.0)
-}
 
 enum Outcome {
     Won,
@@ -71,29 +64,28 @@ fn attempt(execution: Execution, record: &Record, switch: Switch, pause: &Pause)
     let recipe = &record.recipe;
     let statement = execution.make(|| execution.statement().with_same_nodes());
     statement.limit_jit(0);
-    let clock = Instant::now();
-    let start = own_time(clock);
-    let mut search_time = recipe.tally.spared_time;
-    let mut last_limit = 0.0;
-    for round in 0..MOST_ATTEMPTS {
-        if round == 1 {
-            let Ok(Some(sampled)) = pause.plan(f64::INFINITY, || sample_search(execution, recipe)) else { break };
-            search_time = search_time.max(sampled);
-        }
-        // On a busy server the search would have waited for a processor too, so that time is not counted.
-        let before = own_time(clock);
-        let now = Progress { lost: before - start, last_limit, ..Progress::default() };
-        let Some(limit) = policy::in_place_of(search_time, estimates::spared_scans(recipe), &now) else { break };
+    let (start, kept) = (Instant::now(), Rc::new(KeptWork::default()));
+    let within = |search_time: f64| {
+        let known = search_time + estimates::spared_scans(recipe);
+        let limit = Account { known, paid: start.elapsed().as_secs_f64(), ..Account::default() }.balance();
         let is_endless = settings::forced_losses() > 0;
-        match pause.attempt(Attempt { statement, depth: 0, limit, too_many_rows: switch.too_many_rows(), is_endless }) {
-            Ok(winner) => {
-                record.taken.set(Some(winner.take_over(execution)));
-                return Outcome::Won;
-            }
-            Err(Loss::Time) => last_limit = own_time(clock) - before,
-            Err(Loss::Error(report)) if report.is_like(&Error::TooManyRows.report()) => return Outcome::FailsAnyway,
-            Err(Loss::Error(_) | Loss::Effect) => break,
-        }
+        let attempt = Attempt { statement, depth: 0, limit, too_many_rows: switch.too_many_rows(), is_endless };
+        kept.during(statement, Some(limit), || pause.attempt(attempt))
+    };
+    let mut outcome = within(recipe.tally.spared_time);
+    if matches!(outcome, Err(Loss::Time))
+        && let Ok(Some(sampled)) = pause.plan(f64::INFINITY, || sample_search(execution, recipe))
+    {
+        kept.settle(statement);
+        outcome = within(sampled.max(recipe.tally.spared_time));
     }
-    Outcome::Lost
+    kept.release();
+    match outcome {
+        Ok(winner) => {
+            record.taken.set(Some(winner.take_over(execution)));
+            Outcome::Won
+        }
+        Err(Loss::Error(report)) if report.is_like(&Error::TooManyRows.report()) => Outcome::FailsAnyway,
+        Err(_) => Outcome::Lost,
+    }
 }

@@ -33,7 +33,7 @@ fn plans(db: &mut Session) -> [String; 4] {
         format!("SET lpbound.trial = off; {}; SET parallel_leader_participation = off", check::FORCE_PARALLEL),
         format!("SET lpbound.trial = off; SET {in_worker} = on"),
     ]
-    .map(|settings| format!("{}; {settings}", check::FORCE_MULTIWAY))
+    .map(|settings| format!("{}; {settings}", check::FORCE_ENGINE))
 }
 
 #[track_caller]
@@ -82,7 +82,7 @@ fn a_revoked_one_is_refused_as_postgresql_refuses_it() {
 #[test]
 fn a_cached_plan_is_checked_for_whoever_runs_it() {
     let (_server, mut db) = start(&format!("{TABLES}; REVOKE EXECUTE ON FUNCTION sum(int8), sum(numeric) FROM PUBLIC"));
-    db.run(&format!("{}; SET lpbound.trial = off; PREPARE counted AS SELECT count(*) {JOIN}", check::FORCE_MULTIWAY));
+    db.run(&format!("{}; SET lpbound.trial = off; PREPARE counted AS SELECT count(*) {JOIN}", check::FORCE_ENGINE));
     assert_weighted(&mut db, "EXECUTE counted");
     assert_eq!(db.text("SET ROLE reader; EXECUTE counted"), "9000");
     db.run("RESET ROLE; REVOKE EXECUTE ON FUNCTION count() FROM PUBLIC");
@@ -98,7 +98,7 @@ fn they_are_right_with_the_compiler_on_and_where_groups_spill() {
     );
     let query = format!("SELECT a.id, {} {JOIN} GROUP BY a.id", AGGREGATES.map(|aggregate| aggregate.0).join(", "));
     let expected = db.sorted_rows(&format!("SET LOCAL lpbound.mode = off; {query}"));
-    db.run(check::FORCE_MULTIWAY);
+    db.run(check::FORCE_ENGINE);
     db.run("SET lpbound.trial = off; SET jit = on; SET jit_above_cost = 0; SET work_mem = 64; SET enable_sort = off");
     assert_weighted(&mut db, &query);
     assert!(db.analyzed(&query)["Plan"]["HashAgg Batches"].as_u64() > Some(1));
@@ -111,7 +111,7 @@ fn they_are_right_when_an_updated_row_is_rechecked() {
     let (server, mut db) = start(&format!("{TABLES}; CREATE TABLE totals AS SELECT 1 AS least, '' AS total"));
     let total = format!("(SELECT concat_ws(' ', count(*), sum(a.k), avg(b.big)) {JOIN} WHERE a.big > totals.least)");
     let update = format!("UPDATE totals SET total = {total} RETURNING total");
-    db.run(&format!("{}; SET lpbound.trial = off", check::FORCE_MULTIWAY));
+    db.run(&format!("{}; SET lpbound.trial = off", check::FORCE_ENGINE));
     assert_weighted(&mut db, &update);
     let mut other = server.connect_to("test");
     other.run("SET lpbound.mode = off; BEGIN; UPDATE totals SET least = 100");

@@ -162,7 +162,7 @@ fn a_negative_integer_from_a_function_is_the_one_in_the_table() {
     for at in 1..=20 {
         assert_exact(&mut db, &format!("SELECT * FROM t WHERE h <= hashtext('{at}')"));
     }
-    db.run(check::FORCE_MULTIWAY);
+    db.run(check::FORCE_ENGINE);
     assert_eq!(db.count("SELECT 1 FROM t a JOIN t b ON hashtext(a.s) = b.h"), 20.0);
 }
 

@@ -18,7 +18,7 @@ fn is_eager(db: &mut Session, statement: &str) -> bool {
 fn assert_same(db: &mut Session, query: &str) {
     let native = db.sorted_rows(&format!("SET LOCAL lpbound.mode = off; {query}"));
     for memory in [64, 4096] {
-        db.run(&format!("BEGIN; {}; SET lpbound.trial = off; SET work_mem = {memory}", check::FORCE_EAGER));
+        db.run(&format!("BEGIN; {}; SET lpbound.trial = off; SET work_mem = {memory}", check::FORCE_GROUPING));
         assert!(is_eager(db, query), "{query}");
         assert!(db.sorted_rows(query) == native, "{memory} kB: {query}");
         assert_eq!(db.count("SELECT pg_ls_tmpdir()"), 0.0);
@@ -87,7 +87,7 @@ fn it_forms_no_pairs_for_a_join_whose_other_side_is_empty() {
         "CREATE UNLOGGED SEQUENCE pairs; SELECT nextval('pairs'); SET lpbound.trial = off;
          CREATE FUNCTION paired(int, int) RETURNS bool STABLE LANGUAGE plpgsql AS $$BEGIN RETURN nextval('pairs') > 0; END$$",
     );
-    db.run(check::FORCE_EAGER);
+    db.run(check::FORCE_GROUPING);
     let query =
         "SELECT count(*), count(c.id) FROM t a LEFT JOIN (t b JOIN t c ON c.k = b.k AND paired(b.id % 5, c.id % 5))
                  ON b.k = a.k WHERE a.id + 0 < 0";
@@ -136,7 +136,7 @@ fn a_row_that_does_not_join_raises_no_error_and_one_that_does_raises_its_own() {
 
 #[test]
 fn it_tests_no_pairs_in_the_place_of_a_key_that_it_may_not_compute() {
-    let (_server, mut db) = start(&format!("{FORUM} {}; SET lpbound.trial = off", check::FORCE_EAGER));
+    let (_server, mut db) = start(&format!("{FORUM} {}; SET lpbound.trial = off", check::FORCE_GROUPING));
     let query = |on: &str| {
         format!("SELECT count(*), sum(p.score) FROM users u JOIN posts p ON p.owneruserid = u.id JOIN badges b ON {on}")
     };
@@ -155,7 +155,7 @@ fn it_needs_the_right_to_each_aggregate_and_no_other_function() {
     ));
     db.run(&format!(
         "{}; SET lpbound.trial = off; PREPARE summed AS SELECT sum(p.score) {CHILDREN} GROUP BY u.rank",
-        check::FORCE_EAGER
+        check::FORCE_GROUPING
     ));
     assert!(is_eager(&mut db, "EXECUTE summed"));
     db.run("SET ROLE reader");
@@ -179,7 +179,7 @@ const MATCHED: &str = "UPDATE users u SET rank = rank + 1 FROM posts p, badges b
 #[test]
 fn a_row_with_many_matches_is_written_once_and_rechecked() {
     let (server, mut db) = start_with(&["lpbound.trial = off"], FORUM);
-    db.run(check::FORCE_EAGER);
+    db.run(check::FORCE_GROUPING);
     // The target is scanned three times: for itself, and for the probes of each child.
     assert_eq!(db.text(&format!("EXPLAIN {MATCHED}")).matches(" on users ").count(), 1 + 3);
     assert!(is_eager(&mut db, MATCHED));
@@ -233,7 +233,7 @@ fn it_keeps_within_its_memory_and_frees_its_files_after_an_error() {
     );
     let query =
         "SELECT a.word, sum(b.n) AS total, max(b.word) FROM w a LEFT JOIN w b ON b.k = a.k AND b.id < 9 GROUP BY 1";
-    db.run(check::FORCE_EAGER);
+    db.run(check::FORCE_GROUPING);
     assert!(is_eager(&mut db, query));
     let before = db.memory("RssAnon");
     db.run(&format!("BEGIN; DECLARE c CURSOR FOR {query}; FETCH c"));

@@ -20,7 +20,7 @@ fn node(plan: &Value) -> Option<&Value> {
 fn same_rows(db: &mut Session, query: &str) -> bool {
     let digest = compare::digest(query);
     let native = db.text(&format!("SET LOCAL lpbound.mode = off; {digest}"));
-    db.run(&format!("BEGIN; {}", check::FORCE_MULTIWAY));
+    db.run(&format!("BEGIN; {}", check::FORCE_ENGINE));
     assert_eq!(db.text(&digest), native, "{query}");
     let used = node(&db.plan(&digest)).is_some();
     db.run("ROLLBACK");
@@ -102,7 +102,7 @@ fn expressions_long_values_rescans_and_limits() {
     }
     db.run(&format!(
         "{}; BEGIN; DECLARE c SCROLL CURSOR FOR SELECT u.name FROM users u JOIN badges b ON b.id = u.id",
-        check::FORCE_MULTIWAY
+        check::FORCE_ENGINE
     ));
     let forward = db.rows("FETCH 3 FROM c");
     assert_eq!(db.rows("FETCH BACKWARD 1 FROM c"), forward[1..2]);
@@ -120,7 +120,7 @@ fn stale_statistics_lose_no_row_and_large_inputs_spill_within_their_memory() {
     assert!(same_rows(&mut db, &query));
     for query in [query, format!("SELECT count(*) {TRIANGLES}")] {
         let mut fresh = server.connect_to("test");
-        fresh.run(&format!("SET work_mem = '1MB'; {}; SELECT count(*) FROM e; EXPLAIN {query}", check::FORCE_MULTIWAY));
+        fresh.run(&format!("SET work_mem = '1MB'; {}; SELECT count(*) FROM e; EXPLAIN {query}", check::FORCE_ENGINE));
         let before = fresh.memory("RssAnon");
         let explained: Value = fresh.value(&format!("EXPLAIN (ANALYZE, FORMAT JSON) {query}"));
         let peak = fresh.memory("VmHWM") - fresh.memory("RssShmem") - fresh.memory("RssFile");
@@ -139,7 +139,7 @@ fn stale_statistics_lose_no_row_and_large_inputs_spill_within_their_memory() {
 #[test]
 fn it_can_be_cancelled_and_passes_errors_on_whole() {
     let (_server, mut db) = start(HUB);
-    db.run(&format!("{}; SET work_mem = 64; SET statement_timeout = 300", check::FORCE_MULTIWAY));
+    db.run(&format!("{}; SET work_mem = 64; SET statement_timeout = 300", check::FORCE_ENGINE));
     let endless = "SELECT count(*) FROM e a JOIN e b USING (src) JOIN e c USING (src) JOIN e d USING (src) WHERE a.n + b.n + c.n + d.n = 0";
     assert_eq!(db.error(endless).code().code(), "57014");
     db.run("RESET statement_timeout; CREATE DOMAIN small AS int CONSTRAINT below CHECK (VALUE < 5000)");
@@ -149,7 +149,7 @@ fn it_can_be_cancelled_and_passes_errors_on_whole() {
 
 #[test]
 fn it_is_not_offered_where_it_would_be_wrong() {
-    let (_server, mut db) = start(&format!("{FORUM} {}", check::FORCE_MULTIWAY));
+    let (_server, mut db) = start(&format!("{FORUM} {}", check::FORCE_ENGINE));
     let statements = [
         "SELECT * FROM badges b JOIN posts p ON p.id = b.id FOR UPDATE",
         "UPDATE posts p SET score = 1 FROM badges b WHERE p.id = b.id",
@@ -174,7 +174,7 @@ fn row_level_security_and_snapshots_hold_in_its_inputs() {
     ));
     db.run("SET ROLE reader");
     assert!(same_rows(&mut db, "SELECT p.id FROM (TABLE posts OFFSET 0) p JOIN badges b ON b.id = p.id"));
-    db.run(&format!("RESET ROLE; {}; BEGIN ISOLATION LEVEL REPEATABLE READ", check::FORCE_MULTIWAY));
+    db.run(&format!("RESET ROLE; {}; BEGIN ISOLATION LEVEL REPEATABLE READ", check::FORCE_ENGINE));
     let before = db.count(BADGES_WITH_POSTS);
     server.connect_to("test").run("DELETE FROM badges");
     assert_eq!(db.count(BADGES_WITH_POSTS), before);
@@ -209,7 +209,7 @@ fn strings_whose_fingerprints_collide_are_read_again_and_told_apart() {
          INSERT INTO b VALUES (0, 'collideswiththis'); CREATE INDEX ON b (id); CREATE TABLE both_keys AS TABLE a UNION ALL TABLE b",
     );
     let readings = |db: &mut Session, query: &str| {
-        db.run(&format!("BEGIN; {}", check::FORCE_MULTIWAY));
+        db.run(&format!("BEGIN; {}", check::FORCE_ENGINE));
         let explained = db.analyzed(query);
         db.run("ROLLBACK");
         node(&explained["Plan"]).unwrap()["Plans"][0]["Actual Loops"].as_u64().unwrap()

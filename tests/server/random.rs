@@ -75,7 +75,7 @@ fn a_planted_wrong_write_is_found_and_rolled_back() {
     let sql = "UPDATE t SET word = number FROM planted WHERE planted.id = t.id".into();
     let statement = Statement { sql, effect: Some(compare::digest("TABLE t")) };
     let native = statement.native(&mut db, PATIENCE).unwrap();
-    let mut attempt = Attempt { settings: check::FORCE_MULTIWAY.into(), is_tiny: true, patience: PATIENCE };
+    let mut attempt = Attempt { settings: check::FORCE_ENGINE.into(), is_tiny: true, patience: PATIENCE };
     assert!(attempt.compare(&mut db, &statement, &native).unwrap_err().contains("other rows"));
     assert_eq!(db.count("SELECT FROM t WHERE word = ''"), 80.0);
 }

@@ -27,8 +27,8 @@ fn every_form_gives_the_native_result_in_memory_spilled_and_in_parallel() {
     let mut outcome = random_joins::Outcome::default();
     (0..12).for_each(|seed| outcome.round(&mut db, seed));
     assert!(outcome.faults.is_empty(), "{} faults:\n{}", outcome.faults.len(), outcome.faults.join("\n"));
-    assert!(outcome.used > 250 && outcome.weighted > 90 && outcome.spilled > 10 && outcome.parallel > 5, "{outcome:?}");
-    assert!(outcome.eager[0] > 200 && outcome.eager[1] > 10, "{outcome:?}");
+    let least = [400, 200, 20, 20, 10, 1, 5];
+    assert!(outcome.signs.iter().zip(least).all(|(&count, least)| count >= least), "{outcome:?}");
     assert!(outcome.writing > 50 && outcome.skipped < 20, "{outcome:?}");
 }
 
@@ -139,7 +139,7 @@ fn workers_share_the_files_of_a_spilled_join() {
     db.set_mode("bound");
     db.run(&format!(
         "{}; SET work_mem = 64; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0",
-        check::FORCE_MULTIWAY
+        check::FORCE_ENGINE
     ));
     // A leader that takes part may finish rounds before its workers come.
     for (workers, leader) in [(1, "on"), (4, "on"), (3, "off")] {
@@ -211,7 +211,7 @@ fn it_leaves_lookups_ordered_groups_and_failing_keys_to_other_plans() {
         db.value::<u64>("SELECT count(*) FROM kinds JOIN events ON kind = kinds.id JOIN f ON k1 = target::int") > 0
     );
     // Where it is the only way, its inputs are not loaded again for each combination of batches.
-    db.run(&format!("{}; SET work_mem = 256", check::FORCE_MULTIWAY));
+    db.run(&format!("{}; SET work_mem = 256", check::FORCE_ENGINE));
     let explained = analyzed(&mut db, &star);
     assert!(
         node(&explained)["Actual Rows"].as_f64() == Some(30000.0) && node(&explained)["Steps"].as_f64() < Some(2e8),

@@ -11,7 +11,7 @@ mod norms;
 mod solver;
 
 #[doc(hidden)]
-pub mod eager;
+pub mod engine;
 #[doc(hidden)]
 pub mod evaluate;
 #[doc(hidden)]

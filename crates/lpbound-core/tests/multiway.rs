@@ -21,21 +21,18 @@ fn join_with(tables: &[Table], free: u64, memory: usize, parts: usize, patience:
     let (mut weights, mut steps) = (Weights::new(), 0);
     for part in 0..parts {
         let is_free = |input: usize| free >> input & 1 == 1;
-        let layout =
-            |(input, table): (usize, &Table)| Layout { variables: table.0.clone(), has_columns: is_free(input) };
-        let mut intake =
-            Intake::<File>::new(tables.iter().enumerate().map(layout).collect(), Vec::new(), memory, || ());
+        let mut intake = Intake::<File>::new(memory, || ());
         for (input, (variables, rows)) in tables.iter().enumerate() {
-            intake.begin(&[input], f64::INFINITY);
-            for (keys, payload) in rows.iter().map(|row| row.split_at(variables.len())) {
-                intake.add(input, &if is_free(input) { [keys, &[2, 1], payload].concat() } else { keys.to_vec() });
-            }
-            intake.end();
+            intake.add_input(Layout { variables: variables.clone(), has_columns: is_free(input) }, |add| {
+                for (keys, payload) in rows.iter().map(|row| row.split_at(variables.len())) {
+                    add(&if is_free(input) { [keys, &[2, 1], payload].concat() } else { keys.to_vec() });
+                }
+            });
         }
         let (mut join, mut shares) = (Multiway::new(intake), 0..);
         let mut claim = || shares.next().unwrap() % parts == part;
         (join.patience, join.may_wait) = (patience.unwrap_or(join.patience), parts == 1);
-        join.start(free, true, &mut claim);
+        join.start(free, &mut claim);
         while let Some(weight) = join.advance(&mut claim) {
             let sum = weights
                 .entry((0..free.count_ones() as usize).map(|place| join.payload(place)[0]).collect())
@@ -142,7 +139,7 @@ fn a_long_cycle_is_counted_without_listing_it_and_a_count_saturates() {
 fn strings_that_share_a_fingerprint_are_noticed() {
     let are_exact = |bits: u32| {
         let mut fingerprints = Fingerprints::<File>::new(0, bits, 1 << 14, &|| ());
-        let words: Vec<u64> = (0..4000).map(|n| fingerprints.word("x".repeat(n % 2000).as_bytes())).collect();
+        let words: Vec<u64> = (0..4000).map(|n| fingerprints.word(&vec![7; n % 2000])).collect();
         assert_eq!(words[..2000], words[2000..]);
         fingerprints.are_exact()
     };

@@ -13,12 +13,12 @@ const NATIVE_LIMIT: Duration = Duration::from_millis(100);
 /// Larger results are compared by a hash.
 const MOST_FETCHED: f64 = 5000.0;
 
-/// Leaves the planner no other kind of join where it can use the multiway join.
-pub const FORCE_MULTIWAY: &str =
+/// Leaves the planner no other kind of join where it can use the engine.
+pub const FORCE_ENGINE: &str =
     "SET lpbound.enable_join = on; SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_nestloop = off";
 
-/// Makes a plan aggregate eagerly wherever it can, since all that costs is operators.
-pub const FORCE_EAGER: &str =
+/// Makes the engine group rows too wherever it can, since all that costs is operators.
+pub const FORCE_GROUPING: &str =
     "SET enable_hashjoin = off; SET enable_nestloop = off; SET cpu_operator_cost = 0; SET cpu_tuple_cost = 1";
 
 /// Makes a plan parallel wherever it can be.
@@ -121,7 +121,7 @@ fn any_mode(rng: &mut Rng) -> String {
         mode @ 0..3 => format!("SET lpbound.mode = {}", ["bound", "scaled", "clamp"][mode]),
         node => format!(
             "{}; SET work_mem = {}",
-            if node == 5 { FORCE_EAGER } else { FORCE_MULTIWAY },
+            if node == 5 { FORCE_GROUPING } else { FORCE_ENGINE },
             [64, 4096][rng.usize(..2)]
         ),
     };

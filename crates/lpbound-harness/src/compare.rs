@@ -126,7 +126,7 @@ impl Attempt {
     }
 
     /// Whether time may go into loops over all pairs of rows that only the settings have let run. With its hash and merge joins
-    /// forbidden, PostgreSQL uses one for all that the multiway join cannot take. A plan from the bounds may have one too, which
+    /// forbidden, PostgreSQL uses one for all that the engine cannot take. A plan from the bounds may have one too, which
     /// the trial would stop. A SubPlan, or a first plan that is never dropped, counts as one if the settings take mode `off` over
     /// the `limit` too.
     fn may_force_loops(&self, session: &mut Session, statement: &Statement, limit: Duration) -> Result<bool, String> {
@@ -144,11 +144,11 @@ impl Attempt {
         // A second plan is shown only if it starts at once.
         let (explained, second) = (explain(session, "")?, explain(session, "SET lpbound.debug_switch_after = 0")?);
         let nodes = [nodes(&explained[0]["Plan"]), nodes(&second[0]["Plan"])].concat();
-        let is_multiway = |node: &&Value| node["Custom Plan Provider"].is_string();
+        let is_ours = |node: &&Value| node["Custom Plan Provider"].is_string();
         let is_loop = |node: &&Value| node["Node Type"] == "Nested Loop";
         // A join by keys that most rows share is no better. A plan with one of our nodes still has to finish.
         let is_vast = |node: &&Value| node["Join Type"].is_string() && node["Plan Rows"].as_f64() > Some(LOOP_ROWS);
-        let forms_pairs = nodes.iter().any(is_vast) && !nodes.iter().any(is_multiway);
+        let forms_pairs = nodes.iter().any(is_vast) && !nodes.iter().any(is_ours);
         let has_first = explained[0]["Trial"].as_str().is_some_and(|trial| trial.starts_with("runs"))
             || self.settings.contains("debug_switch_after");
         let natively = format!("{}; SET lpbound.mode = off", self.settings);
@@ -158,11 +158,11 @@ impl Attempt {
         Ok(nodes.iter().any(is_loop)
             || forms_pairs
             || is_slow_natively
-            || (forbids && (has_first || !nodes.iter().any(is_multiway))))
+            || (forbids && (has_first || !nodes.iter().any(is_ours))))
     }
 
     /// The rows with lpbound. A slow plan with such loops is given up, and the settings then force nothing. Any other plan
-    /// has to finish, so a multiway join that hangs is a fault.
+    /// has to finish, so a node of ours that hangs is a fault.
     pub fn rows(&mut self, session: &mut Session, statement: &Statement, native: &Native) -> Result<Rows, String> {
         let limit = 2 * native.time + GRACE;
         match statement.run(session, &self.settings, limit) {

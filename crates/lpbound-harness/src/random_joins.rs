@@ -2,7 +2,7 @@
 //! statements that write. The tables change between the statements, and are not analyzed again.
 
 use crate::Session;
-use crate::check::{FORCE_EAGER, FORCE_MULTIWAY, FORCE_PARALLEL, force_switch};
+use crate::check::{FORCE_ENGINE, FORCE_GROUPING, FORCE_PARALLEL, force_switch};
 use crate::compare::{self, Attempt, PATIENCE, Statement};
 use fastrand::Rng;
 use std::time::Duration;
@@ -17,7 +17,7 @@ const ALL_TABLES: usize = TABLES + 2;
 /// Each group's columns can be compared with each other. The first are the most likely.
 const KEYS: [&[&str]; 7] =
     [&["a", "b", "big"], &["a", "b", "pk"], &["a", "b", "small"], &["word"], &["padded"], &["amount"], &["id"]];
-const AGGREGATES: [&str; 33] = [
+const AGGREGATES: [&str; 43] = [
     "count(*)",
     "count(@.a)",
     "count(@.*)",
@@ -50,6 +50,16 @@ const AGGREGATES: [&str; 33] = [
     "json_agg(DISTINCT @.b ORDER BY @.b DESC)",
     "count(100 / @.a) FILTER (WHERE @.a <> 0)",
     "sum(@.b::float8)",
+    "avg(@.small::float4)",
+    "sum((@.small % 8)::float4)",
+    "sum(DISTINCT @.big)",
+    "avg(DISTINCT @.a)",
+    "array_agg(DISTINCT @.small)",
+    "count(DISTINCT @.padded)",
+    "sum(CASE @.small WHEN 2 THEN @.a WHEN 3 THEN NULL ELSE #.b END)",
+    "count(*) FILTER (WHERE (@.a IN (0, 2, 3) OR NOT @.big > 4) IS NOT TRUE)",
+    "max(coalesce(@.small, #.big, -1))",
+    "bool_or(@.word IS NULL AND #.b NOT IN (2, 4))",
     "array_length(array_agg(@.a), 1)",
 ];
 
@@ -99,8 +109,29 @@ fn inequality(rng: &mut Rng, left: &str, right: &str) -> String {
     }
 }
 
+/// A ring of tables. It may be closed by EXISTS or NOT EXISTS.
+fn ring(rng: &mut Rng) -> (String, Vec<String>) {
+    let mut aliases: Vec<String> = (0..rng.usize(3..5)).map(|at| format!("r{at}")).collect();
+    let mut tables: Vec<String> = aliases.iter().map(|alias| format!("j{} {alias}", rng.usize(..ALL_TABLES))).collect();
+    let link = |at: usize| {
+        let [own, next] = [["a", "b"], ["a", "b"], ["small", "b"], ["word", "word"], ["big", "b"]][rng.usize(..5)];
+        format!("r{at}.{own} = r{}.{next}", (at + 1) % aliases.len())
+    };
+    let mut links: Vec<String> = (0..aliases.len()).map(link).collect();
+    if let Some(kind) = ["EXISTS", "NOT EXISTS"].get(rng.usize(..5)) {
+        let closing = links.split_off(aliases.len() - 2).join(" AND ");
+        links.push(format!("{kind} (SELECT FROM {} WHERE {closing})", tables.pop().expect("a table")));
+        aliases.pop();
+    }
+    links.extend((rng.usize(..4) == 0).then(|| inequality(rng, "r0", "r1")));
+    (format!("FROM {} WHERE {}", tables.join(", "), links.join(" AND ")), aliases)
+}
+
 /// A FROM and a WHERE clause, and the aliases that they make visible.
 fn join(rng: &mut Rng) -> (String, Vec<String>) {
+    if rng.usize(..6) == 0 {
+        return ring(rng);
+    }
     let table = |rng: &mut Rng| format!("j{}", rng.usize(..ALL_TABLES));
     let (mut from, mut filters, mut aliases) =
         (format!("{} r0", table(rng)), vec!["true".to_string()], vec!["r0".to_string()]);
@@ -157,8 +188,11 @@ fn join(rng: &mut Rng) -> (String, Vec<String>) {
         format!("({first}.a = 2 OR {second}.b IS NULL) AND (r0.small < 9 OR {first}.b < 4)"),
         String::from("r0.pk IN (2, 3)"),
         format!("{first}.a + 1 < 0"),
+        format!("now() {} '2020-01-01'", ["<", ">"][rng.usize(..2)]),
+        format!("{first}.b = 2 AND {first}.b = (SELECT {})", rng.usize(2..4)),
+        format!("({first}.small >= length(current_user) OR {first}.big IS NULL)"),
     ];
-    filters.extend(more.get(rng.usize(..22)).cloned());
+    filters.extend(more.get(rng.usize(..26)).cloned());
     (format!("FROM {from} WHERE {}", filters.join(" AND ")), aliases)
 }
 
@@ -252,6 +286,17 @@ fn check_written_rows(session: &mut Session, sql: &str) -> Result<(), String> {
     }
 }
 
+/// What the engine may do, and how EXPLAIN shows that.
+pub const SIGNS: [(&str, &str); 7] = [
+    ("used the engine", "(LpBound"),
+    ("grouped", "LpBoundAggregate"),
+    ("searched", "Parts: 1"),
+    ("spilled", "temp read"),
+    ("ran in parallel", "Parallel Custom"),
+    ("probed an index", "->  Unique"),
+    ("had a condition on no table", "One-Time Filter"),
+];
+
 #[derive(Debug, Default)]
 pub struct Outcome {
     /// The statements that were compared; and of those, the ones that write, and that were given all joins after slow loops.
@@ -260,13 +305,8 @@ pub struct Outcome {
     pub eased: usize,
     /// Those that mode `off` took too long for.
     pub skipped: usize,
-    /// The statements whose plans had the node; and of those, had it take weights, spill, or run in parallel.
-    pub used: usize,
-    pub weighted: usize,
-    pub spilled: usize,
-    pub parallel: usize,
-    /// The statements that were aggregated eagerly; and of those, spilled, or read a table by probes.
-    pub eager: [usize; 3],
+    /// The statements whose plans had each of the [`SIGNS`].
+    pub signs: [usize; SIGNS.len()],
     pub faults: Vec<String>,
 }
 
@@ -290,15 +330,9 @@ impl Outcome {
                 attempt.finish(session, &statement.explained("ANALYZE, VERBOSE, BUFFERS, TIMING OFF"))?
             ));
         }
-        if let Some(plan) = plans.iter().find(|plan| plan.contains("LpBoundJoin")) {
-            self.used += 1;
-            self.weighted += usize::from(plan.contains("(count(*))"));
-            self.spilled += usize::from(plan.contains("temp read"));
-            self.parallel += usize::from(plan.contains("Parallel Custom"));
-        }
-        if let Some(plan) = plans.iter().rfind(|plan| plan.contains("LpBoundAggregate")) {
-            let signs = ["", "temp read", "->  Unique"];
-            self.eager.iter_mut().zip(signs).for_each(|(count, sign)| *count += usize::from(plan.contains(sign)));
+        plans.retain(|plan| plan.contains(SIGNS[0].1));
+        for (count, (_, sign)) in self.signs.iter_mut().zip(SIGNS) {
+            *count += usize::from(plans.iter().any(|plan| plan.contains(sign)));
         }
         Ok(())
     }
@@ -323,7 +357,7 @@ impl Outcome {
                 1 | 2 => force_switch(&mut rng),
                 _ => String::from("SET lpbound.trial = off"),
             };
-            let attempts = [FORCE_MULTIWAY, FORCE_EAGER].map(|node| Attempt {
+            let attempts = [FORCE_ENGINE, FORCE_GROUPING].map(|node| Attempt {
                 settings: format!("{node}; {trial}; {first}; {second}"),
                 is_tiny: rows <= 30,
                 patience: PATIENCE,
@@ -342,11 +376,7 @@ impl Outcome {
         self.writing += other.writing;
         self.eased += other.eased;
         self.skipped += other.skipped;
-        self.used += other.used;
-        self.weighted += other.weighted;
-        self.spilled += other.spilled;
-        self.parallel += other.parallel;
-        self.eager.iter_mut().zip(other.eager).for_each(|(count, more)| *count += more);
+        self.signs.iter_mut().zip(other.signs).for_each(|(count, more)| *count += more);
         self.faults.extend(other.faults);
     }
 }

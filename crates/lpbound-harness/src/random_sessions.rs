@@ -4,7 +4,7 @@
 //! when they are computed, that holds only if the first plan is kept and none is held back.
 
 use crate::Session;
-use crate::check::{FORCE_EAGER, FORCE_MULTIWAY, FORCE_PARALLEL, force_switch};
+use crate::check::{FORCE_ENGINE, FORCE_GROUPING, FORCE_PARALLEL, force_switch};
 use crate::compare;
 use fastrand::Rng;
 
@@ -287,7 +287,7 @@ fn under_changing_keys(session: &mut Session, other: &mut Session, rng: &mut Rng
         _ => (REPEAT, MAKE_UNIQUE, ""),
     };
     let query = pick(rng, &KEYED);
-    let forced = pick(rng, &["", FORCE_EAGER, FORCE_MULTIWAY]);
+    let forced = pick(rng, &["", FORCE_GROUPING, FORCE_ENGINE]);
     let trial = if rng.bool() { force_switch(rng) } else { "SET lpbound.trial = off".into() };
     other.run(before);
     session.run(&format!("BEGIN; {forced}; {trial}; PREPARE cached AS {query}; EXECUTE cached; ROLLBACK"));

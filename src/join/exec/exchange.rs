@@ -1,29 +1,23 @@
-//! How the processes of a parallel plan hand each other the rows that they have read, and then share the work on them.
+//! How the processes of a parallel plan share the engine's work, and hand each other the tables that they have filled.
 //!
-//! Reading has *rounds*, and cutting records into batches is one more. In each, every process writes its blocks to one file and a
+//! A program has *rounds*, and cutting a search into batches is one more. In each, every process writes its blocks to one file and a
 //! list of them to another, waits for the others, and opens theirs. So all end up with the same blocks in the same order. None has
 //! given a row by then, so none waits for the leader to take one.
 
+use crate::join::plan::blueprint::MOST_MEETINGS;
 use crate::pg::c::{Barrier, BarrierArriveAndWait, BarrierAttach, BarrierDetach, BarrierInit};
 use crate::pg::storage::file::{Place, TempFile};
 use crate::pg::sys;
 use lpbound_core::evaluate::{Parcel, Stored, Team, members};
 use std::ffi::{CString, c_void};
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64};
-
-const MOST_ROUNDS: usize = 64 + 1;
-
-#[derive(Default)]
-struct Round {
-    is_taken: AtomicBool,
-    writers: AtomicU64,
-}
 
 struct Counts {
     processes: AtomicU64,
     tickets: AtomicU64,
-    rounds: [Round; MOST_ROUNDS],
+    /// For each round, the processes that have written in it.
+    writers: [AtomicU64; MOST_MEETINGS],
 }
 
 #[repr(C)]
@@ -62,11 +56,11 @@ impl Exchange {
     }
 
     unsafe fn reset(shared: *mut Shared) -> Exchange {
-        let rounds = std::array::from_fn(|_| Round::default());
+        let writers = std::array::from_fn(|_| 0.into());
         // SAFETY: no worker is running.
         unsafe {
             BarrierInit(&raw mut (*shared).barrier, 0);
-            (&raw mut (*shared).counts).write(Counts { processes: 0.into(), tickets: 0.into(), rounds });
+            (&raw mut (*shared).counts).write(Counts { processes: 0.into(), tickets: 0.into(), writers });
         }
         Exchange { shared, joined: None, round: Some(0), asked: 0, ticket: None }
     }
@@ -113,11 +107,6 @@ impl Exchange {
         self.round.filter(|&round| self.joined().1 <= round)
     }
 
-    /// Whether this process is to read in the current round. What is not `shared` among them is read by the first that asks.
-    pub fn reads(&mut self, is_shared: bool) -> bool {
-        self.open_round().is_some_and(|round| is_shared || !self.counts().rounds[round].is_taken.swap(true, SeqCst))
-    }
-
     /// Creates this process's file of some kind for a round.
     fn create_file(&mut self, round: usize, kind: &str) -> *mut sys::BufFile {
         let name = file_name(round, self.joined().0, kind);
@@ -137,15 +126,14 @@ impl Exchange {
         let write = |words: &[u64]| unsafe { sys::BufFileWrite(list, words.as_ptr() as _, size_of_val(words)) };
         write(&[parcels.len() as u64]);
         for parcel in parcels {
-            write(&[parcel.list, parcel.ranges.len(), parcel.blocks.len()].map(|number| number as u64));
-            parcel.ranges.iter().for_each(|range| write(&range.map(|key| key as u64)));
+            write(&[parcel.list as u64, parcel.blocks.len() as u64]);
             for block in &parcel.blocks {
                 write([[block.rows as u64, block.words as u64], block.place.words()].as_flattened());
             }
         }
         // SAFETY: it is not used again.
         unsafe { sys::BufFileClose(list) };
-        self.counts().rounds[round].writers.fetch_or(1 << process, SeqCst);
+        self.counts().writers[round].fetch_or(1 << process, SeqCst);
     }
 
     /// The parcels that a process has sent, whose blocks are in this `part` of a file.
@@ -160,23 +148,13 @@ impl Exchange {
         let block =
             |_| Stored { rows: word() as usize, words: word() as usize, place: Place::in_part(part, [word(), word()]) };
         let parcel = |_| {
-            let (list, ranges, blocks) = (word() as usize, word(), word());
-            let ranges = (0..ranges).map(|_| [word() as i64, word() as i64]).collect();
-            Parcel { list, ranges, blocks: (0..blocks).map(block).collect() }
+            let (list, blocks) = (word() as usize, word());
+            Parcel { list, blocks: (0..blocks).map(block).collect() }
         };
         let parcels = (0..word()).map(parcel).collect();
         // SAFETY: it is not used again.
         unsafe { sys::BufFileClose(list) };
         parcels
-    }
-
-    /// Says that this process takes part in no more rounds.
-    pub fn leave(&mut self) {
-        if self.round.take().is_some() {
-            self.joined();
-            // SAFETY: it is attached, and does this once for each run.
-            unsafe { BarrierDetach(&raw mut (*self.shared).barrier) };
-        }
     }
 }
 
@@ -192,6 +170,22 @@ impl Team<TempFile> for Exchange {
             .unwrap_or_else(|| self.counts().tickets.fetch_add(1, SeqCst));
         (self.ticket, self.asked) = (Some(ticket), self.asked + 1);
         ticket + 1 == self.asked
+    }
+
+    fn is_shared(&self) -> bool {
+        true
+    }
+
+    fn is_late(&mut self) -> bool {
+        self.round.is_some() && self.open_round().is_none()
+    }
+
+    fn leave(&mut self) {
+        if self.round.take().is_some() {
+            self.joined();
+            // SAFETY: it is attached, and does this once for each run.
+            unsafe { BarrierDetach(&raw mut (*self.shared).barrier) };
+        }
     }
 
     fn begin(&mut self, file: &mut TempFile) -> bool {
@@ -222,6 +216,6 @@ impl Team<TempFile> for Exchange {
             let open = || unsafe { file.adopt(|| self.open_file(round, process as u64, "blocks")) };
             self.receive(round, process as u64, own_part.filter(|_| process as u64 == this).unwrap_or_else(open))
         };
-        members(self.counts().rounds[round].writers.load(SeqCst)).flat_map(parcels).collect()
+        members(self.counts().writers[round].load(SeqCst)).flat_map(parcels).collect()
     }
 }

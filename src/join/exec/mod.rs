@@ -1,15 +1,26 @@
-//! Running the nodes. [`eager`] is for the one, and most of the rest for the multiway join.
+//! Running the engine's node.
+//!
+//! | File | Does |
+//! |---|---|
+//! | [`engine`] | The node's state: steps the evaluation, and gives its rows |
+//! | [`inputs`] | Reads the plans below it, in batches |
+//! | [`host`], [`expression`] | Compute expressions, and compare and add values |
+//! | [`outputs`], [`transition`], [`numbers`] | Finish the aggregates |
+//! | [`exchange`] | Shares the work among processes |
+//! | [`kept`] | Keeps the work of a lost attempt for the next |
 
-mod eager;
+mod children;
+mod engine;
 mod exchange;
-mod multiway;
-mod read;
-mod records;
-mod source;
-mod weights;
+mod expression;
+mod host;
+mod inputs;
+mod kept;
+mod numbers;
+mod outputs;
+mod transition;
 
-pub use eager::Eager;
+pub use children::{children, project_if_wanted, rewind_children};
+pub use engine::Engine;
 pub use exchange::{Exchange, Shared};
-pub use multiway::Execution;
-pub use source::{inputs, project_if_wanted, rewind_inputs};
-pub use weights::{JoinState, start_with_weights};
+pub use kept::KeptWork;

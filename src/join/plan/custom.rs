@@ -10,10 +10,11 @@ use serde::de::DeserializeOwned;
 use std::ffi::{CStr, CString};
 use std::ptr::null_mut;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Provider {
-    Multiway,
-    Eager,
+    /// The engine has two names: for when it only joins or counts, and for when it groups.
+    Join,
+    Aggregate,
     Lookup,
 }
 
@@ -40,6 +41,11 @@ impl Provider {
             unsafe { sys::RegisterCustomScanMethods(&methods.scan) };
             methods
         });
+    }
+
+    /// That of a path of the engine's.
+    pub(super) fn of_engine(path: &sys::CustomPath) -> Provider {
+        if std::ptr::eq(path.methods, &Provider::Join.methods().path) { Provider::Join } else { Provider::Aggregate }
     }
 
     fn methods(self) -> &'static Methods {
@@ -128,29 +134,8 @@ pub(in crate::join) fn plan(provider: Provider, parts: Parts) -> *mut sys::Plan 
     made(custom).cast()
 }
 
-impl Path {
-    /// Whether it is a multiway join's, perhaps under a Gather.
-    pub(super) fn is_multiway(self) -> bool {
-        // SAFETY: each cast follows the tag.
-        unsafe {
-            match self.type_ {
-                sys::NodeTag::T_GatherPath => {
-                    Path::new((*self.raw().cast::<sys::GatherPath>()).subpath).is_some_and(Path::is_multiway)
-                }
-                sys::NodeTag::T_ProjectionPath => {
-                    Path::new((*self.raw().cast::<sys::ProjectionPath>()).subpath).is_some_and(Path::is_multiway)
-                }
-                sys::NodeTag::T_CustomPath => {
-                    std::ptr::eq((*self.raw().cast::<sys::CustomPath>()).methods, &Provider::Multiway.methods().path)
-                }
-                _ => false,
-            }
-        }
-    }
-}
-
 impl Plan {
-    pub(super) fn as_own(self, provider: Provider) -> Option<*mut sys::CustomScan> {
+    fn as_own(self, provider: Provider) -> Option<*mut sys::CustomScan> {
         let custom = (self.type_ == sys::NodeTag::T_CustomScan).then(|| self.raw().cast::<sys::CustomScan>())?;
         // SAFETY: the cast follows the tag.
         std::ptr::eq(unsafe { (*custom).methods }, &provider.methods().scan).then_some(custom)
@@ -167,11 +152,5 @@ impl Plan {
         let text =
             unsafe { CStr::from_ptr((*cells((*custom).custom_private)[0].ptr_value.cast::<sys::String>()).sval) };
         Some(serde_json::from_slice(text.to_bytes()).expect("a blueprint"))
-    }
-
-    /// For a multiway join of a new statement.
-    pub(super) fn set_private(self, blueprint: &impl Serialize) {
-        // SAFETY: a node of ours, whose list has nothing else.
-        unsafe { (*self.as_own(Provider::Multiway).expect("our node")).custom_private = serialized(blueprint) }
     }
 }

@@ -1,31 +1,43 @@
-//! Where the nodes are right, what they cost, and their plans. [`eager`] is for the one, and most of the rest for the multiway join.
+//! Where the engine is right, what it costs, and its plan.
+//!
+//! | File | Does |
+//! |---|---|
+//! | [`joins`] | Reads a level's FROM clause as it was written |
+//! | [`outputs`] | Finds what is wanted of its rows |
+//! | [`terms`] | States both in columns of the inputs, and calls on those |
+//! | [`reading`] | Chooses the scan for each input |
+//! | [`candidate`] | Has the core compile all that, and adds up its cost |
+//! | [`offer`] | Gives the planner a path, for which [`node`] makes the plan |
 
-#[allow(unsafe_code)]
 pub(super) mod aggregates;
 pub(super) mod blueprint;
-mod cost;
+mod candidate;
 #[allow(unsafe_code)]
 pub(super) mod custom;
-mod demand;
-pub mod eager;
+mod declined;
 mod estimate;
+#[allow(unsafe_code)]
+mod expressions;
+mod failure;
 mod finish;
+mod joins;
 #[allow(unsafe_code)]
 mod node;
-mod path;
+mod offer;
+mod outputs;
+#[allow(unsafe_code)]
 mod reading;
 #[allow(unsafe_code)]
 mod search;
-mod shape;
 mod shortcut;
-#[allow(unsafe_code)]
-mod weights;
+mod terms;
 
+pub use candidate::Level;
 pub use custom::{Methods, Provider};
-pub use demand::is_whole;
+pub use declined::Declined;
 pub use estimate::Estimate;
-pub use finish::{finish, gives_groups, is_sure, spared_rows};
-pub use node::multiway_plan;
-pub use path::{Place, offer};
-pub use search::{listed_rels, own_search};
+pub use finish::{finish, gives_groups, join_rows};
+pub use node::engine_plan;
+pub use offer::{offer_for_groups, offer_for_rows};
+pub use search::{is_whole, listed_rels, own_search};
 pub use shortcut::{MANY, orders, spared_search};

@@ -1,133 +1,150 @@
-//! The multiway join's path and plan, and what it asks of the planner.
+//! The engine's path and plan.
 //!
-//! Its scan tuple is all columns of all its inputs, and then any [weights](super::weights).
+//! Each input computes its columns. The scan tuple has the groups' values and the aggregates, and last the join's conditions,
+//! which are only printed. The private data is the blueprint, each input's columns on a row of NULLs, and the calls.
 
-use super::blueprint::Blueprint;
-use super::custom::{self, Provider, list, serialized};
-use crate::pg::node::{Clause, Node, Ptr, Rel, Root, cells, nodes};
+use super::aggregates::Aggregate;
+use super::blueprint::{Blueprint, Gives};
+use super::custom::{self, Provider, list, made, serialized};
+use crate::pg::node::{Node, Ptr, Rel, Root, nodes};
 use crate::pg::planning::paths::{Path, rows_of_one_process};
-use crate::pg::{compat, sys};
+use crate::pg::sys::{self, AggSplit};
 use std::ptr::null_mut;
 
-/// A way to form a join from all its inputs at once. Its costs include theirs.
-pub struct Offer {
-    pub children: Vec<Path>,
-    pub expressions: Vec<Node>,
-    pub blueprint: Blueprint,
-    /// To be tested on each row that the node forms.
-    pub clauses: Vec<Clause>,
-    /// The rows that it gives, in all processes.
+/// The step of the plan that the node would be.
+pub(super) struct Step {
+    pub rel: Rel,
+    pub target: Ptr<sys::PathTarget>,
+    pub having: Vec<Node>,
     pub rows: f64,
-    pub startup: f64,
-    pub run: f64,
-    /// With any, they share the work, under a Gather.
-    pub workers: i32,
 }
 
-impl Root {
-    /// The equalities that an inner join of these relations applies.
-    pub fn implied_equalities(self, inputs: impl Iterator<Item = Rel>) -> Vec<Clause> {
-        let (mut clauses, mut joined): (Vec<Clause>, sys::Relids) = (Vec::new(), null_mut());
-        // SAFETY: valid nodes; the results are new sets, and a new list of clauses.
-        unsafe {
-            for input in inputs {
-                let with = sys::bms_union(joined, input.relids);
-                if !joined.is_null() {
-                    clauses.extend(nodes(compat::implied_equalities(self, with, joined, input)));
-                }
-                joined = with;
-            }
-        }
-        clauses
-    }
+pub(super) struct Offer {
+    pub blueprint: Blueprint,
+    pub children: Vec<Path>,
+    pub nulls: Vec<Vec<Node>>,
+    pub calls: Vec<Node>,
+    pub columns: Vec<Node>,
+    pub keys: Vec<Node>,
+    pub filters: Vec<Node>,
+    pub gates: Vec<Node>,
+}
 
-    /// The relation that the planner has built for the right side of an outer or semi join.
-    pub fn right_side(self, join: Ptr<sys::SpecialJoinInfo>) -> Option<Rel> {
-        match join.syn_righthand().collect::<Vec<usize>>()[..] {
-            [only] => self.rel(only),
-            // SAFETY: valid nodes.
-            _ => unsafe { Ptr::new(sys::find_join_rel(self.raw(), join.syn_righthand)) },
-        }
-    }
+fn listed(nodes: &[Node]) -> *mut sys::List {
+    list(nodes.iter().map(|node| node.raw()))
+}
 
-    /// What testing some clauses costs once, and for each row.
-    pub fn testing_costs(self, clauses: &[Clause]) -> (f64, f64) {
-        let mut cost = sys::QualCost::default();
-        // SAFETY: valid nodes.
-        unsafe { sys::cost_qual_eval(&mut cost, list(clauses.iter().map(|clause| clause.raw())), self.raw()) };
-        (cost.startup, cost.per_tuple)
-    }
+fn target_of(root: Root, columns: &[Node]) -> *mut sys::PathTarget {
+    let target = sys::PathTarget { type_: sys::NodeTag::T_PathTarget, exprs: listed(columns), ..Default::default() };
+    // SAFETY: a new target, with expressions of this level.
+    unsafe { sys::set_pathtarget_cost_width(root.raw(), made(target)) }
+}
+
+/// A path that computes some expressions from the rows of another.
+pub(super) fn computing(root: Root, path: Path, columns: &[Node]) -> Path {
+    // SAFETY: a finished path, which gives all that the expressions read.
+    let projection = unsafe {
+        Path::new(sys::create_projection_path(root.raw(), path.parent, path.raw(), target_of(root, columns)).cast())
+    };
+    projection.expect("a path")
+}
+
+/// An aggregate as a step gives it to the one that finishes it.
+pub(super) fn partial(aggregate: Aggregate) -> Node {
+    let copy = aggregate.node().copy();
+    // SAFETY: a new aggregate, which has not been split.
+    unsafe { sys::mark_partial_aggref(copy.raw().cast(), AggSplit::AGGSPLIT_INITIAL_SERIAL) };
+    copy
 }
 
 impl Rel {
-    /// A sequential scan of a stored table, shared among processes if there are `workers`.
-    pub fn sequential_path(self, root: Root, workers: i32) -> Option<Path> {
-        // SAFETY: a stored table that needs no other relation's values.
-        let path = || unsafe { Path::new(sys::create_seqscan_path(root.raw(), self.raw(), null_mut(), workers)) };
-        (self.relid > 0 && self.is_stored_table(root) && self.lateral_relids.is_null())
-            .then(path)?
-            .filter(|path| !compat::is_disabled(path))
-    }
-
     /// The most workers that a Gather of this relation may have.
-    pub fn most_workers(self) -> i32 {
+    pub(super) fn most_workers(self) -> i32 {
         // SAFETY: reads a setting of this process.
         if self.consider_parallel { unsafe { sys::max_parallel_workers_per_gather } } else { 0 }
     }
+}
 
-    pub fn add_multiway_path(self, root: Root, offer: &Offer) {
-        let path = sys::Path {
-            parent: self.raw(),
-            pathtarget: self.reltarget,
-            parallel_aware: offer.workers > 0,
-            parallel_safe: offer.workers > 0,
-            parallel_workers: offer.workers,
-            rows: rows_of_one_process(offer.rows, offer.workers),
-            startup_cost: offer.startup,
-            total_cost: offer.startup + offer.run,
-            ..Default::default()
-        };
-        let private = [
-            serialized(&offer.blueprint),
-            list(offer.expressions.iter().map(|node| node.raw())),
-            list(offer.clauses.iter().map(|clause| clause.raw())),
-        ];
-        let (mut path, mut rows) = (custom::path(Provider::Multiway, path, &offer.children, &private), offer.rows);
-        // SAFETY: a new path of this relation.
-        unsafe {
-            if offer.workers > 0 {
-                path =
-                    sys::create_gather_path(root.raw(), self.raw(), path, self.reltarget, null_mut(), &mut rows).cast();
-            }
-            sys::add_path(self.raw(), path);
+/// The private lists of a path.
+fn private_lists(offer: &Offer, having: &[Node]) -> [*mut sys::List; 3] {
+    let nulls = list(offer.nulls.iter().map(|own| listed(own)));
+    // SAFETY: makes new nodes.
+    unsafe {
+        let private = sys::list_concat(serialized(&offer.blueprint), list([nulls, listed(&offer.calls)]));
+        // A constant true ends each kind. No simplified expression has one, so none above the node is mistaken for this one.
+        let ended = |conditions: &[Node]| sys::lappend(listed(conditions), sys::makeBoolConst(true, false).cast());
+        let conditions =
+            sys::list_concat(sys::list_concat(ended(&offer.keys), ended(&offer.filters)), ended(&offer.gates));
+        let conditions = sys::makeBoolExpr(sys::BoolExprType::AND_EXPR, conditions, -1);
+        [private, sys::lappend(listed(&offer.columns), conditions.cast()), listed(having)]
+    }
+}
+
+/// With any workers, the node is below a Gather. A mere count is finished by an Aggregate node, so that the join shows its own rows.
+pub(super) fn add_path(root: Root, provider: Provider, step: &Step, offer: &Offer, costs: [f64; 2], workers: i32) {
+    let is_count = offer.blueprint.gives == Gives::Count;
+    let target = if is_count { target_of(root, &offer.columns) } else { step.target.raw() };
+    let own = sys::Path {
+        parent: step.rel.raw(),
+        pathtarget: target,
+        parallel_aware: workers > 0,
+        parallel_safe: workers > 0,
+        parallel_workers: workers,
+        rows: rows_of_one_process(step.rows, workers),
+        startup_cost: costs[0],
+        total_cost: costs[1],
+        ..Default::default()
+    };
+    let private = private_lists(offer, if is_count { &[] } else { &step.having });
+    let mut path = custom::path(provider, own, &offer.children, &private);
+    // SAFETY: new paths of this relation, each on the last.
+    unsafe {
+        if workers > 0 {
+            path = sys::create_gather_path(root.raw(), step.rel.raw(), path, target, null_mut(), &mut { step.rows })
+                .cast();
         }
+        if is_count {
+            let (plain, split) = (sys::AggStrategy::AGG_PLAIN, AggSplit::AGGSPLIT_FINAL_DESERIAL);
+            let (rel, target, having) = (step.rel.raw(), step.target.raw(), listed(&step.having));
+            path = sys::create_agg_path(
+                root.raw(),
+                rel,
+                path,
+                target,
+                plain,
+                split,
+                null_mut(),
+                having,
+                std::ptr::null(),
+                1.0,
+            )
+            .cast();
+        }
+        sys::add_path(step.rel.raw(), path);
     }
 }
 
 /// # Safety
-/// The path is a multiway join's, and `children` are the plans of its inputs.
-pub unsafe fn multiway_plan(
+/// The path is one of the engine's, and `children` are the plans of its inputs.
+pub unsafe fn engine_plan(
     path: *mut sys::CustomPath,
     targets: *mut sys::List,
     children: *mut sys::List,
 ) -> *mut sys::Plan {
     // SAFETY: the caller's promise.
     unsafe {
-        let [private, expressions, clauses] = custom::private_lists((*path).custom_private);
-        let columns = cells(children)
-            .iter()
-            .flat_map(|child| nodes::<sys::TargetEntry>((*child.ptr_value.cast::<sys::Plan>()).targetlist));
-        let columns =
-            (1..).zip(columns).map(|(number, column)| sys::makeTargetEntry(column.expr, number, null_mut(), false));
-        // By now the join's own outputs may be those of the whole level, and so any expressions.
-        let outputs =
-            Rel::new((*path).path.parent).expect("a relation").outputs().chain(nodes((*(*path).path.pathtarget).exprs));
-        let [columns, expressions, qual] = [list(columns), expressions, sys::extract_actual_clauses(clauses, false)]
-            .map(|list| {
-                let copy = sys::copyObjectImpl(list.cast()).cast::<sys::List>();
-                Node::new(copy.cast()).into_iter().for_each(|copy| compat::mark_as_nulled(copy, outputs.clone()));
-                copy
-            });
-        custom::plan(Provider::Multiway, custom::Parts { targets, qual, children, expressions, private, columns })
+        let [private, columns, qual] = custom::private_lists((*path).custom_private);
+        let [_, _, calls] = custom::private_lists(private);
+        // The planner has to know when to run the node again.
+        let within_calls = Node::new(calls.cast()).into_iter().flat_map(Node::descendants);
+        let expressions = list(within_calls.filter(|node| node.type_ == sys::NodeTag::T_Param).map(Node::raw));
+        let entry = |(number, column): (i16, Node)| {
+            sys::makeTargetEntry(sys::copyObjectImpl(column.raw().cast()).cast(), number, null_mut(), false)
+        };
+        let columns = list((1..).zip(nodes::<sys::Node>(columns)).map(entry));
+        custom::plan(
+            Provider::of_engine(&*path),
+            custom::Parts { targets, qual, children, expressions, private, columns },
+        )
     }
 }

@@ -34,12 +34,12 @@ pub unsafe fn listed_rels(list: *mut sys::List) -> Vec<Rel> {
     unsafe { cells(list).iter().filter_map(|cell| Ptr::new(cell.ptr_value.cast())).collect() }
 }
 
-impl Root {
-    /// Whether the genetic optimizer is at work, which builds and frees the same joins many times.
-    pub fn searches_genetically(self) -> bool {
-        !self.join_search_private.is_null()
-    }
+/// Whether a join has all relations of its level.
+pub fn is_whole(root: Root, rel: Rel) -> bool {
+    root.base_rels().all(|base| rel.relids().any(|index| index == base.relid as usize))
+}
 
+impl Root {
     /// Does what the genetic optimizer does for a random order, and leaves nothing of that.
     pub fn try_order(self, rels: &[Rel], seed: u32) {
         let mut order: Vec<i32> = (1..=rels.len() as i32).collect();

@@ -10,7 +10,7 @@ pub use explain::*;
 pub use nodes::*;
 pub use walkers::*;
 
-use super::node::{Node, Ptr, Rel, Root};
+use super::node::{Ptr, Root};
 use super::{Oid, c, sys};
 use std::ffi::{CStr, c_char, c_int};
 use std::ptr::null_mut;
@@ -157,6 +157,19 @@ pub(super) fn counted_table(counts: &sys::PgStat_TableStatus) -> Oid {
     }
 }
 
+/// Adds to `seq_tup_read`.
+///
+/// # Safety
+/// An open table, whose scan has counted a row.
+pub(super) unsafe fn count_returned_rows(table: sys::Relation, rows: i64) {
+    // SAFETY: the caller's promise.
+    let Some(status) = (unsafe { (*table).pgstat_info.as_mut() }) else { return };
+    cfg_select! {
+        feature = "pg15" => { status.t_counts.t_tuples_returned += rows; }
+        _ => { status.counts.tuples_returned += rows; }
+    }
+}
+
 /// The ID of a lock's holder, if that is a prepared transaction. Until a restart, it goes by the virtual
 /// ID that it had in its session.
 pub(super) fn prepared_id(holder: &sys::VirtualTransactionId) -> Option<u32> {
@@ -195,20 +208,6 @@ pub(super) unsafe fn on_signal(signal: u32, handler: unsafe extern "C-unwind" fn
         cfg_select! {
             feature = "pg18" => { sys::pqsignal_be(signal as c_int, Some(handler)); }
             _ => { sys::pqsignal(signal as c_int, Some(handler)); }
-        }
-    }
-}
-
-/// The equalities that joining `inner` to the relations `outer` applies, if all are inner joins.
-///
-/// # Safety
-/// `all` is the valid set of those relations together.
-pub unsafe fn implied_equalities(root: Root, all: sys::Relids, outer: sys::Relids, inner: Rel) -> *mut sys::List {
-    // SAFETY: the caller's promise.
-    unsafe {
-        cfg_select! {
-            feature = "pg15" => { sys::generate_join_implied_equalities(root.raw(), all, outer, inner.raw()) }
-            _ => { sys::generate_join_implied_equalities(root.raw(), all, outer, inner.raw(), null_mut()) }
         }
     }
 }
@@ -283,24 +282,6 @@ pub fn is_disabled(path: &sys::Path) -> bool {
         feature = "pg18" => { path.disabled_nodes > 0 }
         // SAFETY: reads a variable of this process.
         _ => { path.startup_cost >= unsafe { sys::disable_cost } }
-    }
-}
-
-/// From 16 on, a column names the outer joins that may have made it NULL, and all uses of it in one node must agree.
-///
-/// # Safety
-/// `expression` may be changed.
-pub unsafe fn mark_as_nulled(expression: Node, outputs: impl Iterator<Item = Node>) {
-    cfg_select! {
-        feature = "pg15" => { let _ = (expression, outputs); }
-        _ => {
-            let outputs: Vec<Ptr<sys::Var>> = outputs.flat_map(Node::columns).collect();
-            for var in expression.columns() {
-                let output = outputs.iter().find(|output| (output.varno, output.varattno) == (var.varno, var.varattno));
-                // SAFETY: the caller's promise.
-                unsafe { (*var.raw()).varnullingrels = output.map_or(null_mut(), |output| sys::bms_copy(output.varnullingrels)) };
-            }
-        }
     }
 }
 

@@ -25,8 +25,13 @@ impl Plan {
     /// Whether its volatile outputs can be computed from copies of its columns, after further rows have been found.
     fn can_compute_late(self) -> bool {
         let mut volatile = self.outputs_and_filters().0.into_iter().filter(|output| output.is_volatile());
-        let projects = !matches!(self.type_, NodeTag::T_Agg | NodeTag::T_WindowAgg | NodeTag::T_ProjectSet);
-        projects && self.has_volatile_output() && !volatile.any(|output| output.has_subplans())
+        let projects = !matches!(self.type_, NodeTag::T_WindowAgg | NodeTag::T_ProjectSet);
+        let has_aggregates = |output: Node| {
+            output.descendants().iter().any(|own| matches!(own.type_, NodeTag::T_Aggref | NodeTag::T_GroupingFunc))
+        };
+        projects
+            && self.has_volatile_output()
+            && !volatile.any(|output| output.has_subplans() || has_aggregates(output))
     }
 
     /// Two new target lists in the place of its own. The second reads the first, and calls all volatile functions.
@@ -64,16 +69,27 @@ impl Statement {
         in_with.chain([Writer { plan: self.planTree(), subplan: None }]).find(writes)
     }
 
-    /// For an INSERT, the lowest node that calls volatile functions, if those can wait until a row is written. Its parent is first.
+    /// The lowest node that calls volatile functions, if those can wait until it has all its rows: they are about to be inserted, or
+    /// to be sorted. Its parent is first.
     pub fn late_outputs(self) -> Option<[Plan; 2]> {
-        let writer = self.writer()?.plan;
+        use NodeTag::{T_Limit, T_Result, T_Sort, T_SubqueryScan};
+        let top = self.writer().map_or(self.planTree(), |writer| writer.plan);
         // SAFETY: the cast follows the tag.
-        let inserts = unsafe { (*writer.raw().cast::<sys::ModifyTable>()).operation } == sys::CmdType::CMD_INSERT;
-        let (mut parent, mut node) = (writer, *writer.children().first().filter(|_| inserts)?);
+        let operation = self.writer().map(|_| unsafe { (*top.raw().cast::<sys::ModifyTable>()).operation });
+        let mut takes_all = match operation {
+            None | Some(sys::CmdType::CMD_INSERT) => operation.is_some(),
+            Some(_) => return None,
+        };
+        let (mut parent, mut node) = (top, if takes_all { *top.children().first()? } else { top });
         while let Some(child) = node.children().into_iter().find(|child| child.is_or_has_volatile()) {
-            matches!(node.type_, NodeTag::T_SubqueryScan | NodeTag::T_Result).then_some(())?;
+            takes_all = match node.type_ {
+                T_SubqueryScan | T_Result => takes_all,
+                T_Sort | T_Limit => node.type_ == T_Sort,
+                _ => return None,
+            };
             (parent, node) = (node, child);
         }
+        takes_all.then_some(())?;
         let mut subqueries = self.plans().into_iter().skip(1).filter(|plan| plan.type_ != NodeTag::T_ModifyTable);
         (node.can_compute_late() && !subqueries.any(Plan::is_or_has_volatile)).then_some([parent, node])
     }

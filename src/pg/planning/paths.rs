@@ -29,12 +29,6 @@ pub fn page_and_setup_costs() -> (f64, f64) {
     unsafe { (sys::seq_page_cost, sys::parallel_setup_cost) }
 }
 
-/// `enable_mergejoin`.
-pub fn allows_merging() -> bool {
-    // SAFETY: reads a setting of this process.
-    unsafe { sys::enable_mergejoin }
-}
-
 /// Rounds an estimate as the planner does, to a whole number of at least one.
 pub fn as_estimate(rows: f64) -> f64 {
     // SAFETY: a plain value.

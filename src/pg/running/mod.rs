@@ -5,7 +5,6 @@ pub mod execution;
 pub mod explain;
 pub mod fmgr;
 pub mod parallel;
-pub mod resources;
 pub mod states;
 pub mod targets;
 pub mod worker;

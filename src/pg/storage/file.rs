@@ -1,5 +1,6 @@
 //! Temporary files, which count against `temp_file_limit` and go away after an error.
 
+use crate::pg::resources::Resources;
 use crate::pg::sys;
 use lpbound_core::evaluate::batches::SpillFile;
 
@@ -29,9 +30,15 @@ pub struct TempFile {
     parts: Vec<*mut sys::BufFile>,
     /// Of the part that is being written.
     end: Option<Place>,
+    /// If not the one that is current when it is made.
+    owner: Option<Resources>,
 }
 
 impl TempFile {
+    pub fn of(owner: Option<Resources>) -> TempFile {
+        TempFile { owner, ..TempFile::default() }
+    }
+
     /// Makes a file one of its parts, and returns the number of that.
     ///
     /// # Safety
@@ -40,7 +47,10 @@ impl TempFile {
         // SAFETY: a valid context. The current one may last only for one row.
         unsafe {
             let caller = sys::MemoryContextSwitchTo(sys::TopTransactionContext);
-            self.parts.push(open());
+            self.parts.push(match self.owner {
+                Some(owner) => owner.run(open),
+                None => open(),
+            });
             sys::MemoryContextSwitchTo(caller);
         }
         self.parts.len() as u32 - 1

@@ -1,12 +1,11 @@
 //! What is done in a pause of the first plan: making the second plan, and running it as far as that has no effect.
 
 use super::given::{Given, Owed};
-use super::race::{Race, State};
+use super::race::{Race, State, Waste};
 use super::shelter::{self, Loss};
 use super::winner::{Winner, change_over};
 use super::{Node, Slot, clock, is_row};
 use crate::error::Error;
-use crate::join::exec::start_with_weights;
 use crate::pg::c::{
     ExecFetchSlotMinimalTuple, ExecForceStoreMinimalTuple, MemoryContextReset, standard_ExecutorStart,
     tuplestore_gettupleslot, tuplestore_puttupleslot,
@@ -14,22 +13,18 @@ use crate::pg::c::{
 use crate::pg::error::{forward, guard};
 use crate::pg::node::{Ptr, cells, oids};
 use crate::pg::planning::plan::Statement;
+use crate::pg::resources::Resources;
 use crate::pg::running::execution::{Execution, Memory};
-use crate::pg::running::resources::Resources;
 use crate::pg::running::worker;
 use crate::pg::{check_interrupts, memory, sys};
 use crate::settings;
-use crate::trial::policy::Waste;
 use std::ptr::null_mut;
 use std::time::Duration;
 
 /// A first plan that waits between two of its nodes.
 pub struct Pause<'a> {
-    /// Its work so far, and the rows of its last join.
+    /// Its work so far.
     pub steps: u64,
-    pub results: u64,
-    /// Whether its held rows have filled `work_mem`, so that further ones would go to a file.
-    pub is_full: bool,
     pub waste: Waste,
     pub(super) given: Option<&'a Given>,
     pub(super) execution: Execution,
@@ -108,8 +103,8 @@ fn wait_until_cancelled() -> ! {
 /// Calls `work` with a pause before an execution's first run, if there can be one.
 pub fn before_run<T>(execution: Execution, work: impl FnOnce(&Pause) -> T) -> Option<T> {
     let (race, contexts) = (&Race::default(), &Vec::new);
-    let (steps, results, is_full, waste, given) = Default::default();
-    shelter::is_available().then(|| work(&Pause { steps, results, is_full, waste, given, execution, race, contexts }))
+    let (steps, waste, given) = Default::default();
+    shelter::is_available().then(|| work(&Pause { steps, waste, given, execution, race, contexts }))
 }
 
 /// Gives an execution that has not run another plan of its query.
@@ -166,7 +161,7 @@ fn start(first: Execution, second: Statement) -> Execution {
         query.write(sys::QueryDesc { plannedstmt: second.raw(), estate, planstate, totaltime, ..*first });
         // The statement has begun its level of AFTER triggers already, and will end it once.
         let flags = state.es_top_eflags | sys::EXEC_FLAG_SKIP_TRIGGERS as i32;
-        unaudited(|| forward(|| start_with_weights(query, || standard_ExecutorStart(query, flags))));
+        unaudited(|| forward(|| standard_ExecutorStart(query, flags)));
         ((*(*query).estate).es_top_eflags, (*(*query).estate).es_output_cid) =
             (state.es_top_eflags, state.es_output_cid);
         Ptr::new(query).expect("an execution")

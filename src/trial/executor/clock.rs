@@ -10,13 +10,14 @@ use crate::pg::running::execution::Execution;
 use crate::pg::running::states::add_children;
 use crate::pg::sys;
 use crate::settings;
-use crate::trial::policy::STEP;
 use std::cell::Cell;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 /// A step is one row that a node gives or rejects. Reading a page counts as this many.
 pub const STEPS_PER_PAGE: u64 = 5;
+/// The usual time of a step, in seconds.
+pub const STEP: f64 = 40e-9;
 
 thread_local! {
     static STEP_CLOCK: Cell<Duration> = const { Cell::new(Duration::ZERO) };
@@ -78,7 +79,7 @@ pub(super) fn limit<T>(execution: Execution, limit: f64, work: impl FnOnce() -> 
 
 fn check() {
     if steps() > LAST_STEP.get() {
-        Error::OutOfSteps.raise();
+        Error::OutOfTime.raise();
     }
 }
 

@@ -16,8 +16,8 @@ pub struct Given {
     /// The rows one after another, and where each ends.
     bytes: RefCell<Vec<u8>>,
     ends: RefCell<Vec<usize>>,
-    /// The work so far: steps, and rows of the last join.
-    pub(super) work: Cell<[u64; 2]>,
+    /// The work so far.
+    pub(super) steps: Cell<u64>,
     /// The memory for the probes of the plan's nodes, which each fetch uses again.
     pub(super) probes: Cell<*mut c_void>,
 }
@@ -81,8 +81,8 @@ unsafe fn add_varlena(value: *mut sys::varlena, add: &mut dyn FnMut(u8, &[u8])) 
 
 impl Given {
     pub fn new(is_ordered: bool) -> Given {
-        let (bytes, ends, work, probes) = Default::default();
-        Given { is_ordered, bytes, ends, work, probes }
+        let (bytes, ends, steps, probes) = Default::default();
+        Given { is_ordered, bytes, ends, steps, probes }
     }
 
     /// Whether further rows may be added.

@@ -19,6 +19,7 @@ mod winner;
 pub use attempt::{Attempt, Pause, before_run, lock_indexes, replace_plan, unaudited};
 pub use given::Given;
 pub use meter::{Holding, Outcome, Terms, Verdict, run_in_worker, run_on_trial};
+pub use race::Waste;
 pub use shelter::Loss;
 pub use winner::{Taken, Winner};
 

@@ -3,9 +3,18 @@
 use crate::pg::planning::attachment;
 use crate::pg::running::execution::Execution;
 use crate::pg::{sys, text};
-use crate::trial::policy::Waste;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64};
+
+/// Whether much of the first plan's work goes into rows that one of its nodes rejects.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Waste {
+    #[default]
+    None,
+    Expected,
+    /// PostgreSQL has expected far more of them to pass, or reads a subquery again and again.
+    Needless,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum State {
@@ -22,8 +31,6 @@ pub(super) struct Race {
     state: AtomicU32,
     apart: [u64; 15],
     pub steps: AtomicU64,
-    /// The rows of the last join.
-    pub results: AtomicU64,
     /// The steps at which the leader wants to look at the trial.
     pub budget: AtomicU64,
     /// What some process has last seen of it.

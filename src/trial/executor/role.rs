@@ -40,8 +40,6 @@ pub(super) struct Role {
     pub keeps_on_return: bool,
     /// The plan is kept before it computes its own output.
     pub keeps_on_output: bool,
-    /// It is the last join, whose rows any plan has to give.
-    pub gives_result: bool,
     /// It is a Gather or a Gather Merge in the leader; and the one whose input it is, or null.
     pub gathers: bool,
     pub gather: Node,
@@ -50,19 +48,8 @@ pub(super) struct Role {
 impl Role {
     fn new(node: Node, stop: Stop) -> Role {
         let (holds, computes_late, filters, keeps_on_return, keeps_on_output) = Default::default();
-        let (gives_result, gathers, gather) = Default::default();
-        Role {
-            node,
-            stop,
-            holds,
-            computes_late,
-            filters,
-            keeps_on_return,
-            keeps_on_output,
-            gives_result,
-            gathers,
-            gather,
-        }
+        let (gathers, gather) = Default::default();
+        Role { node, stop, holds, computes_late, filters, keeps_on_return, keeps_on_output, gathers, gather }
     }
 
     /// Whether it does no more than count.
@@ -128,7 +115,7 @@ pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> O
     unsafe {
         // Beside a WITH that writes, the statement's own rows are not held.
         let keeps_on_return = writer.is_some_and(|writer| writer != statement.planTree());
-        let first = Role { keeps_on_return, gives_result: true, ..Role::new(top, Stop::Land) };
+        let first = Role { keeps_on_return, ..Role::new(top, Stop::Land) };
         let (mut roles, mut waiting, mut children) =
             (Vec::with_capacity(16), Vec::with_capacity(8), Vec::with_capacity(4));
         waiting.push((first, process == Process::Worker));
@@ -151,10 +138,6 @@ pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> O
             if (role.keeps_on_output || role.computes_late) && (*node).ps_ProjInfo.is_null() {
                 return None;
             }
-            // This passes down from the top, as far as the first join.
-            let (leads_to_result, is_join) =
-                (role.gives_result, matches!(kind, T_NestLoopState | T_MergeJoinState | T_HashJoinState));
-            role.gives_result &= is_join;
             role.gathers = process == Process::Leader && matches!(kind, T_GatherState | T_GatherMergeState);
             roles.push(role);
             add_children(node, &mut children);
@@ -177,11 +160,7 @@ pub(super) fn roles(execution: Execution, process: Process, volatile: bool) -> O
                 let keeps_on_return = !is_subplan && (has_effect || (is_volatile && calls_early));
                 let gathers = role.gathers && !is_subplan;
                 let gather = if gathers { node } else { std::ptr::null_mut() };
-                let gives_result = (leads_to_result && !is_join && !is_subplan) || (*child).plan == held;
-                waiting.push((
-                    Role { keeps_on_return, gives_result, gather, ..Role::new(child, stop) },
-                    is_shared || gathers,
-                ));
+                waiting.push((Role { keeps_on_return, gather, ..Role::new(child, stop) }, is_shared || gathers));
             }
         }
         Some(roles)

@@ -5,9 +5,9 @@
 use super::quiet;
 use crate::error::Error;
 use crate::pg::error::{Report, catch, without_notices};
+use crate::pg::resources::Resources;
 use crate::pg::running::alarm::Alarm;
 use crate::pg::running::parallel::outside_parallel_mode;
-use crate::pg::running::resources::Resources;
 use crate::pg::storage::activity;
 use crate::pg::{sys, xact};
 use std::cell::Cell;
@@ -73,7 +73,7 @@ fn in_subtransaction<T>(
         let outcome = match outcome {
             _ if is_noisy.get() || xact::subtransaction_has_id() => Err(Loss::Effect),
             _ if is_cancelled => Err(Loss::Time),
-            Err(report) if report.is_like(&Error::OutOfSteps.report()) => Err(Loss::Time),
+            Err(report) if report.is_like(&Error::OutOfTime.report()) => Err(Loss::Time),
             Err(report) => Err(Loss::Error(report)),
             Ok(value) => accept().then_some((value, resources)).ok_or(Loss::Effect),
         };

@@ -7,7 +7,7 @@ use lpbound_core::summary::{seal_words, unseal_words};
 
 const FILE: &str = "pg_stat/lpbound.switches";
 /// It changes with the meaning of any field.
-const FORMAT: &[u8] = b"switches 3";
+const FORMAT: &[u8] = b"switches 4";
 
 type Saved = Vec<(Figures, Vec<u8>)>;
 
@@ -39,7 +39,7 @@ pub fn load() {
             "lpbound_switches starts empty.",
         );
     };
-    saved.iter().filter(|(figures, _)| figures.switches > 0).for_each(|(figures, _)| table::mark(figures.signature));
+    saved.iter().for_each(|(figures, _)| table::mark(figures.signature));
     TABLE.alone(|entries| {
         entries.iter_mut().zip(saved).for_each(|(entry, (figures, text))| *entry = Entry::new(figures, &text))
     });

@@ -47,7 +47,7 @@ fn setting_read_by(node: Node) -> Option<String> {
 }
 
 pub fn situation(execution: Execution, first: Statement, recipe: &Recipe) -> Situation {
-    let (nodes, [mut tables, mut values]) = (recipe.query.node().descendants(), <[FxHasher; 2]>::default());
+    let (nodes, [mut tables, mut values, mut shape]) = (recipe.query.node().descendants(), <[FxHasher; 3]>::default());
     let is_table = |entry: &Ptr<sys::RangeTblEntry>| entry.rtekind == sys::RTEKind::RTE_RELATION;
     for entry in
         nodes.iter().filter_map(|node| node.cast::<sys::Query>()).flat_map(|level| level.rtable()).filter(is_table)
@@ -57,10 +57,17 @@ pub fn situation(execution: Execution, first: Statement, recipe: &Recipe) -> Sit
     }
     execution.arguments(recipe.options).hash_values(&nodes, &mut values);
     nodes.into_iter().filter_map(setting_read_by).for_each(|value| value.hash(&mut values));
-    first.nodes().for_each(|node| node.shape().hash(&mut values));
+    first.nodes().for_each(|node| node.shape().hash(&mut shape));
     // The target of an INSERT is not scanned, and its rows change no plan's time.
     let scanned: FxHashSet<usize> = first.nodes().flat_map(Plan::scanned).collect();
     let read = (1..).zip(first.rtable()).filter(|(index, entry)| is_table(entry) && scanned.contains(index));
     let writes = read.map(|(_, entry)| counters::writes_so_far(entry.relid)).fold(0, u64::wrapping_add);
-    Situation { tables: tables.finish(), values: values.finish(), rows: recipe.tally.rows, writes }
+    Situation {
+        tables: tables.finish(),
+        values: values.finish(),
+        shape: shape.finish(),
+        is_generic: recipe.is_generic,
+        rows: recipe.tally.rows,
+        writes,
+    }
 }

@@ -1,25 +1,21 @@
 //! What is learned from a statement's runs, and the advice that follows for the next. Times are in seconds.
 //!
-//! One query id stands for runs with all kinds of values. So a win is remembered for its values, and is taken to hold for others
-//! only once it has held for several. Losses only ever delay attempts, so they are remembered for all values together.
+//! One query id stands for runs with all kinds of values. So the first plan's time is remembered for its values, and a win is taken to
+//! hold for others only once it has held for several. Losses only ever delay attempts, so they count for all values together.
 
 use crate::trial::kind::Kind;
 use serde::{Deserialize, Serialize};
 
-/// The wins of this many sets of values are remembered.
+/// This many sets of values are remembered.
 const MOST_VALUES: usize = 8;
-/// This many wins or losses are a lesson; and wins for this many sets of values are one for others too.
+/// This many losses are a lesson; and wins for this many sets of values are one for others too.
 const LESSON: u32 = 2;
 const GENERAL_LESSON: usize = 3;
 /// Advice is checked by a run without it: after this many runs, then twice as many each time, up to the most.
 const FIRST_CHECK: u32 = 32;
 const LATEST_CHECK: u32 = 1024;
-/// A win is checked once this share of the rows of the statement's tables has been written.
+/// A time is known until this share of the rows of the statement's tables has been written.
 const WRITTEN: f64 = 0.01;
-/// The first plan still has this share of the second's time, in case it has become quick.
-const HEAD_START: f64 = 0.05;
-/// An early attempt has up to this many times as long as the second plan took.
-const PATIENCE: f64 = 3.0;
 /// After losses, the first plan runs this many times as long as it ever took to finish.
 const BEYOND_LOSSES: f64 = 1.5;
 /// Other values are like those that won if the second plan's bounds are at least this share of theirs.
@@ -30,18 +26,30 @@ const ALIKE: f64 = 0.5;
 pub struct Situation {
     /// A fingerprint of its tables: their indexes, and their last ANALYZE.
     pub tables: u64,
-    /// One of its constants and parameters, and of the first plan's shape.
+    /// One of its constants and parameters.
     pub values: u64,
+    /// One of the first plan's shape, and whether that was made without the parameters' values.
+    pub shape: u64,
+    pub is_generic: bool,
     /// The rows of its tables, and a count of the writes to those.
     pub rows: f64,
     pub writes: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// A second plan that has won.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Win {
+    pub kind: Kind,
+    pub time: f64,
+    /// Those of its largest join.
+    pub rows: f64,
+}
+
+#[derive(Clone, Copy)]
 pub enum Advice {
-    /// Attempt this plan `after` this time, for at most `limit`. Its planning and the attempt together have the `allowance`.
-    /// If the wins were for other values, it must have at least these `rows` in its largest join.
-    Early { kind: Kind, after: f64, allowance: f64, limit: f64, rows: Option<f64> },
+    /// The first plan is `known` to take at least this time, and to take no more if there is no `winner`. If that has won for other
+    /// values, it must have at least these `rows`.
+    Credit { known: f64, winner: Option<Win>, rows: Option<f64> },
     /// Do nothing before this time.
     Late(f64),
 }
@@ -71,33 +79,39 @@ impl Checks {
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct Wins {
+enum Outcome {
+    /// The place is free.
+    #[default]
+    None,
+    /// The first plan has finished, and no attempt has yet had the credit for its time.
+    Finished,
+    Won(Win),
+    /// It has finished in spite of that credit.
+    Lost,
+}
+
+/// What is known of the runs with one set of values.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Runs {
     values: u64,
-    /// Those in a row that the first plan was given its full time for.
-    count: u32,
-    /// At the last of those: how long the first plan had run without finishing, the count of writes, and the second plan's rows.
+    outcome: Outcome,
+    /// The first plan's time, until it finished or was dropped. The others are as in the [`Situation`] of that run.
     first_time: f64,
+    shape: u64,
+    is_generic: bool,
     writes: u64,
-    rows: f64,
-    kind: Kind,
-    second_time: f64,
     checks: Checks,
 }
 
-impl Wins {
+impl Runs {
+    /// A prepared statement keeps what was learned when its plan turns generic.
     fn hold_in(&self, situation: &Situation) -> bool {
-        self.count >= LESSON && situation.writes.abs_diff(self.writes) as f64 <= WRITTEN * situation.rows
+        let is_same_plan = self.shape == situation.shape || self.is_generic != situation.is_generic;
+        is_same_plan && situation.writes.abs_diff(self.writes) as f64 <= WRITTEN * situation.rows
     }
 
-    /// Even a lost attempt then takes no longer than the first plan is known to.
-    fn advice(&self, rows: Option<f64>) -> Advice {
-        Advice::Early {
-            kind: self.kind,
-            after: HEAD_START * self.second_time,
-            allowance: self.first_time,
-            limit: PATIENCE * self.second_time,
-            rows,
-        }
+    fn win(&self) -> Option<Win> {
+        if let Outcome::Won(win) = self.outcome { Some(win) } else { None }
     }
 }
 
@@ -105,10 +119,11 @@ impl Wins {
 pub struct Lessons {
     tables: u64,
     /// The most recently used come first.
-    wins: [Wins; MOST_VALUES],
+    runs: [Runs; MOST_VALUES],
     general_checks: Checks,
-    /// The runs that were planned again in vain, and the longest time in which the first plan finished one.
+    /// The runs that were planned again in vain, those of them that had credit, and the longest time in which the first plan finished one.
     losses: u32,
+    credited_losses: u32,
     longest: f64,
     loss_checks: Checks,
 }
@@ -121,98 +136,98 @@ impl Lessons {
     }
 
     fn place_of(&self, situation: &Situation) -> Option<usize> {
-        self.wins.iter().position(|wins| wins.count > 0 && wins.values == situation.values)
+        let place =
+            self.runs.iter().position(|runs| !matches!(runs.outcome, Outcome::None) && runs.values == situation.values);
+        place.filter(|_| self.tables == situation.tables)
     }
 
-    /// Those of a run's values, which take the place of the least recently used if there are none.
-    fn wins_of(&mut self, situation: &Situation) -> &mut Wins {
+    fn known(&self, situation: &Situation) -> Option<Runs> {
+        self.place_of(situation).map(|at| self.runs[at]).filter(|runs| runs.hold_in(situation))
+    }
+
+    /// Those of a run's values. If there are none, they take the place of the least recently used, and first of some without a win.
+    fn runs_of(&mut self, situation: &Situation) -> &mut Runs {
+        self.forget_unless_for(situation);
         let place = self.place_of(situation);
-        self.wins[..=place.unwrap_or(MOST_VALUES - 1)].rotate_right(1);
+        let oldest = || self.runs.iter().rposition(|runs| runs.win().is_none()).unwrap_or(MOST_VALUES - 1);
+        let moved = place.unwrap_or_else(oldest);
+        self.runs[..=moved].rotate_right(1);
         if place.is_none() {
-            self.wins[0] = Wins { values: situation.values, ..Wins::default() };
+            self.runs[0] = Runs { values: situation.values, ..Runs::default() };
         }
-        &mut self.wins[0]
+        &mut self.runs[0]
+    }
+
+    fn note(&mut self, situation: &Situation, outcome: Outcome, first_time: f64) {
+        let Situation { shape, is_generic, writes, .. } = *situation;
+        let runs = self.runs_of(situation);
+        *runs = Runs { outcome, first_time, shape, is_generic, writes, ..*runs };
     }
 
     /// What the wins of all values have in common, if there are enough and no run has lost.
-    fn general(&self) -> Option<Wins> {
-        let all = self.wins.iter().copied().filter(|wins| wins.count > 0);
-        let common = |latest: Wins, other: Wins| Wins {
-            count: LESSON,
-            first_time: latest.first_time.min(other.first_time),
-            second_time: latest.second_time.max(other.second_time),
-            rows: latest.rows.min(other.rows),
-            ..latest
+    fn general(&self) -> Option<Runs> {
+        let all = self.runs.iter().filter_map(|runs| Some((*runs, runs.win()?)));
+        let common = |(latest, win): (Runs, Win), (other, theirs): (Runs, Win)| {
+            let win = Win { time: win.time.max(theirs.time), rows: win.rows.min(theirs.rows), ..win };
+            (Runs { first_time: latest.first_time.min(other.first_time), outcome: Outcome::Won(win), ..latest }, win)
         };
-        all.clone().reduce(common).filter(|_| self.losses == 0 && all.count() >= GENERAL_LESSON)
+        Some(all.clone().reduce(common)?.0).filter(|_| self.losses == 0 && all.count() >= GENERAL_LESSON)
     }
 
     pub fn expects_to_win(&self, situation: &Situation) -> bool {
-        let own = self.place_of(situation).map(|at| &self.wins[at]);
-        self.tables == situation.tables && own.is_some_and(|wins| wins.hold_in(situation) && !wins.checks.is_due())
+        self.known(situation).is_some_and(|runs| runs.win().is_some() && !runs.checks.is_due())
     }
 
     pub fn advise(&mut self, situation: &Situation) -> Option<Advice> {
         self.forget_unless_for(situation);
-        match self.place_of(situation).map(|at| self.wins[at]) {
-            Some(own) if own.count >= LESSON => {
-                let wins = self.wins_of(situation);
-                (wins.hold_in(situation) && wins.checks.allow()).then(|| wins.advice(None))
-            }
-            Some(_) => None,
-            None => match self.general().filter(|wins| wins.hold_in(situation)) {
-                Some(wins) => self.general_checks.allow().then(|| wins.advice(Some(ALIKE * wins.rows))),
-                None => (self.losses >= LESSON && self.loss_checks.allow())
-                    .then_some(Advice::Late(BEYOND_LOSSES * self.longest)),
-            },
+        let late = Advice::Late(BEYOND_LOSSES * self.longest);
+        if let Some(own) = self.known(situation) {
+            let is_hopeless = own.win().is_none() && self.credited_losses >= LESSON;
+            let advice = match own.outcome {
+                Outcome::Lost => late,
+                _ if is_hopeless => late,
+                _ => Advice::Credit { known: own.first_time, winner: own.win(), rows: None },
+            };
+            return self.runs_of(situation).checks.allow().then_some(advice);
         }
-    }
-
-    /// `first_time` is unknown if the attempt was an early one.
-    pub fn note_win(
-        &mut self,
-        situation: &Situation,
-        first_time: Option<f64>,
-        second_time: f64,
-        (kind, rows): (Kind, f64),
-    ) {
-        self.forget_unless_for(situation);
-        match first_time {
-            // A plan that had no limit may have taken longer than the first would have.
-            Some(first_time) if first_time > second_time => {
-                let wins = self.wins_of(situation);
-                *wins = Wins {
-                    count: wins.count.saturating_add(1),
-                    first_time,
-                    writes: situation.writes,
+        match self.general().filter(|runs| runs.hold_in(situation)) {
+            Some(runs) => {
+                let rows = runs.win().map(|win| ALIKE * win.rows);
+                self.general_checks.allow().then_some(Advice::Credit {
+                    known: runs.first_time,
+                    winner: runs.win(),
                     rows,
-                    kind,
-                    second_time,
-                    ..*wins
-                };
+                })
             }
-            Some(_) => {}
-            None => self.place_of(situation).into_iter().for_each(|at| self.wins[at].second_time = second_time),
+            None => (self.losses >= LESSON && self.loss_checks.allow()).then_some(late),
         }
     }
 
-    /// Forgets what the advice rested on.
-    pub fn note_early_loss(&mut self, situation: &Situation) {
-        match self.place_of(situation) {
-            Some(at) => self.wins[at] = Wins::default(),
-            None => self.losses = self.losses.max(1),
+    /// The first plan has been dropped after this time, which says little if it was known to take longer.
+    pub fn note_win(&mut self, situation: &Situation, first_time: f64, win: Win) {
+        match self.known(situation).filter(|runs| runs.first_time > first_time) {
+            Some(_) => self.runs_of(situation).outcome = Outcome::Won(win),
+            // A plan that had no limit, or the credit of other values, may have taken longer than the first would have.
+            None if first_time > win.time => self.note(situation, Outcome::Won(win), first_time),
+            None => {}
         }
     }
 
-    pub fn note_vain_trial(&mut self, situation: &Situation, time: f64) {
-        self.forget_unless_for(situation);
-        self.place_of(situation).into_iter().for_each(|at| self.wins[at] = Wins::default());
-        self.losses = self.losses.saturating_add(1);
-        self.longest = self.longest.max(time);
+    /// The first plan has finished after this time.
+    pub fn note_finish(&mut self, situation: &Situation, time: f64, was_replanned: bool, had_credit: bool) {
+        let was_lost = self.known(situation).is_some_and(|runs| matches!(runs.outcome, Outcome::Lost));
+        let is_lost = if was_replanned { had_credit } else { was_lost };
+        self.note(situation, if is_lost { Outcome::Lost } else { Outcome::Finished }, time);
+        if was_replanned {
+            self.losses = self.losses.saturating_add(1);
+            self.credited_losses = self.credited_losses.saturating_add(had_credit.into());
+            self.longest = self.longest.max(time);
+        }
     }
 
-    /// Whether the second plan keeps winning for some values, and whether it keeps losing for others.
+    /// Whether the second plan has won for some values, and whether it keeps losing for others.
     pub fn verdicts(&self) -> [bool; 2] {
-        [self.wins.iter().any(|wins| wins.count >= LESSON) || self.general().is_some(), self.losses >= LESSON]
+        let has_won = self.runs.iter().any(|runs| runs.win().is_some());
+        [has_won, self.losses >= LESSON]
     }
 }

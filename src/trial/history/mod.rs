@@ -8,7 +8,7 @@ mod table;
 
 pub use file::{load, save};
 pub(super) use identity::{pin_of, query_id};
-pub(super) use lessons::Advice;
+pub(super) use lessons::{Advice, Win};
 pub use table::{Entry, all, attach, request, reset};
 
 use super::kind::Kind;
@@ -29,6 +29,14 @@ pub(super) struct History {
     recipe: Recipe,
     key: OnceCell<Key>,
     situation: OnceCell<Situation>,
+}
+
+/// How a run has gone in which the first plan gave the rows.
+pub(super) struct Ending {
+    /// Whether an attempt was left out for `watch`, and whether the query was planned again for nothing.
+    pub was_watched: bool,
+    pub was_replanned: bool,
+    pub had_credit: bool,
 }
 
 /// Tests that force a trial's course neither follow what was learned, nor add to it.
@@ -72,8 +80,8 @@ impl History {
         }
     }
 
-    /// Whether the second plan of some statement like this one has kept winning. It takes no lock.
-    pub fn may_have_won(&self) -> bool {
+    /// Whether something has been learned of a statement like this one. It takes no lock.
+    pub fn may_have_advice(&self) -> bool {
         table::is_marked(identity::signature(&self.recipe))
     }
 
@@ -83,23 +91,20 @@ impl History {
             let situation = self.situation();
             table::change(self.key(), xact::now(), |figures| figures.lessons.expects_to_win(&situation))
         };
-        learns() && self.may_have_won() && expects() == Some(true)
+        learns() && self.may_have_advice() && expects() == Some(true)
     }
 
     /// Called at most once in a run.
     pub fn advice(&self) -> Option<Advice> {
-        let situation = learns().then(|| self.situation())?;
+        learns().then(|| table::change(self.key(), xact::now(), |_| ()))??;
+        let situation = self.situation();
         table::change(self.key(), xact::now(), |figures| figures.lessons.advise(&situation))?
     }
 
-    pub fn note_lost_attempt(&self, time: Duration, was_early: bool) {
-        let situation = self.situation();
+    pub fn note_lost_attempt(&self, time: Duration) {
         self.update(|figures| {
             figures.lost_attempts += 1;
             figures.lost_time += time;
-            if was_early {
-                figures.lessons.note_early_loss(&situation);
-            }
         });
     }
 
@@ -110,9 +115,8 @@ impl History {
         });
     }
 
-    /// `first` is the first plan's own time, `dropped` all until the winning attempt, and `second` that attempt's. The
-    /// `winner` is of this kind, and has this many rows in its largest join.
-    pub fn note_switch(&self, [first, dropped, second]: [Duration; 3], winner: (Kind, f64), was_early: bool) {
+    /// `first` is the first plan's own time, `dropped` all until the winning attempt, and `second` that attempt's.
+    pub fn note_switch(&self, [first, dropped, second]: [Duration; 3], win: Win) {
         let (situation, now) = (self.situation(), xact::now());
         let is_lesson = learns() && pin_of(self.execution, &self.recipe).is_none();
         self.update(|figures| {
@@ -120,14 +124,9 @@ impl History {
             figures.dropped_time += dropped;
             figures.second_time += second;
             (figures.last_second_time, figures.last_switch) = (Some(second), Some(now));
-            figures.last_winner = winner.0;
+            figures.last_winner = win.kind;
             if is_lesson {
-                figures.lessons.note_win(
-                    &situation,
-                    (!was_early).then_some(first.as_secs_f64()),
-                    second.as_secs_f64(),
-                    winner,
-                );
+                figures.lessons.note_win(&situation, first.as_secs_f64(), win);
             }
         });
         if is_lesson {
@@ -152,17 +151,24 @@ impl History {
         self.update(|figures| figures.watched += 1);
     }
 
-    /// The first plan has given the rows that were asked for. `was_in_vain` says that the query was planned again for nothing.
-    pub fn note_first_plan(&self, time: Duration, was_watched: bool, was_in_vain: bool) {
+    /// The first plan has given the rows that were asked for.
+    pub fn note_first_plan(&self, time: Duration, Ending { was_watched, was_replanned, had_credit }: Ending) {
+        let has_entry = || table::change(self.key(), xact::now(), |_| ()).is_some();
+        if !was_replanned && !was_watched && !has_entry() {
+            return;
+        }
         let situation = self.situation();
-        let note = |figures: &mut Figures| {
+        let is_lesson = !was_watched && learns() && pin_of(self.execution, &self.recipe).is_none();
+        self.update(|figures| {
             figures.last_native_time = Some(time);
             if was_watched {
                 figures.watched_time += time;
-            } else if was_in_vain && learns() {
-                figures.lessons.note_vain_trial(&situation, time.as_secs_f64());
+            } else if is_lesson {
+                figures.lessons.note_finish(&situation, time.as_secs_f64(), was_replanned, had_credit);
             }
-        };
-        if was_in_vain || was_watched { self.update(note) } else { _ = table::change(self.key(), xact::now(), note) }
+        });
+        if is_lesson {
+            table::mark(identity::signature(&self.recipe));
+        }
     }
 }

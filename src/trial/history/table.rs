@@ -82,7 +82,7 @@ impl Entry {
 
 pub(super) static TABLE: SharedTable<Entry> = SharedTable::new(c"lpbound switches", MOST_STATEMENTS);
 
-/// A bit for each signature of a statement whose second plan has won. Others may share it.
+/// A bit for each signature of a statement of which something has been learned. Others may share it.
 static MARKS: SharedWords = SharedWords::new(c"lpbound winners", MARK_WORDS);
 
 // Without shared memory, one mark stands for all.

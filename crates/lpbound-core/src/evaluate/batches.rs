@@ -227,7 +227,7 @@ impl<File: SpillFile> Batches<File> {
     pub(super) fn pool(&mut self, team: &mut dyn Team<File>) {
         let Spilled { file, cells, .. } = &mut self.spilled;
         let mut cells: Vec<&mut Blocks<File>> = cells.iter_mut().flatten().collect();
-        let own = (0..cells.len()).map(|list| Parcel { list, ranges: Vec::new(), blocks: std::mem::take(cells[list]) });
+        let own = (0..cells.len()).map(|list| Parcel { list, blocks: std::mem::take(cells[list]) });
         for parcel in team.pool(file, own.filter(|parcel| !parcel.blocks.is_empty()).collect()) {
             cells[parcel.list].extend(parcel.blocks);
         }

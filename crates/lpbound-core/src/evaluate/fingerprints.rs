@@ -1,6 +1,6 @@
 //! Words for strings that are equal exactly when the strings are, in bounded memory.
 //!
-//! A short string is its own word. A long one is hashed, and sorted beside its hash. If two turn out to share one, the caller
+//! Each is hashed, and sorted beside its hash. If two turn out to share one, the caller
 //! starts again with another seed.
 
 use super::tally::hash;
@@ -25,20 +25,12 @@ impl<File: SpillFile> Fingerprints<File> {
         }
     }
 
-    /// No word has the highest bit set.
     #[inline]
-    pub fn word(&mut self, string: &[u8]) -> u64 {
-        let (whole, rest) = string.as_chunks();
-        let last = rest.iter().fold(1, |word, &byte| word << 8 | u64::from(byte));
-        if whole.is_empty() {
-            return last;
-        }
-        let word = hash(whole.iter().map(|&bytes| u64::from_le_bytes(bytes)).chain([last, self.seed]), self.seed + 1)
-            & self.mask
-            | 1 << 62;
+    pub fn word(&mut self, string: &[u64]) -> u64 {
+        let word = hash(string.iter().copied().chain([self.seed]), self.seed + 1) & self.mask;
         self.image.clear();
         self.image.extend(word.to_be_bytes());
-        self.image.extend_from_slice(string);
+        self.image.extend(string.iter().flat_map(|word| word.to_le_bytes()));
         self.seen.add(&self.image, 1);
         word
     }

@@ -2,13 +2,10 @@
 
 use super::batches::{Block, Layout, SpillFile};
 use super::sets::{Set, members};
-use super::team::{Parcel, Stored};
+use super::team::Stored;
 use super::work::Meter;
 use std::cell::Cell;
 use std::rc::Rc;
-
-/// Stands for NULL in a key by which an outer join looks up its right side.
-pub const NULL_KEY: u64 = 1 << 63;
 
 /// A block that gives its memory back when it is dropped.
 pub(super) struct Held {
@@ -129,15 +126,6 @@ impl<File: SpillFile> Records<File> {
         held
     }
 
-    /// Writes the blocks that are not in the file yet.
-    pub fn parcel(&self, list: usize, file: &mut File) -> Parcel<File::Place> {
-        let stored = |slot: &Slot<File>| match slot {
-            Slot::Held(held) => Stored::write(&held.block, file),
-            Slot::Stored(stored) => *stored,
-        };
-        Parcel { list, ranges: self.ranges.clone(), blocks: self.slots.iter().map(stored).collect() }
-    }
-
     #[inline]
     pub fn each(&self, space: &mut Space<File>, mut visit: impl FnMut(&[u64], &mut Space<File>)) {
         for at in 0..self.blocks() {
@@ -178,32 +166,6 @@ impl<File: SpillFile> Writer<File> {
     #[inline]
     pub fn copy(&mut self, record: &[u64], space: &mut Space<File>) {
         self.block.words.extend(record.iter().copied());
-        self.end_record(space);
-    }
-
-    /// Adds blocks that are in the file, where those stay that there is no room for.
-    pub fn add_parcel(&mut self, parcel: Parcel<File::Place>, space: &mut Space<File>) {
-        let records = &mut self.records;
-        for ([least, most], [from, to]) in records.ranges.iter_mut().zip(parcel.ranges) {
-            (*least, *most) = (from.min(*least), to.max(*most));
-        }
-        for stored in parcel.blocks {
-            (records.rows, records.words) = (records.rows + stored.rows, records.words + stored.words);
-            records.slots.push(space.hold(stored.words, |file| stored.read(file)).unwrap_or(Slot::Stored(stored)));
-        }
-    }
-
-    /// Adds some rows of a batch, in which its keys are these columns.
-    pub fn add_batch(&mut self, columns: &[&[u64; 64]], rows: u64, space: &mut Space<File>) {
-        let words = &mut self.block.words;
-        match *columns {
-            [only] if rows == u64::MAX => words.extend_from_slice(only),
-            [first, second] if rows == u64::MAX => {
-                words.extend_from_slice(std::array::from_fn::<_, 64, _>(|row| [first[row], second[row]]).as_flattened())
-            }
-            _ => members(rows).for_each(|row| columns.iter().for_each(|column| words.push(column[row]))),
-        }
-        self.block.rows += rows.count_ones() as usize - 1;
         self.end_record(space);
     }
 

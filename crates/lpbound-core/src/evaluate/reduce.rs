@@ -5,7 +5,7 @@
 //! later loses those that its parent has none for.
 
 use super::batches::{Layout, SpillFile};
-use super::records::{Inputs, NULL_KEY, Records, Space, Writer};
+use super::records::{Inputs, Records, Space, Writer};
 use super::sets::{Set, all_below, members};
 use super::tally::{Side, dense_span, with_tally};
 use std::rc::Rc;
@@ -47,7 +47,6 @@ pub fn cyclic_core(sets: &[Set], may_go: Set) -> Set {
 pub(super) enum Matches {
     Multiply,
     Required,
-    Forbidden,
 }
 
 /// What is kept of the parent.
@@ -82,7 +81,7 @@ pub(super) fn absorb<File: SpillFile>(
         &mut |tally, records, space| {
             records.each(space, |record, space| {
                 let found = tally.get(record, &own);
-                let factor = if may_repeat { found } else { u64::from((found > 0) == (matches == Matches::Required)) };
+                let factor = if may_repeat { found } else { u64::from(found > 0) };
                 let weight = records.layout.weight(record).saturating_mul(factor);
                 if is_total {
                     total = total.saturating_add(weight);
@@ -127,28 +126,6 @@ pub(super) fn distinct<File: SpillFile>(
         Writer::new(Layout { variables: members(kept).collect(), has_columns: false }, space.block_words(1));
     with_tally([records, none].map(|records| Side { records, places: &places }), 0, space, &mut |tally, _, space| {
         tally.each(|keys| writer.copy(keys, space));
-    });
-    writer.finish(space)
-}
-
-/// The right side of a left join, with a record of NULLs for each key on the left that it lacks. Their inner join is the left join.
-pub(super) fn padded<File: SpillFile>(
-    right: Rc<Records<File>>,
-    left: Rc<Records<File>>,
-    space: &mut Space<File>,
-) -> Rc<Records<File>> {
-    let shared = right.variables() & left.variables();
-    let lacking = absorb(distinct(left, shared, space), right.clone(), Matches::Forbidden, Kept::ALL, space);
-    let mut writer = Writer::new(right.layout.clone(), space.block_words(1));
-    right.each(space, |record, space| writer.copy(record, space));
-    let places: Vec<Option<usize>> = right
-        .layout
-        .variables
-        .iter()
-        .map(|variable| lacking.layout.variables.iter().position(|own| own == variable))
-        .collect();
-    lacking.each(space, |record, space| {
-        writer.add(places.iter().map(|place| place.map_or(NULL_KEY, |place| record[place])), 1, &[], space)
     });
     writer.finish(space)
 }

@@ -10,12 +10,10 @@ pub struct Stored<Place> {
     pub place: Place,
 }
 
-/// One process's blocks of one input or cell.
+/// One process's blocks of one partition or cell.
 pub struct Parcel<Place> {
-    /// The number of that input or cell.
+    /// The number of that.
     pub list: usize,
-    /// For an input, the least and the greatest value of each key.
-    pub ranges: Vec<[i64; 2]>,
     pub blocks: Vec<Stored<Place>>,
 }
 
@@ -23,6 +21,19 @@ pub struct Parcel<Place> {
 pub trait Team<File: SpillFile> {
     /// Whether the next share of the work is this process's.
     fn claim(&mut self) -> bool;
+
+    /// Whether there may be other processes.
+    fn is_shared(&self) -> bool {
+        false
+    }
+
+    /// Whether the current round was over when this process came.
+    fn is_late(&mut self) -> bool {
+        false
+    }
+
+    /// Says that this process takes part in no more rounds.
+    fn leave(&mut self) {}
 
     /// Begins a round, if there can be one. What is appended to `file` in it can then be read by all.
     fn begin(&mut self, _file: &mut File) -> bool {

@@ -59,15 +59,6 @@ impl<'a, File: SpillFile> Runs<'a, File> {
         self.runs.is_empty()
     }
 
-    pub fn count(&self) -> usize {
-        self.runs.len()
-    }
-
-    /// The bytes for runs that are still free.
-    pub fn room(&self) -> usize {
-        8 * self.room
-    }
-
     /// Adds a record, which is not before the last, to the open run.
     #[inline]
     pub fn push(&mut self, record: &[u64]) {
@@ -204,11 +195,6 @@ impl<File: SpillFile> Merge<'_, File> {
     #[inline]
     pub fn skip(&mut self, length: usize, records: &mut impl Records) {
         self.tournament.skip(length, &mut self.runs, records);
-    }
-
-    /// Leaves its file unclosed, as unwinding does.
-    pub fn abandon(&mut self) {
-        self.runs.file = File::default();
     }
 }
 

@@ -5,12 +5,14 @@
 
 mod batch;
 mod index;
+mod pages;
 mod reader;
 mod tuples;
 mod versions;
 
 pub use batch::{Absent, Batch, Head};
 pub use index::{IndexKey, Place};
+pub use pages::PageScan;
 pub use reader::{Field, Reader};
 pub use tuples::Tuples;
 pub use versions::Version;

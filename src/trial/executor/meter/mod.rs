@@ -66,7 +66,7 @@ pub struct Terms<'a> {
     pub budget: u64,
     /// Whether the plan's target lists may call volatile functions.
     pub volatile: bool,
-    /// How many times the rows that fit in `work_mem` may be held in a file beside them, once `judge` has let a full plan go on.
+    /// How many times the rows that fit in `work_mem` may be held in a file beside them.
     pub spills: f64,
     /// The rows of a cursor's earlier runs, if its trial may go on from one to the next.
     pub given: Option<&'a Given>,
@@ -77,8 +77,6 @@ pub struct Terms<'a> {
 struct Meter<'a> {
     /// The calls of nodes until the work is next summed up.
     countdown: Cell<i64>,
-    /// The rows of the last join since then.
-    results: Cell<u64>,
     race: &'a Race,
     execution: Execution,
     process: Process,
@@ -105,8 +103,6 @@ struct Meter<'a> {
     held: RefCell<Held>,
     is_suspended: Cell<bool>,
     most_rows: u64,
-    /// Whether the held rows have filled their memory.
-    is_full: Cell<bool>,
 }
 
 fn command() -> sys::CommandId {
@@ -175,7 +171,6 @@ impl Meter<'_> {
         self.countdown.set(self.interval.get() as i64);
         self.own_steps.set(self.own_steps.get() + steps);
         self.race.steps.fetch_add(steps, Relaxed);
-        self.race.results.fetch_add(self.results.take(), Relaxed);
         steps
     }
 
@@ -288,7 +283,7 @@ impl Meter<'_> {
 
     fn weigh(&self) {
         let per_call = (self.sum_up() / self.interval.get()).max(1);
-        let (steps, results) = (self.race.steps.load(Relaxed), self.race.results.load(Relaxed));
+        let steps = self.race.steps.load(Relaxed);
         self.look_for_waste();
         // A function that claims to be stable may have written all the same.
         if !self.has_begun.get() || self.command.get() != Some(command()) {
@@ -296,8 +291,6 @@ impl Meter<'_> {
         } else if self.process != Process::Worker {
             let pause = Pause {
                 steps,
-                results,
-                is_full: self.is_full.get(),
                 waste: self.race.waste(),
                 given: self.terms.given,
                 execution: self.execution,
@@ -385,8 +378,6 @@ impl Meter<'_> {
                 slot = next();
             }
             if is_row(slot) && (*hold).rows() > 0 && self.terms.spills > 0.0 {
-                self.is_full.set(true);
-                self.check(Stop::Jump, null_mut());
                 let mut room = (self.terms.spills * (*hold).rows() as f64) as u64;
                 while is_row(slot) && self.race.is(State::Open) && room > 0 {
                     (*hold).spill(slot, (*node).state);
@@ -419,9 +410,7 @@ pub fn run_on_trial(run: Run, terms: Terms) -> Option<Outcome> {
     let (own, segment) =
         (Race::default(), if run.is_parallel() { Some(Segment::create(run.execution)?) } else { None });
     let race = segment.as_ref().map_or(&own, Segment::race);
-    let [steps, results] = terms.given.map_or([0; 2], |given| given.work.get());
-    race.steps.store(steps, Relaxed);
-    race.results.store(results, Relaxed);
+    race.steps.store(terms.given.map_or(0, |given| given.steps.get()), Relaxed);
     race.budget.store(terms.budget, Relaxed);
     // SAFETY: reads a variable of this process, which a Gather may be jumped out of before it has been put back.
     let _participation = run.is_parallel().then(|| Participation(unsafe { sys::parallel_leader_participation }));
@@ -455,7 +444,6 @@ fn metered(run: Run, race: &Race, roles: Vec<Role>, terms: Terms, process: Proce
         .filter(|&node| process == Process::Leader && unsafe { is_parallel_hash_join(node) });
     let meter = Meter {
         countdown: Cell::new(interval as i64),
-        results: Cell::new(0),
         race,
         execution: run.execution,
         process,
@@ -476,7 +464,6 @@ fn metered(run: Run, race: &Race, roles: Vec<Role>, terms: Terms, process: Proce
         has_begun: Cell::new(process == Process::Worker),
         held: RefCell::default(),
         is_suspended: Cell::new(false),
-        is_full: Cell::new(false),
     };
     // SAFETY: the execution has started. After an error its plan is never run again.
     unsafe { meter.install((*run.execution.estate).es_query_cxt) };
@@ -488,7 +475,7 @@ fn metered(run: Run, race: &Race, roles: Vec<Role>, terms: Terms, process: Proce
     }
     // SAFETY: the run has ended.
     unsafe { meter.uninstall() };
-    meter.terms.given.inspect(|given| given.work.set([race.steps.load(Relaxed), race.results.load(Relaxed)]));
+    meter.terms.given.inspect(|given| given.steps.set(race.steps.load(Relaxed)));
     meter
         .winner
         .get()

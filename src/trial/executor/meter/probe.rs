@@ -79,7 +79,6 @@ unsafe fn step(node: Node, probe: *mut Probe, meter: &Meter) -> Slot {
             next(node)
         };
         (*probe).given += u64::from(is_row(slot));
-        meter.results.set(meter.results.get() + u64::from((*probe).role.gives_result));
         meter.countdown.set(meter.countdown.get() - 1);
         if meter.countdown.get() > 0 && meter.race.may_run() { slot } else { meter.check((*probe).role.stop, slot) }
     }

@@ -6,7 +6,7 @@ use super::probe::probe;
 use crate::pg::node::{Ptr, cells};
 use crate::pg::sys::{self, NodeTag};
 use crate::trial::executor::Node;
-use crate::trial::policy::Waste;
+use crate::trial::executor::race::Waste;
 
 /// A node wastes rows if it reads one for every few steps of the plan, and gives only one of very many.
 const STEPS_PER_READ: f64 = 8.0;

@@ -57,7 +57,7 @@ pub struct Multiway<File: SpillFile> {
 
 impl<File: SpillFile> Multiway<File> {
     pub fn new(intake: Intake<File>) -> Self {
-        let (inputs, space) = intake.finish();
+        let Intake { inputs, space } = intake;
         Multiway {
             inputs,
             space,
@@ -73,11 +73,9 @@ impl<File: SpillFile> Multiway<File> {
         }
     }
 
-    /// Starts on the rows for some free inputs, which all have columns. After the last start, the inputs need not be kept.
-    pub fn start(&mut self, free: Set, is_last: bool, team: &mut dyn Team<File>) {
-        self.stop();
-        self.has_all = false;
-        let inputs = if is_last { std::mem::take(&mut self.inputs) } else { self.inputs.clone() };
+    /// Starts on the rows for some free inputs, which all have columns. It is called once.
+    pub fn start(&mut self, free: Set, team: &mut dyn Team<File>) {
+        let inputs = std::mem::take(&mut self.inputs);
         self.start_on(inputs, free, team);
     }
 
@@ -192,7 +190,7 @@ impl<File: SpillFile> Multiway<File> {
         Some(())
     }
 
-    /// The payload of the current row of a free input, by its place among those. It is empty for the NULLs of a left join.
+    /// The payload of the current row of a free input, by its place among those.
     #[inline]
     pub fn payload(&self, place: usize) -> &[u64] {
         match &self.phase {
