@@ -59,6 +59,7 @@ fn with_level<T>(planning: &Planning, root: Root, work: impl FnOnce(&Level) -> T
         root,
         estimate: &Statistics::new(planning, root),
         may_fail: planning.may_fail.get(),
+        takes_one_table: planning.goal.is_second() && !planning.keeps_joins,
         is_forced: planning.unsearched.get() == Some(root),
         keeps_joins: planning.keeps_joins,
     };

@@ -15,6 +15,8 @@ const STEPS_PER_PAIR: u64 = 200;
 const READINGS_TO_COMPILE_FOR: f64 = 4.0;
 /// Bounds are often far too high, and the scans say more. A good plan takes no more than this many times as long as those.
 const TIME_PER_SCAN: f64 = 3.0;
+/// A plan takes about this many times as long as the steps that its cost stands for.
+const TIME_PER_COST: f64 = 2.25;
 /// The time in which parallel workers start.
 const WORKER_START: f64 = 5e-3;
 
@@ -24,7 +26,7 @@ fn cost_per_step() -> f64 {
 }
 
 fn time_of(cost: f64) -> f64 {
-    cost / cost_per_step() * STEP
+    cost / cost_per_step() * TIME_PER_COST * STEP
 }
 
 /// The plan that gives a statement's rows, or that of the WITH clause which writes first.
@@ -53,9 +55,9 @@ pub fn of_first(first: Statement) -> f64 {
     time_of(first.planTree().total_cost)
 }
 
-/// What it may take to form the rows that the engine spares a second plan.
-pub fn of_spared_rows(second: Statement) -> f64 {
-    second.nodes().filter_map(join::join_rows).sum::<f64>() * STEP
+/// What the bounds say that PostgreSQL's own nodes may take, where a second plan has the engine.
+pub fn of_spared_work(second: Statement) -> f64 {
+    time_of(second.nodes().filter_map(join::spared_cost).sum())
 }
 
 /// For a plan from the bounds, whose cost is for the worst case.

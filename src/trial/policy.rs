@@ -13,8 +13,9 @@ const SLACK: f64 = 1e-3;
 /// Of a time that the first plan is known to take, it has this share at once.
 const CREDIT: f64 = 0.8;
 /// A bid has to promise that it takes this many times less than the rest of the first plan.
-const PAYOFF: f64 = 1.5;
-/// A first plan that has overrun its estimate some times over is expected to do so again, up to this many times.
+const PAYOFF: f64 = 2.0;
+/// A first plan that has overrun its estimate some times over is expected to take that many times as long again, within these limits.
+const LEAST_OVERRUN: f64 = 1.5;
 const MOST_OVERRUN: f64 = 16.0;
 /// After a loss, a bid asks for this many times the time that was wasted, and at least for this share of the work that was kept.
 const GROWTH: f64 = 2.0;
@@ -27,8 +28,6 @@ const LEAST_PRICE: f64 = 0.5e-3;
 /// A planning may have to load statistics for this long, beside its own work. Most find nothing better.
 const LOADING: f64 = 2e-3;
 const PLANNING_DOUBT: f64 = 6.0;
-/// A plan that has won before is hardly in doubt.
-const WINNER_DOUBT: f64 = 0.1;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Account {
@@ -49,13 +48,15 @@ impl Account {
     /// The time that the first plan is likely still to take.
     fn remaining(&self) -> f64 {
         let expected = self.expected.max(self.known);
-        let overrun = (self.spent / expected).min(MOST_OVERRUN);
+        let overrun = (self.spent / expected).clamp(LEAST_OVERRUN, MOST_OVERRUN);
         expected.max(overrun * self.spent) - self.spent
     }
 
     /// The time limit for a bid, if it is to be taken now.
     pub fn limit(&self, bid: Bid) -> Option<f64> {
-        let limit = self.balance().min(self.remaining() / (PAYOFF * bid.doubt));
+        // Credit is not given again unless it pays, so no doubt holds it back.
+        let worth = if self.known > self.spent { f64::INFINITY } else { self.remaining() / (PAYOFF * bid.doubt) };
+        let limit = self.balance().min(worth);
         (limit >= bid.price).then_some(limit)
     }
 }
@@ -82,13 +83,13 @@ impl Bid {
 
     /// For making or attempting a plan that has won in an earlier run, which has also shown that the account can pay.
     pub fn of_winner() -> Bid {
-        Bid { price: LEAST_PRICE, doubt: WINNER_DOUBT }
+        Bid { price: 0.0, doubt: 1.0 }
     }
 
     /// After it has run out of time. `kept` is all work on its plan that need not be done again.
     pub fn after_loss(self, wasted: f64, kept: f64) -> Bid {
         let price = (GROWTH * wasted).max(SLICE * kept).max(LEAST_PRICE);
-        Bid { price, doubt: (DOUBT_GROWTH * self.doubt).clamp(1.0, MOST_DOUBT) }
+        Bid { price, doubt: (DOUBT_GROWTH * self.doubt).min(MOST_DOUBT) }
     }
 
     /// The least is the most promising.

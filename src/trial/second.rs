@@ -20,7 +20,7 @@ pub struct SecondPlan {
     /// How many nodes of its plan lie above the one whose rows an attempt stores. Those run only once it has won.
     pub depth: usize,
     pub bid: Bid,
-    /// The time that it may take to form the rows which it spares.
+    /// The time that PostgreSQL's own nodes may take for what its engine does.
     pub spared: f64,
     /// The estimate of its largest join.
     pub rows: f64,
@@ -107,7 +107,7 @@ impl SecondPlan {
             statement,
             depth: depth + usize::from(scrolls),
             bid,
-            spared: estimates::of_spared_rows(statement),
+            spared: estimates::of_spared_work(statement),
             rows,
         })
     }

@@ -143,6 +143,6 @@ fn steps_until_attempt(recipe: &Recipe, first: Statement, second: Statement) -> 
             .unwrap_or(f64::INFINITY)
     };
     let planned = due(1e-4, expected, Bid::of_planning(estimates::steps_of_planning(recipe) as f64 * STEP));
-    let attempted = due(planned, expected.max(estimates::of_spared_rows(second)), estimates::bid_of_second(second));
+    let attempted = due(planned, expected.max(estimates::of_spared_work(second)), estimates::bid_of_second(second));
     settings::forced_budget().unwrap_or((attempted / STEP) as u64)
 }

@@ -272,7 +272,8 @@ fn check(rng: &mut Rng, sizes: &[usize], values: [i64; 2], memory: usize) {
         Need::CountDistinct { key: identical(first + 2), rows: Some(first + 3) },
         Need::All(Term::Column(greatest), Role::Greatest(Order::Identity)),
     ];
-    let chosen: Vec<usize> = (0..all.len()).filter(|_| rng.bool()).collect();
+    let among = [2, all.len()][rng.usize(..3).min(1)];
+    let chosen: Vec<usize> = (0..among).filter(|_| rng.bool()).collect();
     query.groups = groups.iter().copied().map(identical).collect();
     query.needs = chosen.iter().map(|&at| all[at].clone()).collect();
     let summary = |(mut key, rows): (Vec<Cell>, Vec<&Joined>)| {

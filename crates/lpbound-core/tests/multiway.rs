@@ -21,7 +21,7 @@ fn join_with(tables: &[Table], free: u64, memory: usize, parts: usize, patience:
     let (mut weights, mut steps) = (Weights::new(), 0);
     for part in 0..parts {
         let is_free = |input: usize| free >> input & 1 == 1;
-        let mut intake = Intake::<File>::new(memory, || ());
+        let mut intake = Intake::new(File::default(), memory);
         for (input, (variables, rows)) in tables.iter().enumerate() {
             intake.add_input(Layout { variables: variables.clone(), has_columns: is_free(input) }, |add| {
                 for (keys, payload) in rows.iter().map(|row| row.split_at(variables.len())) {

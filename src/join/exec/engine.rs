@@ -21,7 +21,7 @@ use std::rc::Rc;
 /// One run, from the first row that is asked for.
 struct Run {
     progress: Rc<RefCell<Progress>>,
-    /// Whether a [`KeptWork`] has that too, and will close its file.
+    /// Whether a [`KeptWork`] has that too, and will close its files.
     is_kept: bool,
     batch: Batch,
     /// Its next record, and how often the one before is yet to be given.
@@ -178,11 +178,8 @@ impl Engine {
         self.work = self.work();
         self.children.reset();
         self.types.forget_parameters();
-        let Some(Run { progress, is_kept, .. }) = self.run.take() else { return };
-        progress.borrow_mut().evaluation.stop();
-        if let Some(progress) = Rc::into_inner(progress).filter(|_| !is_kept) {
-            progress.into_inner().evaluation.close();
-        }
+        let own = self.run.take().filter(|run| !run.is_kept).and_then(|run| Rc::into_inner(run.progress));
+        own.into_iter().for_each(|progress| progress.into_inner().evaluation.close());
     }
 
     /// The work of all runs so far, and the batches of their searches.

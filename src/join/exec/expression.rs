@@ -269,8 +269,8 @@ impl Expression {
                 all.pick(&Vec::from_iter(rows.start as u32..rows.end as u32)).into()
             };
         }
-        let column = |number: i16| (number as usize - 1, &*batch.columns[place_of(numbers, number)]);
-        let columns: Vec<(usize, &Vector)> = self.numbers().map(column).collect();
+        let column = |number: i16| (number, &*batch.columns[place_of(numbers, number)]);
+        let columns: Vec<(i16, &Vector)> = self.numbers().map(column).collect();
         let is_column = self.node.unlabelled().cast::<sys::Var>().is_some();
         let (mut results, mut room, most) = (Vector::default(), Vec::new(), most_bytes());
         // SAFETY: the caller's promise.
@@ -283,7 +283,9 @@ impl Expression {
                 results.push(match compiled {
                     None => self.scratch.run(|| self.form.value(datum(columns[0].1.get(row)), &mut room)),
                     Some(compiled) => {
-                        columns.iter().for_each(|&(place, values)| store(compiled.slot, place, datum(values.get(row))));
+                        columns.iter().for_each(|&(number, values)| {
+                            store(compiled.slot, number as usize - 1, datum(values.get(row)))
+                        });
                         compiled.compute(self.form, &mut room)
                     }
                 });

@@ -7,7 +7,7 @@ use super::children::renew_rechecked_rows;
 use super::expression::{Expression, Scratch, most_bytes};
 use crate::join::formula::is_formula;
 use crate::pg::node::{Node, Ptr};
-use crate::pg::storage::scan::PageScan;
+use crate::pg::storage::scan::{ADDRESS, PageScan};
 use crate::pg::sys;
 use lpbound_core::engine::{BATCH, Batch, Inputs, Program, Scan, Vector, keep_rows};
 use lpbound_core::evaluate::Set;
@@ -63,7 +63,8 @@ impl Input {
         let (outputs, filters) = plan.outputs_and_filters();
         let is_plain =
             |own: &Node| !own.has_subplans() && !own.is_volatile() && own.columns().all(|var| var.varattno > 0);
-        let is_direct = has_pages && outputs.iter().chain(&filters).all(is_plain);
+        let is_address = |own: &Node| own.cast::<sys::Var>().is_some_and(|var| var.varattno == ADDRESS);
+        let is_direct = has_pages && outputs.iter().filter(|own| !is_address(own)).chain(&filters).all(is_plain);
         let filters = is_direct.then(|| {
             let (formulas, others): (Vec<Node>, Vec<Node>) = filters.into_iter().partition(|&own| is_formula(own));
             [formulas, others]

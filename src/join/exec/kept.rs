@@ -1,6 +1,6 @@
 //! Keeps what the engine has done in a lost attempt, so that the next attempt at the same plan goes on from there.
 //!
-//! An evaluation is plain data and a temporary file. Both attempts read one snapshot, and no user code runs between them.
+//! An evaluation is plain data and temporary files. Both attempts read one snapshot, and no user code runs between them.
 
 use crate::error::Error;
 use crate::pg::node::{Ptr, cells, members};
@@ -123,7 +123,7 @@ impl KeptWork {
     /// Called after a lost attempt. Gives the seconds of all work on a plan that need not be done again.
     pub fn settle(&self, statement: Statement) -> f64 {
         let mut nodes = self.nodes.borrow_mut();
-        nodes.retain(|node| self.owner.get().is_some() || !node.progress.borrow().evaluation.has_spilled());
+        nodes.retain(|node| self.owner.get().is_some() || !node.progress.borrow().evaluation.may_have_files());
         nodes.iter().filter(|node| node.statement == statement).map(|node| node.progress.borrow_mut().settle()).sum()
     }
 

@@ -69,6 +69,8 @@ pub struct Blueprint {
     pub gives: Gives,
     /// The estimate of the join's rows.
     pub rows: f64,
+    /// What the same step would cost with PostgreSQL's joins.
+    pub rivals: f64,
     /// Whether all its rows are likely to be asked for, so that the first may wait.
     pub is_read_whole: bool,
 }

@@ -6,10 +6,10 @@ use super::estimate::Estimate;
 use super::joins::Joins;
 use super::node::{self, Offer};
 use super::outputs::Outputs;
-use super::reading::{Reading, readings, row_cost};
+use super::reading::{Reading, operator_cost, readings, row_cost};
 use super::terms::Terms;
 use crate::pg::node::{Node, Rel, Root};
-use crate::pg::planning::paths::{page_and_setup_costs, rows_of_one_process, unit_costs};
+use crate::pg::planning::paths::{page_and_setup_costs, rows_of_one_process};
 use lpbound_core::engine::{self, Comparison, Compiled, Condition, Input, Need, Order, Query, Sizes, Term};
 use lpbound_core::evaluate::{Set, members};
 
@@ -28,6 +28,8 @@ pub struct Level<'a> {
     pub estimate: &'a dyn Estimate,
     /// Whether an error of this plan would not be the statement's.
     pub may_fail: bool,
+    /// Whether the engine may group the rows of one table too.
+    pub takes_one_table: bool,
     /// Whether the engine is to be its only plan.
     pub is_forced: bool,
     /// Whether its join has to be a node of its own, which counts its rows.
@@ -95,7 +97,7 @@ impl<'a> Candidate<'a> {
         Declined::Lateral.unless(inputs.iter().all(|own| own.lateral_relids.is_null()))?;
         Declined::NullableExpression.unless(root.placeholder_list.is_null())?;
         Declined::TooLarge.unless(inputs.len() <= Set::BITS as usize)?;
-        let readings = readings(root, &inputs, 0).ok_or(Declined::Lateral)?;
+        let readings = readings(root, &inputs, 0).ok_or(Declined::NothingToDo)?;
         Declined::Costlier
             .unless(level.is_forced || readings.iter().map(|own| own.cost).sum::<f64>() <= 2.0 * rivals)?;
         let mut terms = Terms::new(root, inputs);
@@ -147,6 +149,7 @@ impl<'a> Candidate<'a> {
             block: self.joins.block.clone(),
             groups: self.groups.clone(),
             needs: self.needs.clone(),
+            sets: 0,
         }
     }
 
@@ -165,16 +168,16 @@ impl<'a> Candidate<'a> {
             let columns: f64 = self.computed(at).into_iter().map(|column| row_cost(*root, column)).sum();
             readings[at].cost + readings[at].path.rows * columns
         };
-        let pooling = POOLING * compiled.storing * unit_costs().1
+        let pooling = POOLING * compiled.storing * operator_cost()
             + WAITING * compiled.program.rounds() as f64 * page_and_setup_costs().1;
         let work =
-            rows_of_one_process(compiled.work, workers) * unit_costs().1 + if workers > 0 { pooling } else { 0.0 };
+            rows_of_one_process(compiled.work, workers) * operator_cost() + if workers > 0 { pooling } else { 0.0 };
         let cost = members(compiled.inputs).map(of_input).sum::<f64>() + work;
         Ok(Variant { compiled, readings, workers, cost })
     }
 
     /// All that the node needs of a variant.
-    pub fn offer(&self, Variant { compiled, readings, .. }: Variant, gives: Gives, rows: f64) -> Offer {
+    pub fn offer(&self, Variant { compiled, readings, .. }: Variant, gives: Gives, rows: f64, rivals: f64) -> Offer {
         let Terms { root, calls, orders, .. } = &self.terms;
         let on_nulls = |column: Node| {
             column.replacing(&column.columns().map(|var| (var.node(), var.node().null())).collect::<Vec<_>>())
@@ -204,6 +207,7 @@ impl<'a> Candidate<'a> {
                 gates: self.gates.clone(),
                 gives,
                 rows,
+                rivals: rivals.min(f64::MAX),
                 is_read_whole: !matches!(gives, Gives::Rows(_)) || root.tuple_fraction <= 0.0,
             },
         }

@@ -28,3 +28,8 @@ pub fn gives_groups(node: Plan) -> bool {
 pub fn join_rows(node: Plan) -> Option<f64> {
     Blueprint::of(node).map(|blueprint| blueprint.rows)
 }
+
+/// What PostgreSQL's own nodes would cost in the place of one of the engine's, with the same estimates.
+pub fn spared_cost(node: Plan) -> Option<f64> {
+    Blueprint::of(node).map(|blueprint| blueprint.rivals)
+}

@@ -36,7 +36,7 @@ pub use candidate::Level;
 pub use custom::{Methods, Provider};
 pub use declined::Declined;
 pub use estimate::Estimate;
-pub use finish::{finish, gives_groups, join_rows};
+pub use finish::{finish, gives_groups, join_rows, spared_cost};
 pub use node::engine_plan;
 pub use offer::{offer_for_groups, offer_for_rows};
 pub use search::{is_whole, listed_rels, own_search};

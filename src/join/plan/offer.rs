@@ -11,6 +11,7 @@ use super::outputs::Outputs;
 use super::terms::Use;
 use crate::pg::node::{Node, Ptr, Rel, Root};
 use crate::pg::planning::paths::{page_and_setup_costs, rows_of_one_process, unit_costs};
+use crate::pg::storage::scan::ADDRESS;
 use crate::pg::sys::{self, CmdType};
 use lpbound_core::engine::{Block, Comparison, Condition, Kind, Order, Role};
 
@@ -60,7 +61,7 @@ impl Bid<'_> {
 
     fn add_path(&self, variant: Variant) {
         let (costs, workers) = (self.costs(&variant), variant.workers);
-        let offer = self.candidate.offer(variant, self.gives, self.join.rows);
+        let offer = self.candidate.offer(variant, self.gives, self.join.rows, self.rivals);
         node::add_path(self.level.root, self.provider, &self.step, &offer, costs, workers);
     }
 
@@ -72,7 +73,9 @@ impl Bid<'_> {
             .and_then(|own| self.candidate.variant(own).ok());
         let shared = shared.filter(|own| own.compiled.program.meetings() <= MOST_MEETINGS);
         let [startup, total] = self.costs(&serial);
-        let is_blind = level.estimate.is_blind(self.join) && level.root.tuple_fraction <= 0.0;
+        let is_blind = self.candidate.terms.inputs.len() > 1
+            && level.estimate.is_blind(self.join)
+            && level.root.tuple_fraction <= 0.0;
         let is_sound = serial.compiled.is_linear || serial.compiled.program.searches();
         let is_feared = is_blind && is_sound && BLIND_MARGIN * rel.least_cost() > startup;
         let saves_later = rel.least_cost() <= total && total < self.rivals;
@@ -124,14 +127,17 @@ pub fn offer_for_groups(level: &Level, join: Rel, rel: Rel, is_distinct: bool) -
     let follows_join =
         if is_distinct { !is_grouped && !root.hasHavingQual && !query.hasWindowFuncs } else { is_grouped };
     Declined::NothingToDo.unless(follows_join && rel.reloptkind == sys::RelOptKind::RELOPT_UPPER_REL)?;
-    check_join(join)?;
+    let is_table = level.takes_one_table && join.reloptkind == sys::RelOptKind::RELOPT_BASEREL;
+    if !is_table {
+        check_join(join)?;
+    }
     Declined::Grouping
         .unless(query.groupingSets.is_null() && !query.hasTargetSRFs && !(is_distinct && query.hasDistinctOn))?;
     Declined::RowLocks.unless(root.rowMarks.is_null())?;
     let first = rel.first_path().ok_or(Declined::NothingToDo)?;
     let having: Vec<Node> = query.havingQual().collect();
     let expressions: Vec<Node> = first.pathtarget().exprs().chain(having.iter().copied()).collect();
-    let count = mere_count(root, &expressions).map(node::partial);
+    let count = mere_count(root, &expressions).filter(|_| !is_table).map(node::partial);
     Declined::NothingToDo.unless(count.is_some() || !level.keeps_joins)?;
 
     let mut candidate = Candidate::new(level, rel.least_cost())?;
@@ -181,9 +187,7 @@ fn offer_for_writing(level: &Level, join: Rel, step: Step) -> Result<(), Decline
         is_key(condition) || written.columns().all(|var| var.varno as u32 != target.relid)
     };
     Declined::Write.unless(candidate.joins.written.iter().zip(&candidate.conditions).all(is_fit))?;
-    let is_address = |var: Ptr<sys::Var>| {
-        var.varno as u32 == target.relid && var.varattno == sys::SelfItemPointerAttributeNumber as i16
-    };
+    let is_address = |var: Ptr<sys::Var>| var.varno as u32 == target.relid && var.varattno == ADDRESS;
     let address = join.outputs().find(|output| output.cast().is_some_and(is_address)).ok_or(Declined::Write)?;
     candidate.want(|outputs| {
         outputs.group_by(&[(address, Order::Identity)])?;

@@ -7,12 +7,15 @@ use crate::join::formula::is_formula;
 use crate::pg::node::{Clause, Node, Rel, Root};
 use crate::pg::planning::paths::{Path, as_estimate, page_and_setup_costs, paths, rows_of_one_process, unit_costs};
 use crate::pg::scalar::Scalar;
+use crate::pg::storage::scan::ADDRESS;
 use crate::pg::{Oid, compat, lookup, sys};
 use lpbound_core::engine::Comparison;
 
 /// Probes are costed for a parent's usual children, so they have to promise this much less than a whole scan.
 const MARGIN: f64 = 2.0;
-/// As multiples of `cpu_operator_cost`: taking a row from a page, and from another node; computing a formula for it; and calling
+/// The engine takes about this share of the time that PostgreSQL's nodes take for the same operators and pages.
+const SPEED: f64 = 0.5;
+/// In operators: taking a row from a page, and from another node; computing a formula for it; and calling
 /// PostgreSQL for any other expression, beside what that costs itself.
 const FROM_PAGE: f64 = 1.0;
 const FROM_NODE: f64 = 4.0;
@@ -29,9 +32,14 @@ pub(super) struct Reading {
     pub is_partial: bool,
 }
 
+/// The unit of the engine's own work.
+pub(super) fn operator_cost() -> f64 {
+    SPEED * unit_costs().1
+}
+
 /// What the engine pays to compute an expression for a row.
 pub(super) fn row_cost(root: Root, expression: Node) -> f64 {
-    let operator = unit_costs().1;
+    let operator = operator_cost();
     match expression.type_ {
         sys::NodeTag::T_Var => 0.0,
         _ if is_formula(expression) => FORMULA * operator,
@@ -41,13 +49,14 @@ pub(super) fn row_cost(root: Root, expression: Node) -> f64 {
 
 impl Reading {
     fn by(path: Path) -> Reading {
-        let cost = path.total_cost + path.rows * FROM_NODE * unit_costs().1;
+        let cost = path.total_cost + path.rows * FROM_NODE * operator_cost();
         Reading { path, cost, table: None, is_partial: path.parallel_workers > 0 }
     }
 
     /// The engine's own scan of an input. The `inputs` that are of one table share the cost of its pages.
     fn direct(root: Root, inputs: &[Rel], input: Rel, workers: i32) -> Option<Reading> {
-        let has_own_columns = input.outputs().flat_map(Node::columns).all(|var| var.varattno > 0);
+        let has_own_columns =
+            input.outputs().flat_map(Node::columns).all(|var| var.varattno > 0 || var.varattno == ADDRESS);
         if !can_be_read_again(root, input) || !has_own_columns {
             return None;
         }
@@ -57,9 +66,9 @@ impl Reading {
         let table = root.entry(input).relid;
         let sharing = inputs.iter().filter(|&&other| root.entry(other).relid == table).count() as f64;
         let rows = rows_of_one_process(input.tuples, workers);
-        let pages = f64::from(input.pages) * page_and_setup_costs().0 * rows / input.tuples.max(1.0);
+        let pages = SPEED * f64::from(input.pages) * page_and_setup_costs().0 * rows / input.tuples.max(1.0);
         let filters: f64 = input.baserestrictinfo().map(|clause| row_cost(root, clause.clause())).sum();
-        let cost = (pages + rows * FROM_PAGE * unit_costs().1) / sharing + rows * filters;
+        let cost = (pages + rows * FROM_PAGE * operator_cost()) / sharing + rows * filters;
         Some(Reading {
             path: path.filter(|path| !compat::is_disabled(path))?,
             cost,
@@ -69,6 +78,10 @@ impl Reading {
     }
 
     fn best(root: Root, inputs: &[Rel], input: Rel, workers: i32) -> Option<Reading> {
+        // The paths of a level's only table compute what its grouping needs, in the place of the columns.
+        if inputs.len() == 1 {
+            return Reading::direct(root, inputs, input, workers);
+        }
         let whole = input.best_path().filter(|path| workers == 0 || path.parallel_safe);
         let planned = [whole, input.best_partial_path().filter(|_| workers > 0)].into_iter().flatten().map(Reading::by);
         planned.chain(Reading::direct(root, inputs, input, workers)).min_by(|a, b| a.cost.total_cmp(&b.cost))

@@ -139,7 +139,7 @@ impl Terms {
         // Those of the scan do not name the outer joins that may make them NULL.
         let scanned = |var: Ptr<sys::Var>| {
             let is_same = |own: &Node| own.cast::<sys::Var>().is_some_and(|own| own.varattno == var.varattno);
-            Some((var.node(), rel.outputs().find(is_same)?))
+            Some((var.node(), rel.outputs().find(is_same).or((self.inputs.len() == 1).then_some(var.node()))?))
         };
         let expression = expression.replacing(&expression.columns().map(scanned).collect::<Option<Vec<_>>>()?);
         if let Some(known) = self.columns.iter().position(|(own, node)| own.input == input && node.equals(expression)) {

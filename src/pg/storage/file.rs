@@ -88,6 +88,10 @@ impl TempFile {
 impl SpillFile for TempFile {
     type Place = Place;
 
+    fn another(&self) -> TempFile {
+        TempFile::of(self.owner)
+    }
+
     fn append(&mut self, words: &[u64]) -> Place {
         // SAFETY: a new file. This reads the slice, and writes the two outputs.
         unsafe {

@@ -207,6 +207,8 @@ pub struct Program {
     pub(super) transfers: Vec<Transfer>,
     /// The inputs and places of the columns by which records are told apart.
     pub(super) compared: Vec<(usize, usize)>,
+    /// Whether a record of the result is left out if its last field is zero.
+    pub(super) drops_empty_groups: bool,
 }
 
 impl Pipeline {

@@ -10,9 +10,9 @@ pub struct Intake<File: SpillFile> {
 }
 
 impl<File: SpillFile> Intake<File> {
-    /// `interrupt` is called often, and may unwind to cancel.
-    pub fn new(memory: usize, interrupt: fn()) -> Self {
-        Intake { inputs: Vec::new(), space: Space::new(memory, interrupt) }
+    /// It keeps within about so many bytes, and puts the rest in `file` and others like it.
+    pub fn new(file: File, memory: usize) -> Self {
+        Intake { inputs: Vec::new(), space: Space::new(file, memory) }
     }
 
     /// `fill` is to pass each of its records.

@@ -35,9 +35,9 @@ pub(super) struct Space<File: SpillFile> {
 }
 
 impl<File: SpillFile> Space<File> {
-    pub fn new(memory: usize, interrupt: fn()) -> Self {
+    pub fn new(file: File, memory: usize) -> Self {
         let room = Rc::new(Cell::new(memory / 8 / 8 * 3));
-        Space { file: File::default(), room, memory: memory / 8 * 5, meter: Meter::new(interrupt) }
+        Space { file, room, memory: memory / 8 * 5, meter: Meter::new(File::interrupt) }
     }
 
     /// Keeps a block of so many words in memory, if there is room.

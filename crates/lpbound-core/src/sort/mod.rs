@@ -16,6 +16,11 @@ pub trait SpillFile: Default {
     /// Where some words begin.
     type Place: Copy;
 
+    /// An empty one that lasts as long.
+    fn another(&self) -> Self {
+        Self::default()
+    }
+
     fn append(&mut self, words: &[u64]) -> Self::Place;
     fn read(&mut self, place: Self::Place, words: usize) -> Vec<u64>;
     fn close(self);

@@ -12,7 +12,7 @@ mod versions;
 
 pub use batch::{Absent, Batch, Head};
 pub use index::{IndexKey, Place};
-pub use pages::PageScan;
+pub use pages::{ADDRESS, PageScan};
 pub use reader::{Field, Reader};
 pub use tuples::Tuples;
 pub use versions::Version;

@@ -5,7 +5,7 @@
 
 use super::tuples::{Layout, Tuples, Walk};
 use crate::pg::{compat, sys};
-use lpbound_core::engine::{BATCH, Batch, Vector};
+use lpbound_core::engine::{BATCH, Batch, Value, Vector};
 use std::ptr::null_mut;
 
 struct Attribute {
@@ -15,12 +15,17 @@ struct Attribute {
     missing: Option<u64>,
 }
 
+/// The number of `ctid`, which is the only system column that it can read.
+pub const ADDRESS: i16 = sys::SelfItemPointerAttributeNumber as i16;
+
 pub struct PageScan {
     state: *mut sys::ScanState,
     /// Those up to the last that is wanted.
     attributes: Vec<Attribute>,
     tuples: Tuples,
     walk: Walk,
+    /// Those of the rows so far, if they are wanted.
+    addresses: Option<Vector>,
     /// The page after the last that it has read. `None` at the end.
     next_page: Option<u32>,
 }
@@ -71,6 +76,7 @@ impl PageScan {
                 attributes: (1..=wanted.last().copied().unwrap_or(0)).map(attribute).collect(),
                 tuples: Tuples::new(table.rd_id),
                 walk: Walk::default(),
+                addresses: wanted.contains(&ADDRESS).then(Vector::default),
                 next_page: (first_page == 0 || first_page < pages).then_some(first_page),
             }
         }
@@ -95,6 +101,13 @@ impl PageScan {
             rows.clear();
             rows.extend(visible.map(|item| [item.lp_off(), item.lp_len()]));
             self.tuples.add(std::slice::from_raw_parts(page, sys::BLCKSZ as usize), rows);
+            if let Some(addresses) = &mut self.addresses {
+                // An `ItemPointerData` has the high half of its page's number first.
+                let address = |number: u16| u64::from(heap.rs_cblock.rotate_left(16)) | u64::from(number) << 32;
+                heap.rs_vistuples[..rows.len()]
+                    .iter()
+                    .for_each(|&number| addresses.push(Value::Long(&[address(number)])));
+            }
             // The scan takes its last row to have been fetched, and so goes on with the next page.
             heap.rs_cindex = heap.rs_ntuples - 1;
             compat::count_returned_rows((*self.state).ss_currentRelation, rows.len() as i64 - 1);
@@ -109,7 +122,7 @@ impl PageScan {
         while self.next_page.is_some() && self.tuples.count() < BATCH && !self.tuples.is_full() {
             self.next_page = self.fetch(&mut rows);
         }
-        let (tuples, mut columns) = (&self.tuples, Vec::new());
+        let (tuples, mut columns) = (&self.tuples, Vec::from_iter(self.addresses.as_mut().map(std::mem::take)));
         self.walk.start(tuples);
         for (at, attribute) in self.attributes.iter().enumerate() {
             if !attribute.is_wanted {

@@ -22,9 +22,12 @@ const PASSING: f64 = 0.2;
 const CALLING: f64 = 2.0;
 const RANGING: f64 = 8.0;
 /// and in a search, of taking in a record, and of a combination that is counted or given.
-const INDEXING: f64 = 4.0;
-const COUNTING: f64 = 0.125;
+const INDEXING: f64 = 10.0;
+const COUNTING: f64 = 0.25;
 const LISTING: f64 = 4.0;
+
+/// Beside an input with this many times its rows, storing one first takes no time to speak of.
+const SMALL: f64 = 16.0;
 
 /// What reads a table.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,8 +45,8 @@ pub(super) struct Compiler<'a> {
     /// The inputs that several streams need. Each is read once, into tables.
     pub shared: Set,
     pub program: Program,
-    /// For each table, the inputs that it joins, and its fields.
-    pub contents: Vec<(Set, Vec<Wanted>)>,
+    /// For each table, the fields that may filter later scans.
+    pub contents: Vec<Vec<Wanted>>,
     /// In calls of a simple operator: all its work, and that of storing records.
     pub work: f64,
     pub storing: f64,
@@ -107,7 +110,8 @@ impl Compiler<'_> {
         let is_stored_first = matches!(left.join, Join::None) && {
             // The keys of a small input can then filter the large ones.
             let own = &inputs[left.inputs.trailing_zeros() as usize];
-            let is_small = own.is_filtered && members(right.inputs).any(|other| inputs[other].rows > own.rows);
+            let least = own.rows * if own.is_filtered { 1.0 } else { SMALL };
+            let is_small = members(right.inputs).any(|other| inputs[other].rows > least);
             is_small || left.inputs & self.shared != 0
         };
         pairing.streams_left && !repeats_sums && !is_stored_first
@@ -191,10 +195,22 @@ impl Compiler<'_> {
 
     fn pipeline(&mut self, part: &Part, wanted: &[Wanted]) -> Pipeline {
         match &part.join {
+            Join::None if part.inputs & self.query.sets != 0 => self.distinct_rows(part, wanted),
             Join::None => self.scan(part.inputs.trailing_zeros() as usize, wanted),
             Join::Pair(parts, pairing) => self.pair(parts, pairing, wanted),
             Join::Search(parts, conditions) => self.search(part, parts, conditions, wanted),
         }
+    }
+
+    /// A pipeline that gives each distinct row of an input once. All its columns are wanted as keys.
+    fn distinct_rows(&mut self, part: &Part, wanted: &[Wanted]) -> Pipeline {
+        let keys: Vec<Wanted> = wanted.iter().filter(|own| own.role.is_key()).cloned().collect();
+        let source =
+            |own: &Wanted| keys.iter().position(|key| key == own).map_or(Source::Constant(Some(1)), whole_field);
+        let sources = wanted.iter().map(source).collect();
+        let scan = self.scan(part.inputs.trailing_zeros() as usize, &keys);
+        let table = self.add(scan, keys, Reader::Scan, [part.flow, part.records]);
+        Pipeline { origin: Origin::Tables(vec![(table, sources)]), probes: Vec::new() }
     }
 
     /// A pipeline that scans a part's table.
@@ -207,18 +223,11 @@ impl Compiler<'_> {
     pub fn table(&mut self, part: &Part, wanted: Vec<Wanted>, reader: Reader) -> usize {
         let pipeline = self.pipeline(part, &wanted);
         let needed = wanted.iter().fold(0, |set, own| set | self.query.inputs_of(own.term.columns()));
-        self.add(pipeline, part.inputs, wanted, reader, [Self::given(part, needed), part.records])
+        self.add(pipeline, wanted, reader, [Self::given(part, needed), part.records])
     }
 
     /// Adds a table that gets so many rows and keeps so many records, unless there is one like it.
-    pub fn add(
-        &mut self,
-        pipeline: Pipeline,
-        inputs: Set,
-        wanted: Vec<Wanted>,
-        reader: Reader,
-        [rows, records]: [f64; 2],
-    ) -> usize {
+    pub fn add(&mut self, pipeline: Pipeline, wanted: Vec<Wanted>, reader: Reader, [rows, records]: [f64; 2]) -> usize {
         let column =
             |own: &Wanted| if let Term::Column(column) = own.term { Some(self.query.place_of(column)) } else { None };
         let table = Table {
@@ -239,7 +248,7 @@ impl Compiler<'_> {
         self.work += SETTING_UP + storing;
         self.storing += storing;
         self.program.tables.push(table);
-        self.contents.push((inputs, wanted));
+        self.contents.push(wanted);
         self.program.tables.len() - 1
     }
 }

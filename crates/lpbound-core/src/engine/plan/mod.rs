@@ -4,6 +4,7 @@
 //! gives each table its fields, and [`schedule`] says when each is filled.
 
 mod classes;
+mod closing;
 mod compile;
 mod order;
 mod pairing;

@@ -103,6 +103,8 @@ pub struct Query {
     pub block: Block,
     pub groups: Vec<(Term, Order)>,
     pub needs: Vec<Need>,
+    /// The inputs of which rows that agree in all their columns count as one.
+    pub sets: Set,
 }
 
 impl Condition {

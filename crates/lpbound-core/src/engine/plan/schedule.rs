@@ -56,7 +56,7 @@ fn transfers(compiler: &Compiler) -> Vec<Transfer> {
         let class = classes.of(column);
         let filters = |key: usize| classes.of(key) == class || dependences.contains(&[classes.of(key), class]);
         let transfer = |table: usize| {
-            let mut fields = contents[table].1.iter();
+            let mut fields = contents[table].iter();
             let field = fields.position(|own| {
                 own.role == Role::Key(Order::Identity) && matches!(own.term, Term::Column(key) if filters(key))
             })?;

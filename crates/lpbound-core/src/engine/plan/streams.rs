@@ -149,63 +149,92 @@ impl Divider<'_> {
     }
 }
 
-/// Adds the table of the result.
-fn gather(compiler: &mut Compiler, mut passes: Vec<Pass>) {
-    let query = compiler.query;
-    let is_plain = |pass: &Pass| pass.fields[query.groups.len()..].iter().all(|own| !own.role.is_key());
-    if let [only] = &mut passes[..]
-        && is_plain(only)
-    {
-        compiler.table(&only.whole, std::mem::take(&mut only.fields), Reader::Scan);
-        return;
-    }
-    let rows = passes.iter().map(|pass| pass.whole.records).sum();
-    let groups = passes.iter().map(|pass| pass.whole.records).fold(f64::INFINITY, f64::min);
-    let mut tables = Vec::new();
-    for pass in passes {
-        let mut sources: Vec<Source> = (0..query.groups.len()).map(whole_field).collect();
-        sources.resize(query.groups.len() + query.needs.len(), Source::Constant(None));
-        for (need, source) in pass.sources {
-            sources[query.groups.len() + need] = source;
+impl<'a> Compiler<'a> {
+    fn new(query: &'a Query, classes: &'a Classes, passes: &[&Pass]) -> Compiler<'a> {
+        let (mut inputs, mut shared) = (0, 0);
+        for pass in passes {
+            shared |= inputs & pass.whole.inputs;
+            inputs |= pass.whole.inputs;
         }
-        tables.push((compiler.table(&pass.whole, pass.fields, Reader::Scan), sources));
+        let (program, contents, work, storing) = Default::default();
+        Compiler { query, classes, shared, program, contents, work, storing, is_linear: true }
     }
-    let fields = as_keys(&query.groups).chain(query.needs.iter().map(|need| Wanted::new(Term::One, need.gathered())));
-    let pipeline = Pipeline { origin: Origin::Tables(tables), probes: Vec::new() };
-    compiler.add(pipeline, Set::MAX, fields.collect(), Reader::Scan, [rows, groups]);
+
+    /// Adds a stream's last table. Gives that, with the fields of the result that it has.
+    fn add_stream(&mut self, pass: &Pass) -> (usize, Vec<Source>) {
+        let groups = self.query.groups.len();
+        let mut sources: Vec<Source> = (0..groups).map(whole_field).collect();
+        sources.resize(groups + self.query.needs.len(), Source::Constant(None));
+        for (need, source) in &pass.sources {
+            sources[groups + need] = source.clone();
+        }
+        (self.table(&pass.whole, pass.fields.clone(), Reader::Scan), sources)
+    }
+
+    /// Adds the table that gathers some streams.
+    fn gather(&mut self, streams: Vec<(usize, Vec<Source>)>) {
+        let records = || streams.iter().map(|&(table, _)| self.program.tables[table].records);
+        let sizes = [records().sum(), records().fold(f64::INFINITY, f64::min)];
+        let needs = self.query.needs.iter().map(|need| Wanted::new(Term::One, need.gathered()));
+        let fields = as_keys(&self.query.groups).chain(needs).collect();
+        self.add(Pipeline { origin: Origin::Tables(streams), probes: Vec::new() }, fields, Reader::Scan, sizes);
+    }
+
+    fn finish(mut self) -> Compiled {
+        schedule(&mut self);
+        let inputs = self.program.tables.iter().filter_map(|table| table.pipeline.input());
+        let inputs = inputs.fold(0, |set, input| set | 1 << input);
+        Compiled { program: self.program, inputs, work: self.work, storing: self.storing, is_linear: self.is_linear }
+    }
 }
 
-pub fn compile(mut query: Query, sizes: &dyn Sizes) -> Result<Compiled, Declined> {
+/// Readies a query, and chooses the joins of its streams.
+fn divide(query: &mut Query, sizes: &dyn Sizes) -> Result<(Classes, Vec<Pass>), Declined> {
     let block = std::mem::take(&mut query.block);
     query.block = query.nest(block);
-    let classes = &Classes::take_from(&mut query);
+    query.join_sets();
+    let classes = Classes::take_from(query);
     if query.conditions.len() > Set::BITS as usize {
         return Err(Declined::TooLarge);
     }
-    let query = &query;
-    let passes = Divider { query, classes, sizes }.passes()?;
-    let (mut inputs, mut shared) = (0, 0);
-    for pass in &passes {
-        shared |= inputs & pass.whole.inputs;
-        inputs |= pass.whole.inputs;
+    let passes = Divider { query, classes: &classes, sizes }.passes()?;
+    Ok((classes, passes))
+}
+
+fn compile_whole(mut query: Query, sizes: &dyn Sizes) -> Result<Compiled, Declined> {
+    let (classes, passes) = divide(&mut query, sizes)?;
+    let mut compiler = Compiler::new(&query, &classes, &Vec::from_iter(&passes));
+    let streams = passes.iter().map(|pass| compiler.add_stream(pass)).collect();
+    if passes.len() > 1 || passes[0].fields[query.groups.len()..].iter().any(|own| own.role.is_key()) {
+        compiler.gather(streams);
     }
-    let mut compiler = Compiler {
-        query,
-        classes,
-        shared,
-        program: Program::default(),
-        contents: Vec::new(),
-        work: 0.0,
-        storing: 0.0,
-        is_linear: true,
-    };
-    gather(&mut compiler, passes);
-    schedule(&mut compiler);
-    Ok(Compiled {
-        program: compiler.program,
-        inputs,
-        work: compiler.work,
-        storing: compiler.storing,
-        is_linear: compiler.is_linear,
-    })
+    Ok(compiler.finish())
+}
+
+/// Takes the sums of one query from those of another. Each has only its main stream.
+fn compile_difference([mut all, mut matched]: [Query; 2], sizes: &dyn Sizes) -> Result<Compiled, Declined> {
+    let (classes, passes) = divide(&mut all, sizes)?;
+    let (their_classes, their_passes) = divide(&mut matched, sizes)?;
+    let mut compiler = Compiler::new(&all, &classes, &[&passes[0], &their_passes[0]]);
+    let added = compiler.add_stream(&passes[0]);
+    let own_tables = compiler.contents.len();
+    let mut compiler = Compiler { query: &matched, classes: &their_classes, ..compiler };
+    let (table, mut sources) = compiler.add_stream(&their_passes[0]);
+    // These lack rows that count, so their keys filter nothing.
+    compiler.contents[own_tables..].fill(Vec::new());
+    for (source, need) in
+        sources[all.groups.len()..].iter_mut().zip(&all.needs).filter(|(_, need)| need.gathered().is_sum())
+    {
+        *source = Source::Times(need.gathered(), [source.clone(), Source::Constant(Some(-1i64 as u64))].into());
+    }
+    let mut compiler = Compiler { query: &all, classes: &classes, ..compiler };
+    compiler.gather(vec![added, (table, sources)]);
+    compiler.program.drops_empty_groups = !all.groups.is_empty();
+    Ok(compiler.finish())
+}
+
+pub fn compile(query: Query, sizes: &dyn Sizes) -> Result<Compiled, Declined> {
+    let difference = query.as_difference().and_then(|both| compile_difference(both, sizes).ok());
+    let whole = compile_whole(query, sizes)?;
+    Ok(difference.filter(|own| !whole.is_linear && own.work < whole.work).unwrap_or(whole))
 }

@@ -1,6 +1,6 @@
 //! Runs a program's rounds in turn, and gives its result.
 //!
-//! It works a *step* at a time, and between steps it is plain data and one temporary file. So it can be stopped, and go on with other
+//! It works a *step* at a time, and between steps it is plain data and temporary files. So it can be stopped, and go on with other
 //! [`Means`]. If it is cancelled within a step, only the current round starts again.
 //!
 //! Several processes can share it. Each runs every round, on its share of the source, and then they pool their tables in files.
@@ -13,7 +13,7 @@ use super::search::{self, Terms};
 use super::table::{Chunk, Context, Cursor, PARTITIONS, Partition, Shape, Table};
 use crate::engine::host::Host;
 use crate::engine::program::{Kind, Origin, Program};
-use crate::engine::vector::{Batch, Vector};
+use crate::engine::vector::{Batch, Vector, keep_rows};
 use crate::evaluate::{Parcel, Team, Work};
 use crate::sort::SpillFile;
 use std::cell::{Cell, RefCell};
@@ -281,6 +281,12 @@ impl<Place: Copy> Store<Place> {
     }
 }
 
+fn without_empty_groups(batch: &Batch) -> Batch {
+    let (mut rows, weights) = (batch.all_rows(), batch.columns.last().expect("a weight"));
+    keep_rows(&mut rows, |row| weights.words[row] != 0);
+    batch.pick(&rows)
+}
+
 impl<File: SpillFile + 'static> Evaluation<File> {
     /// It keeps within about so many bytes, and puts the rest in `file`.
     pub fn new(program: &Program, memory: usize, file: File) -> Evaluation<File> {
@@ -311,6 +317,7 @@ impl<File: SpillFile + 'static> Evaluation<File> {
         if let Some(output) = &mut self.output {
             // The rows of a stream are each process's own.
             match output.next(&mut || program.streams() || means.team.claim(), context) {
+                Some(batch) if program.drops_empty_groups => return Step::Rows(without_empty_groups(&batch)),
                 Some(batch) => return Step::Rows(batch),
                 None => self.output = None,
             }
@@ -344,7 +351,7 @@ impl<File: SpillFile + 'static> Evaluation<File> {
     }
 
     /// Readies it to go on with other means, and to give its rows from the first. Unless it [could stop](Self::can_stop), the current
-    /// round starts again. The files of a search are taken to be gone.
+    /// round starts again.
     pub fn resume(&mut self) {
         if !self.can_stop() {
             self.round = None;
@@ -355,8 +362,8 @@ impl<File: SpillFile + 'static> Evaluation<File> {
         self.is_torn.set(false);
     }
 
-    pub fn has_spilled(&self) -> bool {
-        self.has_spilled.get()
+    pub fn may_have_files(&self) -> bool {
+        self.has_spilled.get() || self.round.as_ref().is_some_and(|round| matches!(round.source, Source::Search(..)))
     }
 
     /// The work so far, and the batches of its searches.
@@ -365,13 +372,8 @@ impl<File: SpillFile + 'static> Evaluation<File> {
         (self.work.0 + now.0, self.work.1 + now.1)
     }
 
-    /// Closes the files of a search.
-    pub fn stop(&mut self) {
-        self.round.iter_mut().for_each(Round::end_source);
-    }
-
     pub fn close(mut self) {
-        self.stop();
+        self.round.iter_mut().for_each(Round::end_source);
         self.file.into_inner().close();
     }
 }

@@ -105,6 +105,11 @@ impl Ranges {
 
     /// The place of the first value in a range that is not less than a limit, and that of the first that is greater.
     fn around(&self, Range { start: mut low, end }: Range<usize>, limit: Value, host: &dyn Host) -> [usize; 2] {
+        if let (Order::Identity, Value::Word(limit)) = (self.order, limit) {
+            let words = &self.sorted.words[..end];
+            let less = low + words[low..].partition_point(|&word| (word as i64) < limit as i64);
+            return [less, less + usize::from(words.get(less) == Some(&limit))];
+        }
         let ordering = |at: usize| compare(self.order, self.sorted.get(at), limit, host);
         let mut high = end;
         while low < high {

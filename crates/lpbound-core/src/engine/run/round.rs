@@ -47,8 +47,7 @@ impl<File: SpillFile> Round<File> {
     pub fn can_resume(&self) -> bool {
         match self.source {
             Source::Inputs { can_resume, .. } => can_resume,
-            Source::Search(..) => false,
-            Source::Tables(_) | Source::Ended => true,
+            _ => true,
         }
     }
 

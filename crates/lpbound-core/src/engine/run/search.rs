@@ -9,6 +9,9 @@ use crate::evaluate::batches::Layout;
 use crate::evaluate::{Fingerprints, Intake, Multiway, Set, Team};
 use crate::sort::SpillFile;
 
+/// A search pauses after about this many of its steps.
+const STEPS: u64 = 1 << 17;
+
 /// How a search is to run.
 #[derive(Clone, Copy)]
 pub(super) struct Terms {
@@ -59,7 +62,7 @@ fn take_in<File: SpillFile + 'static>(
     seed: u64,
     context: &Context<File>,
 ) -> Option<Intake<File>> {
-    let mut intake = Intake::new(memory, File::interrupt);
+    let mut intake = Intake::new(context.file.borrow().another(), memory);
     let mut strings = Fingerprints::<File>::new(seed, 62, memory / 4, &File::interrupt);
     let mut record = Vec::new();
     for (member, table) in search.members.iter().zip(tables) {
@@ -107,7 +110,8 @@ pub(super) fn advance<File: SpillFile>(
     let mut sides: Vec<Vec<Vector>> =
         search.members.iter().map(|own| vec![Vector::default(); own.shown.len()]).collect();
     let (mut weights, mut words, mut has_more) = (Vec::new(), 0, true);
-    while has_more && weights.len() < BATCH && 8 * words <= memory {
+    let last_step = join.steps() + STEPS;
+    while has_more && weights.len() < BATCH && 8 * words <= memory && join.steps() < last_step {
         let weight = join.advance(&mut || team.claim());
         has_more = weight.is_some();
         weights.extend(weight.map(|weight| i64::try_from(weight).unwrap_or(OVERFLOW) as u64));

@@ -15,7 +15,7 @@ use crate::evaluate::team::Team;
 use std::rc::Rc;
 
 impl<File: SpillFile> Multiway<File> {
-    fn steps(&self) -> u64 {
+    pub fn steps(&self) -> u64 {
         let listing = if let Phase::Listed(listed) = &self.phase { listed.evaluation.meter.steps } else { 0 };
         self.work.0.steps + self.space.meter.steps + listing
     }

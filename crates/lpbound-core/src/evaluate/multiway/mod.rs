@@ -120,7 +120,7 @@ impl<File: SpillFile> Multiway<File> {
         let cost: Cost = if self.is_listed { Layout::bytes } else { Layout::search_bytes };
         let bytes: Vec<usize> =
             inputs.iter().map(|records| cost(&records.layout, records.rows, records.words)).collect();
-        let mut file = File::default();
+        let mut file = self.space.file.another();
         let is_shared = team.begin(&mut file);
         let batches = self.batches.insert(Batches::cut(layouts, &bytes, memory, cost, file, |input, visit| {
             let own = (0..inputs[input].blocks()).filter(|_| !is_shared || team.claim());

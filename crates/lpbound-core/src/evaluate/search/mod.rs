@@ -144,24 +144,25 @@ impl Search {
         None
     }
 
-    /// The rows of all that is not below a walked variable. Where nothing is walked, it is this process's share of them.
-    fn base_weight(&mut self, meter: &mut Meter, claim: &mut dyn FnMut() -> bool) -> u64 {
+    /// The rows of all that is not below a walked variable, but for the variable by which a mere count is divided.
+    fn base_weight(&mut self, meter: &mut Meter) -> u64 {
         let constants = self.tries.iter().zip(&self.orders).filter(|(_, order)| order.is_empty());
-        let mut weight = constants
-            .filter_map(|(trie, _)| trie.weights.as_ref())
-            .fold(1u64, |weight, own| weight.saturating_mul(own[0]));
-        let mut roots: Vec<usize> = self.roots.iter().copied().filter(|root| self.is_walked >> root & 1 == 0).collect();
-        let shared = self.walked.is_empty().then(|| roots.pop());
-        roots.into_iter().for_each(|root| weight = weight.saturating_mul(self.counter.count(&self.tries, root, meter)));
-        match shared {
-            None => weight,
-            Some(None) => weight * u64::from(claim()),
-            Some(Some(root)) => {
-                let mut share = 0u64;
-                while let Some(run) = self.next_run(self.counter.candidates(&self.tries, root), claim) {
-                    share = share.saturating_add(self.counter.count_some(&self.tries, root, run, meter));
-                }
-                weight.saturating_mul(share)
+        let weights = constants.filter_map(|(trie, _)| trie.weights.as_ref());
+        let weight = weights.fold(1u64, |weight, own| weight.saturating_mul(own[0]));
+        let roots = &self.roots[usize::from(self.walked.is_empty()).min(self.roots.len())..];
+        let counted = roots.iter().filter(|&&root| self.is_walked >> root & 1 == 0);
+        counted.fold(weight, |weight, &root| weight.saturating_mul(self.counter.count(&self.tries, root, meter)))
+    }
+
+    /// Where nothing is walked: the next part of the count that is not zero.
+    fn count(&mut self, meter: &mut Meter, claim: &mut dyn FnMut() -> bool) -> Option<u64> {
+        let weight = self.steps.as_ref()?.first()?.weight;
+        let Some(&root) = self.roots.first() else { return self.next_run(1, claim).map(|_| weight) };
+        loop {
+            let run = self.next_run(self.counter.candidates(&self.tries, root), claim)?;
+            let count = self.counter.count_some(&self.tries, root, run, meter);
+            if count > 0 {
+                return Some(weight.saturating_mul(count));
             }
         }
     }
@@ -169,12 +170,11 @@ impl Search {
     /// Binds the walked variables to their next values, and returns the weight of all but the free inputs.
     fn walk(&mut self, meter: &mut Meter, claim: &mut dyn FnMut() -> bool) -> Option<u64> {
         if self.steps.is_none() {
-            let weight = self.base_weight(meter, claim);
-            self.steps =
-                Some(Vec::from_iter((weight > 0 && !self.walked.is_empty()).then_some(Step { left: 0..0, weight })));
-            if self.walked.is_empty() {
-                return Some(weight).filter(|&weight| weight > 0);
-            }
+            let weight = self.base_weight(meter);
+            self.steps = Some(Vec::from_iter((weight > 0).then_some(Step { left: 0..0, weight })));
+        }
+        if self.walked.is_empty() {
+            return self.count(meter, claim);
         }
         loop {
             let steps = self.steps.as_mut().filter(|_| !meter.is_spent())?;
