@@ -50,8 +50,10 @@ impl Course {
     fn ask(&mut self, history: &History) {
         let is_taken = |advice: &Advice| matches!(advice, Advice::Late(_)) || settings::trial() == Trial::On;
         let advice = history.advice().filter(is_taken);
-        if let Some(Advice::Credit { winner: Some(winner), rows: None, .. }) = advice {
-            self.rivals.favour(winner.kind);
+        match advice {
+            Some(Advice::Credit { winner: Some(winner), rows: None, .. }) => self.rivals.favour(winner.kind),
+            Some(Advice::Credit { winner: Some(winner), .. }) => self.rivals.hasten(winner.kind),
+            _ => {}
         }
         self.advice = Some(advice);
     }
@@ -68,7 +70,6 @@ impl Course {
             }
             // Until its bounds are known, a run with other values may be a small one.
             Some(Advice::Credit { known, winner: Some(winner), rows: Some(rows) }) => {
-                self.rivals.want(winner.kind);
                 if self.rivals.plan(winner.kind).is_some_and(|plan| plan.rows >= rows) { known } else { 0.0 }
             }
             Some(Advice::Credit { known, .. }) => known,

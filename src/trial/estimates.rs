@@ -14,7 +14,9 @@ const STEPS_PER_PAIR: u64 = 200;
 /// The first plan is compiled as if it read its tables this many times, if it expects more.
 const READINGS_TO_COMPILE_FOR: f64 = 4.0;
 /// Bounds are often far too high, and the scans say more. A good plan takes no more than this many times as long as those.
+/// The engine is quicker, and loses little by an attempt that comes too early.
 const TIME_PER_SCAN: f64 = 3.0;
+const ENGINE_TIME_PER_SCAN: f64 = 0.75;
 /// A plan takes about this many times as long as the steps that its cost stands for.
 const TIME_PER_COST: f64 = 2.25;
 /// The time in which parallel workers start.
@@ -66,11 +68,10 @@ pub fn bid_of_second(second: Statement) -> Bid {
     let lookups = second.nodes().filter(|node| node.is_of(Provider::Lookup)).flat_map(Plan::children);
     let hashing: f64 = lookups.map(|input| input.total_cost).sum();
     let scans: f64 = whole_scans(second).iter().map(|scan| scan.total_cost).sum();
+    let has_engine = second.nodes().any(|node| join::join_rows(node).is_some());
+    let per_scan = if has_engine { ENGINE_TIME_PER_SCAN } else { TIME_PER_SCAN };
     let start = if second.parallelModeNeeded { WORKER_START } else { 0.0 };
-    Bid::of_plan(
-        start + TIME_PER_SCAN * time_of(scans + hashing),
-        start + time_of(second.planTree().total_cost + hashing),
-    )
+    Bid::of_plan(start + per_scan * time_of(scans + hashing), start + time_of(second.planTree().total_cost + hashing))
 }
 
 /// Nothing is known of a plan by indexes but the whole scans that it could not avoid.

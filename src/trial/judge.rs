@@ -192,7 +192,7 @@ impl Judge<'_> {
             };
             let Some(verdict) = verdict else { continue };
             if matches!(verdict, Verdict::Keep) {
-                self.release();
+                self.release(None);
             }
             return verdict;
         }
@@ -207,8 +207,8 @@ impl Judge<'_> {
         };
         let time = clock::since(start);
         PAUSED.set(PAUSED.get() + time);
-        if outcome.is_err() && matches!(action, Action::Attempt(..)) {
-            trial.history.note_lost_attempt(time);
+        if let (Err(_), Action::Attempt(..)) = (&outcome, action) {
+            self.note_lost_attempt(kind, time);
         }
         match outcome {
             Ok(winner) => winner.map(|winner| self.switch(winner, kind, pause.steps, start)),
@@ -219,22 +219,35 @@ impl Judge<'_> {
                 let (Action::Plan(_, limit) | Action::Attempt(_, limit)) = action;
                 // One that has given way to a lock has to wait as if it had used its time.
                 let time = if matches!(loss, Loss::Error(_)) && limit.is_finite() { limit } else { time.as_secs_f64() };
-                let mut course = trial.course();
-                let kept = self
-                    .kept
-                    .get()
-                    .zip(course.rivals.plan(kind))
-                    .map_or(0.0, |(kept, plan)| kept.settle(plan.statement));
-                course.note_loss(kind, time, if settings::has_step_clock() { 0.0 } else { kept });
+                let kept = if settings::has_step_clock() { 0.0 } else { self.kept_for(kind).as_secs_f64() };
+                trial.course().note_loss(kind, time, kept);
                 trial.losses.set(trial.losses.get() + 1);
                 None
             }
         }
     }
 
-    /// Frees the work of lost attempts.
-    fn release(&self) {
-        self.kept.get().inspect(|kept| kept.release());
+    /// The time of the work on one plan that lost attempts have left.
+    fn kept_for(&self, kind: Kind) -> Duration {
+        let plan = self.trial.course().rivals.plan(kind);
+        self.kept.get().zip(plan).map_or(Duration::ZERO, |(kept, plan)| kept.time(plan.statement))
+    }
+
+    /// An attempt whose work is kept does not count as lost yet.
+    fn note_lost_attempt(&self, kind: Kind, time: Duration) {
+        let before = self.kept_for(kind);
+        self.kept.get().inspect(|kept| kept.settle());
+        let after = self.kept_for(kind);
+        self.trial.history.note_lost_attempts(u64::from(after <= before), (time + before).saturating_sub(after));
+    }
+
+    /// Frees the work of lost attempts, which is itself lost unless it was for the `winner`.
+    fn release(&self, winner: Option<Kind>) {
+        let Some(kept) = self.kept.get() else { return };
+        for kind in Kind::ALL.into_iter().filter(|&kind| Some(kind) != winner && !self.kept_for(kind).is_zero()) {
+            self.trial.history.note_lost_attempts(1, self.kept_for(kind));
+        }
+        kept.release();
     }
 
     fn watch(&self) -> Verdict {
@@ -283,7 +296,8 @@ impl Judge<'_> {
 
     fn switch(&self, winner: Winner, kind: Kind, steps: u64, start: Duration) -> Verdict {
         let (trial, lost) = (self.trial, self.time_until(start));
-        let (record, course) = (trial.record(), trial.course());
+        let (record, kept) = (trial.record(), self.kept_for(kind));
+        self.release(Some(kind));
         record.goal.set(kind.goal());
         let skipped = if trial.pinned.is_some() {
             TrialNote::skipped().since("the other is pinned")
@@ -291,31 +305,33 @@ impl Judge<'_> {
             TrialNote::skipped()
         };
         record.trial.set(Some(if steps == 0 { skipped } else { TrialNote::dropped(steps, lost) }));
-        let time = clock::since(start);
-        let rows = course.rivals.plan(kind).expect("a second plan").rows;
-        let win = Win { kind, time: time.as_secs_f64() + course.rivals.kept(kind), rows };
-        trial.history.note_switch([self.spent().min(lost), lost, time], win);
+        let time = clock::since(start) + if settings::has_step_clock() { Duration::ZERO } else { kept };
+        let first = self.spent().min(lost);
+        let rows = trial.course().rivals.plan(kind).expect("a second plan").rows;
+        trial.history.note_switch(
+            [first, lost.saturating_sub(kept).max(first), time],
+            Win { kind, time: time.as_secs_f64(), rows },
+        );
         self.won.set(Some(clock::now()));
         Verdict::Drop(winner)
     }
 
     /// Called after a run in which the first plan was dropped.
     pub fn deliver(self, winner: Winner) {
-        self.release();
         self.trial.record().taken.set(Some(winner.take_over(self.trial.execution)));
         self.trial.history.note_delivery(clock::since(self.won.get().expect("a win")));
     }
 
     /// Called after one that another may follow.
     pub fn suspend(self) {
-        self.release();
+        self.release(None);
         self.trial.earlier.set([self.time_until(clock::now()), self.lost()]);
     }
 
     /// Called after one in which it was kept.
     pub fn close(self) {
         let Trial { is_replanned, is_watched, course, history, pinned, .. } = self.trial;
-        self.release();
+        self.release(None);
         let Some(course) = course.get().map(|course| course.borrow()) else { return };
         if is_replanned.get() || course.has_asked() {
             let ending = Ending {

@@ -14,20 +14,22 @@ const SLACK: f64 = 1e-3;
 const CREDIT: f64 = 0.8;
 /// A bid has to promise that it takes this many times less than the rest of the first plan.
 const PAYOFF: f64 = 2.0;
-/// A first plan that has overrun its estimate some times over is expected to take that many times as long again, within these limits.
+/// A first plan is taken to need this many times what is expected of it. One that has overrun that more times over is taken to do so
+/// again, up to the most.
 const LEAST_OVERRUN: f64 = 1.5;
 const MOST_OVERRUN: f64 = 16.0;
 /// After a loss, a bid asks for this many times the time that was wasted, and at least for this share of the work that was kept.
 const GROWTH: f64 = 2.0;
-const SLICE: f64 = 0.125;
+const SLICE: f64 = 0.15;
 /// Each loss makes it this much more doubtful, up to the most.
 const DOUBT_GROWTH: f64 = 1.3;
 const MOST_DOUBT: f64 = 16.0;
 /// No attempt has less time than this.
 const LEAST_PRICE: f64 = 0.5e-3;
-/// A planning may have to load statistics for this long, beside its own work. Most find nothing better.
-const LOADING: f64 = 2e-3;
-const PLANNING_DOUBT: f64 = 6.0;
+/// A planning may have to load statistics for this long, beside its own work. Most find nothing better, so the first of a kind has to
+/// promise as much as an attempt of this further time.
+const LOADING: f64 = 2.5e-3;
+const PLANNING_STAKE: f64 = 16e-3;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Account {
@@ -49,15 +51,14 @@ impl Account {
     fn remaining(&self) -> f64 {
         let expected = self.expected.max(self.known);
         let overrun = (self.spent / expected).clamp(LEAST_OVERRUN, MOST_OVERRUN);
-        expected.max(overrun * self.spent) - self.spent
+        overrun * expected.max(self.spent) - self.spent
     }
 
     /// The time limit for a bid, if it is to be taken now.
     pub fn limit(&self, bid: Bid) -> Option<f64> {
         // Credit is not given again unless it pays, so no doubt holds it back.
         let worth = if self.known > self.spent { f64::INFINITY } else { self.remaining() / (PAYOFF * bid.doubt) };
-        let limit = self.balance().min(worth);
-        (limit >= bid.price).then_some(limit)
+        (self.balance().min(worth) >= bid.price).then(|| self.balance().min(GROWTH * worth))
     }
 }
 
@@ -78,7 +79,13 @@ impl Bid {
 
     /// For a planning like one that has taken this time. Parts of it cannot be cancelled, and those may take as long as all of that did.
     pub fn of_planning(time: f64) -> Bid {
-        Bid { price: LOADING + GROWTH * time, doubt: PLANNING_DOUBT }
+        let price = LOADING + GROWTH * time;
+        Bid { price, doubt: 1.0 + PLANNING_STAKE / price }
+    }
+
+    /// For a planning that is known to be worth its time, which is likely to be more than this.
+    pub fn again(time: f64) -> Bid {
+        Bid::of_plan(GROWTH * time, GROWTH * time)
     }
 
     /// For making or attempting a plan that has won in an earlier run, which has also shown that the account can pay.

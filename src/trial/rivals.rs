@@ -29,7 +29,7 @@ pub enum Action {
 
 pub struct Rivals {
     stages: [Stage; Kind::ALL.len()],
-    planning: Bid,
+    planning_time: f64,
     /// The one that has won in an earlier run.
     favourite: Option<Kind>,
 }
@@ -39,7 +39,7 @@ impl Rivals {
     pub fn new(planning_time: f64) -> Rivals {
         let planning = Bid::of_planning(planning_time);
         let stages = Kind::ALL.map(|kind| if kind == Kind::Bounds { Stage::Wanted(planning) } else { Stage::Unwanted });
-        Rivals { stages, planning, favourite: None }
+        Rivals { stages, planning_time, favourite: None }
     }
 
     pub fn plan(&self, kind: Kind) -> Option<SecondPlan> {
@@ -51,11 +51,6 @@ impl Rivals {
         matches!(self.stages[kind as usize], Stage::Ready(..) | Stage::Out)
     }
 
-    /// The time of the work on its plan that an attempt need not do again.
-    pub fn kept(&self, kind: Kind) -> f64 {
-        if let Stage::Ready(.., kept) = self.stages[kind as usize] { kept } else { 0.0 }
-    }
-
     /// What the first plan may take, by the bounds on the joins that a second plan spares.
     pub fn spared(&self) -> f64 {
         Kind::ALL.into_iter().filter_map(|kind| self.plan(kind)).map(|plan| plan.spared).fold(0.0, f64::max)
@@ -64,7 +59,14 @@ impl Rivals {
     /// Makes it a rival, if it has been none.
     pub fn want(&mut self, kind: Kind) {
         if let stage @ Stage::Unwanted = &mut self.stages[kind as usize] {
-            *stage = Stage::Wanted(self.planning);
+            *stage = Stage::Wanted(Bid::of_planning(self.planning_time));
+        }
+    }
+
+    /// Makes one that has won for other values as soon as the account can pay for that.
+    pub fn hasten(&mut self, kind: Kind) {
+        if !self.is_made(kind) {
+            self.stages[kind as usize] = Stage::Wanted(Bid::again(self.planning_time));
         }
     }
 
@@ -120,7 +122,8 @@ impl Rivals {
     pub fn note_loss(&mut self, kind: Kind, time: f64, kept: f64) {
         self.favourite.take_if(|favourite| *favourite == kind);
         match &mut self.stages[kind as usize] {
-            Stage::Wanted(bid) => *bid = bid.after_loss(time, 0.0),
+            // What was worth beginning is worth finishing, and the statistics that it has loaded stay.
+            Stage::Wanted(bid) => *bid = Bid::again(time),
             Stage::Ready(_, bid, known) => {
                 *bid = bid.after_loss(time + *known - kept, kept);
                 *known = kept;

@@ -10,6 +10,7 @@ use super::{estimates, show};
 use crate::error::Error;
 use crate::join::exec::KeptWork;
 use crate::pg::memory::Context;
+use crate::pg::running::audit::unaudited;
 use crate::pg::running::execution::{Execution, Run};
 use crate::pg::xact;
 use crate::planner::{self, Goal, Recipe};
@@ -47,7 +48,7 @@ pub fn prepare(run: Run, recipe: Recipe) -> Option<()> {
 fn search(execution: Execution, recipe: &Recipe) -> Option<()> {
     let arguments = show::arguments(execution, recipe, Goal::NativePlan);
     let plan = || xact::with_settings(&[(c"lpbound.enable_join", c"off")], || arguments.plan(recipe.query.copy()));
-    let native = execution.with_snapshot(|| executor::unaudited(plan));
+    let native = execution.with_snapshot(|| unaudited(plan));
     Recipe::of(native)?.meaning(native).check_same(recipe.meaning(execution.statement())).ok()?;
     safety::check_own_plan(&recipe.safety, execution, native).ok()?;
     executor::replace_plan(execution, native);
@@ -76,7 +77,7 @@ fn attempt(execution: Execution, record: &Record, switch: Switch, pause: &Pause)
     if matches!(outcome, Err(Loss::Time))
         && let Ok(Some(sampled)) = pause.plan(f64::INFINITY, || sample_search(execution, recipe))
     {
-        kept.settle(statement);
+        kept.settle();
         outcome = within(sampled.max(recipe.tally.spared_time));
     }
     kept.release();

@@ -102,7 +102,10 @@ impl Engine {
             is_read_whole: self.blueprint.is_read_whole,
         };
         loop {
-            match run.progress.borrow_mut().step(&mut means) {
+            check_interrupts();
+            let mut progress = run.progress.borrow_mut();
+            self.types.grace.set(progress.grace());
+            match progress.step(&mut means) {
                 Step::Worked | Step::EndedRound => {}
                 Step::End => return None,
                 Step::Rows(batch) => {

@@ -2,6 +2,7 @@
 
 use crate::join::formula::Translator;
 use crate::pg::node::{Node, Ptr};
+use crate::pg::running::audit::unaudited;
 use crate::pg::scalar::{extended, with_payload};
 use crate::pg::{Datum, check_interrupts, memory, sys};
 use lpbound_core::engine::{Batch, Formula, Value, Vector};
@@ -176,7 +177,7 @@ impl Compiled {
     }
 }
 
-/// It is readied when it is first computed, since that may fail.
+/// Unless it is [started](Self::start), it repeats an expression that a plan below has started, and is readied when it is first needed.
 pub struct Expression {
     node: Node,
     pub form: Form,
@@ -201,6 +202,23 @@ impl Expression {
             compiled: OnceCell::new(),
             formula: OnceCell::new(),
         }
+    }
+
+    /// Checks the rights to its functions, as the start of a plan does.
+    ///
+    /// # Safety
+    /// It has no subplan.
+    pub unsafe fn start(self) -> Expression {
+        // SAFETY: the caller's promise.
+        unsafe { self.compiled() };
+        self
+    }
+
+    /// # Safety
+    /// It has no subplan, and no system column.
+    unsafe fn compiled(&self) -> Compiled {
+        // SAFETY: the caller's promise, and the description is its own.
+        *self.compiled.get_or_init(|| unsafe { Compiled::new(self.node, || self.description(), self.scratch) })
     }
 
     pub fn numbers(&self) -> impl Iterator<Item = i16> {
@@ -235,8 +253,11 @@ impl Expression {
         // SAFETY: a formula has no subplan, and this part reads no slot. Its state is needed only now.
         self.scratch.run(|| unsafe {
             let mut is_null = false;
-            let result =
-                sys::ExecEvalExpr(sys::ExecInitExpr(part.raw().cast(), null_mut()), self.scratch.0, &mut is_null);
+            let result = sys::ExecEvalExpr(
+                unaudited(|| sys::ExecInitExpr(part.raw().cast(), null_mut())),
+                self.scratch.0,
+                &mut is_null,
+            );
             (!is_null).then(|| extended(result, form.length).value() as u64)
         })
     }
@@ -275,9 +296,7 @@ impl Expression {
         let (mut results, mut room, most) = (Vector::default(), Vec::new(), most_bytes());
         // SAFETY: the caller's promise.
         unsafe {
-            let compile =
-                || *self.compiled.get_or_init(|| Compiled::new(self.node, || self.description(), self.scratch));
-            let compiled = (!is_column).then(compile);
+            let compiled = (!is_column).then(|| unaudited(|| self.compiled()));
             for row in rows {
                 check_interrupts();
                 results.push(match compiled {

@@ -8,7 +8,9 @@ use crate::pg::node::{Node, cells, nodes};
 use crate::pg::{Datum, check_interrupts, sys};
 use lpbound_core::engine::{Batch, Host, Value, Vector};
 use lpbound_core::evaluate::members;
+use std::cell::Cell;
 use std::rc::Rc;
+use std::time::Instant;
 
 /// The functions of one of the program's orders.
 struct Order {
@@ -37,6 +39,8 @@ pub struct Types {
     calls: Vec<Expression>,
     orders: Vec<Order>,
     pub scratch: Scratch,
+    /// Until then, the engine's own work is not interrupted.
+    pub grace: Cell<Option<Instant>>,
 }
 
 impl Types {
@@ -54,9 +58,10 @@ impl Types {
             };
             Types {
                 nulls: members(blueprint.inputs).zip(cells(nulls)).map(of_input).collect(),
-                calls: nodes(calls).map(|call| Expression::new(call, true, scratch)).collect(),
+                calls: nodes(calls).map(|call| Expression::new(call, true, scratch).start()).collect(),
                 orders: blueprint.orders.iter().map(Order::new).collect(),
                 scratch,
+                grace: Cell::new(None),
             }
         }
     }
@@ -121,6 +126,8 @@ impl Host for Types {
     }
 
     fn interrupt(&self) {
-        check_interrupts();
+        if self.grace.get().is_none_or(|end| Instant::now() >= end) {
+            check_interrupts();
+        }
     }
 }

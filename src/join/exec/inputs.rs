@@ -9,7 +9,7 @@ use crate::join::formula::is_formula;
 use crate::pg::node::{Node, Ptr};
 use crate::pg::storage::scan::{ADDRESS, PageScan};
 use crate::pg::sys;
-use lpbound_core::engine::{BATCH, Batch, Inputs, Program, Scan, Vector, keep_rows};
+use lpbound_core::engine::{BATCH, Batch, Inputs, Passes, Program, Scan, Vector, keep_rows};
 use lpbound_core::evaluate::Set;
 
 struct Input {
@@ -26,6 +26,13 @@ enum Reader {
     Direct(Box<PageScan>, Vec<i16>),
     /// The place of the scan that is being read.
     Rows(usize),
+}
+
+/// The rows of some pages, with the numbers of their attributes.
+struct Pages<'a> {
+    batch: &'a Batch,
+    numbers: &'a [i16],
+    passes: Passes<'a>,
 }
 
 pub struct Children {
@@ -79,7 +86,7 @@ impl Input {
     }
 
     /// The rows of some pages that are of use, and how many others its own filters have rejected.
-    fn filter(&self, pages: &Batch, numbers: &[i16], scan: &mut Scan) -> (Batch, usize) {
+    fn filter<'a>(&self, Pages { batch: pages, numbers, passes }: &mut Pages<'a>, scan: &mut Scan) -> (Batch, usize) {
         let [formulas, others] = self.filters.as_ref().expect("a direct scan");
         let apply = |filter: &Expression, batch: &Batch, rows: &mut Vec<u32>| {
             // SAFETY: the batch has all attributes that the scan reads.
@@ -88,15 +95,16 @@ impl Input {
         };
         let narrowed =
             |batch: &Batch, rows: &[u32]| if rows.len() == batch.rows { batch.clone() } else { batch.pick(rows) };
-        let mut rows = pages.all_rows();
+        let mut rows: Option<Vec<u32>> = None;
         for filter in formulas {
+            let rows = rows.get_or_insert_with(|| pages.all_rows());
             if !rows.is_empty() {
-                apply(filter, pages, &mut rows);
+                apply(filter, pages, rows);
             }
         }
-        let mut rejected = pages.rows - rows.len();
-        scan.filter_early(&mut rows, |place| self.columns[place].as_words(pages, numbers));
-        let mut batch = narrowed(pages, &rows);
+        let mut rejected = rows.as_ref().map_or(0, |rows| pages.rows - rows.len());
+        scan.filter_early(&mut rows, |place| self.columns[place].as_words(pages, numbers), passes);
+        let mut batch = rows.map_or_else(|| pages.clone(), |rows| narrowed(pages, &rows));
         for filter in others {
             if batch.rows > 0 {
                 let mut rows = batch.all_rows();
@@ -108,9 +116,10 @@ impl Input {
         (batch, rejected)
     }
 
-    fn give_pages(&self, pages: &Batch, numbers: &[i16], scan: &mut Scan, visit: &mut dyn FnMut(&mut Scan, Batch)) {
+    fn give_pages(&self, pages: &mut Pages, scan: &mut Scan, visit: &mut dyn FnMut(&mut Scan, Batch)) {
+        let numbers = pages.numbers;
         let work = || {
-            let (batch, rejected) = self.filter(pages, numbers, scan);
+            let (batch, rejected) = self.filter(pages, scan);
             let counts = [batch.rows, rejected];
             (batch, counts)
         };
@@ -208,7 +217,8 @@ impl Children {
             Reader::Direct(pages, numbers) => {
                 // SAFETY: its own state. The first scan has all the time and the pages.
                 let batch = unsafe { counted(self.input(scans[0].input).state, || (pages.next(), [0; 2])) };
-                scans.iter_mut().for_each(|scan| self.input(scan.input).give_pages(&batch, numbers, scan, visit));
+                let mut read = Pages { batch: &batch, numbers, passes: Passes::default() };
+                scans.iter_mut().for_each(|scan| self.input(scan.input).give_pages(&mut read, scan, visit));
                 pages.next_page().map(u64::from)
             }
             Reader::Rows(at) => {

@@ -15,6 +15,9 @@ use std::time::{Duration, Instant};
 
 /// A node stops while it has this many times its longest step left, since a step that is cancelled loses its round.
 const MARGIN: u32 = 2;
+/// For the same reason a step heeds no cancellation for this part of the node's time so far, up to the most.
+const GRACE_PARTS: u32 = 4;
+const MOST_GRACE: Duration = Duration::from_millis(10);
 
 /// The work of one node.
 pub(super) struct Progress {
@@ -23,20 +26,28 @@ pub(super) struct Progress {
     ended: Duration,
     current: Duration,
     longest: Duration,
+    /// That of all its work when the last attempt was lost.
+    kept: Duration,
     /// When the attempt is cancelled.
     deadline: Option<Instant>,
 }
 
 impl Progress {
     pub fn new(program: &Program, file: TempFile) -> Progress {
-        let (ended, current, longest) = Default::default();
+        let (ended, current, longest, kept) = Default::default();
         Progress {
             evaluation: Evaluation::new(program, memory::hash_bytes(), file),
             ended,
             current,
             longest,
+            kept,
             deadline: None,
         }
+    }
+
+    /// The time until which the next step is not to be cancelled.
+    pub fn grace(&self) -> Option<Instant> {
+        self.deadline.map(|_| Instant::now() + ((self.ended + self.current) / GRACE_PARTS).min(MOST_GRACE))
     }
 
     pub fn step(&mut self, means: &mut Means<TempFile>) -> Step {
@@ -56,14 +67,14 @@ impl Progress {
         step
     }
 
-    /// Called after a lost attempt. Gives the seconds of its work that remain.
-    fn settle(&mut self) -> f64 {
+    /// Called after a lost attempt.
+    fn settle(&mut self) {
         if !self.evaluation.can_stop() {
             self.current = Duration::ZERO;
         }
         self.longest = Duration::ZERO;
         self.evaluation.resume();
-        (self.ended + self.current).as_secs_f64()
+        self.kept = self.ended + self.current;
     }
 }
 
@@ -120,11 +131,17 @@ impl KeptWork {
         attempt()
     }
 
-    /// Called after a lost attempt. Gives the seconds of all work on a plan that need not be done again.
-    pub fn settle(&self, statement: Statement) -> f64 {
+    /// Called after a lost attempt.
+    pub fn settle(&self) {
         let mut nodes = self.nodes.borrow_mut();
         nodes.retain(|node| self.owner.get().is_some() || !node.progress.borrow().evaluation.may_have_files());
-        nodes.iter().filter(|node| node.statement == statement).map(|node| node.progress.borrow_mut().settle()).sum()
+        nodes.iter().for_each(|node| node.progress.borrow_mut().settle());
+    }
+
+    /// The time of the work that lost attempts have left of a plan.
+    pub fn time(&self, statement: Statement) -> Duration {
+        let nodes = self.nodes.borrow();
+        nodes.iter().filter(|node| node.statement == statement).map(|node| node.progress.borrow().kept).sum()
     }
 
     /// Frees all. No node that has had some of it runs again.

@@ -12,7 +12,7 @@ use std::ptr::null_mut;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Provider {
-    /// The engine has two names: for when it only joins or counts, and for when it groups.
+    /// The engine has two names: for when it only joins or counts or has a search, and for when it groups.
     Join,
     Aggregate,
     Lookup,

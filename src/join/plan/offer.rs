@@ -19,6 +19,8 @@ use lpbound_core::engine::{Block, Comparison, Condition, Kind, Order, Role};
 const REPEATED_WRITE: f64 = 8.0;
 /// PostgreSQL's joins give their first rows sooner, and often in a useful order. So a mere listing has to cost this much less.
 const LISTING_MARGIN: f64 = 1.5;
+/// They also keep their hash tables from one run of a subquery to the next, where the engine reads all again.
+const REPEATING_MARGIN: f64 = 8.0;
 /// Without statistics, a plan of PostgreSQL's joins has something to be said for it only if it costs this much less.
 const BLIND_MARGIN: f64 = 4.0;
 /// With the leader, each has a bit of a word.
@@ -61,8 +63,9 @@ impl Bid<'_> {
 
     fn add_path(&self, variant: Variant) {
         let (costs, workers) = (self.costs(&variant), variant.workers);
+        let provider = if variant.compiled.program.searches() { Provider::Join } else { self.provider };
         let offer = self.candidate.offer(variant, self.gives, self.join.rows, self.rivals);
-        node::add_path(self.level.root, self.provider, &self.step, &offer, costs, workers);
+        node::add_path(self.level.root, provider, &self.step, &offer, costs, workers);
     }
 
     fn place(self) -> Result<(), Declined> {
@@ -76,11 +79,15 @@ impl Bid<'_> {
         let is_blind = self.candidate.terms.inputs.len() > 1
             && level.estimate.is_blind(self.join)
             && level.root.tuple_fraction <= 0.0;
-        let is_sound = serial.compiled.is_linear || serial.compiled.program.searches();
+        let program = &serial.compiled.program;
+        let lists_matches = program.streams() && self.candidate.conditions.iter().all(is_key);
+        let is_sound = serial.compiled.is_linear || program.searches() || lists_matches;
         let is_feared = is_blind && is_sound && BLIND_MARGIN * rel.least_cost() > startup;
         let saves_later = rel.least_cost() <= total && total < self.rivals;
         let is_only = level.is_forced || is_feared || saves_later;
-        let only_lists = serial.compiled.program.streams() && !serial.compiled.program.searches();
+        let only_lists = program.streams() && !program.searches();
+        Declined::Costlier
+            .unless(level.is_forced || !level.root.runs_repeatedly() || REPEATING_MARGIN * total < self.rivals)?;
         Declined::Costlier.unless(is_only || !only_lists || LISTING_MARGIN * total < self.rivals)?;
         let add_paths = || std::iter::once(serial).chain(shared).for_each(|variant| self.add_path(variant));
         if is_only {

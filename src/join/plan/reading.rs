@@ -12,8 +12,8 @@ use crate::pg::{Oid, compat, lookup, sys};
 use lpbound_core::engine::Comparison;
 
 /// Probes are costed for a parent's usual children, so they have to promise this much less than a whole scan.
-const MARGIN: f64 = 2.0;
-/// The engine takes about this share of the time that PostgreSQL's nodes take for the same operators and pages.
+const MARGIN: f64 = 1.5;
+/// The engine takes about this share of the time that PostgreSQL's nodes take for the same operators.
 const SPEED: f64 = 0.5;
 /// In operators: taking a row from a page, and from another node; computing a formula for it; and calling
 /// PostgreSQL for any other expression, beside what that costs itself.
@@ -66,7 +66,7 @@ impl Reading {
         let table = root.entry(input).relid;
         let sharing = inputs.iter().filter(|&&other| root.entry(other).relid == table).count() as f64;
         let rows = rows_of_one_process(input.tuples, workers);
-        let pages = SPEED * f64::from(input.pages) * page_and_setup_costs().0 * rows / input.tuples.max(1.0);
+        let pages = f64::from(input.pages) * page_and_setup_costs().0 * rows / input.tuples.max(1.0);
         let filters: f64 = input.baserestrictinfo().map(|clause| row_cost(root, clause.clause())).sum();
         let cost = (pages + rows * FROM_PAGE * operator_cost()) / sharing + rows * filters;
         Some(Reading {

@@ -1,6 +1,7 @@
 //! Running plans, SQL functions and background workers.
 
 pub mod alarm;
+pub mod audit;
 pub mod execution;
 pub mod explain;
 pub mod fmgr;

@@ -14,6 +14,7 @@ use crate::pg::error::{forward, guard};
 use crate::pg::node::{Ptr, cells, oids};
 use crate::pg::planning::plan::Statement;
 use crate::pg::resources::Resources;
+use crate::pg::running::audit::unaudited;
 use crate::pg::running::execution::{Execution, Memory};
 use crate::pg::running::worker;
 use crate::pg::{check_interrupts, memory, sys};
@@ -130,25 +131,6 @@ pub fn lock_indexes(first: Statement) -> bool {
     };
     let mut tables = first.rtable().filter(|entry| entry.rtekind == sys::RTEKind::RTE_RELATION);
     tables.all(|entry| is_locked(&entry) && lock_all(entry))
-}
-
-/// Runs `work`, which repeats what has been done for the first plan, without the hooks by which that was checked and audited.
-pub fn unaudited<T>(work: impl FnOnce() -> T) -> T {
-    struct Hooks(sys::ExecutorCheckPerms_hook_type, sys::object_access_hook_type);
-    impl Drop for Hooks {
-        fn drop(&mut self) {
-            // SAFETY: sets variables of this process.
-            unsafe { (sys::ExecutorCheckPerms_hook, sys::object_access_hook) = (self.0, self.1) }
-        }
-    }
-    // SAFETY: sets variables of this process.
-    let _hooks = unsafe {
-        Hooks(
-            std::ptr::replace(&raw mut sys::ExecutorCheckPerms_hook, None),
-            std::ptr::replace(&raw mut sys::object_access_hook, None),
-        )
-    };
-    work()
 }
 
 /// Starts a second plan beside the first, with its snapshot and parameters. No other extension hears of it.

@@ -1,9 +1,9 @@
 //! Leaves the volatile outputs of a node until its held rows are released, so that a dropped plan has called none.
 
-use super::attempt::unaudited;
 use super::{Node, Slot};
 use crate::pg::c::MemoryContextReset;
 use crate::pg::node::Ptr;
+use crate::pg::running::audit::unaudited;
 use crate::pg::sys;
 use std::ptr::null_mut;
 

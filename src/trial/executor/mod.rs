@@ -16,7 +16,7 @@ mod role;
 mod shelter;
 mod winner;
 
-pub use attempt::{Attempt, Pause, before_run, lock_indexes, replace_plan, unaudited};
+pub use attempt::{Attempt, Pause, before_run, lock_indexes, replace_plan};
 pub use given::Given;
 pub use meter::{Holding, Outcome, Terms, Verdict, run_in_worker, run_on_trial};
 pub use race::Waste;

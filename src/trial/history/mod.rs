@@ -101,9 +101,9 @@ impl History {
         table::change(self.key(), xact::now(), |figures| figures.lessons.advise(&situation))?
     }
 
-    pub fn note_lost_attempt(&self, time: Duration) {
+    pub fn note_lost_attempts(&self, count: u64, time: Duration) {
         self.update(|figures| {
-            figures.lost_attempts += 1;
+            figures.lost_attempts += count;
             figures.lost_time += time;
         });
     }

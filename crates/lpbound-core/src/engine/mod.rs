@@ -16,5 +16,5 @@ pub use formula::Formula;
 pub use host::Host;
 pub use plan::{Block, Call, Column, Compiled, Condition, Declined, Input, Need, Query, Sizes, Special, Term, compile};
 pub use program::{Comparison, Kind, Order, Program, Role};
-pub use run::{Evaluation, FLOAT_OVERFLOW, Inputs, Means, OVERFLOW, Scan, Step};
+pub use run::{Evaluation, FLOAT_OVERFLOW, Inputs, Means, OVERFLOW, Passes, Scan, Step};
 pub use vector::{BATCH, Batch, Value, Vector, keep_rows};

@@ -260,10 +260,10 @@ impl Batch {
 /// Keeps the rows that pass a test. It has no branch that the processor could guess wrong.
 #[inline]
 pub fn keep_rows(rows: &mut Vec<u32>, mut passes: impl FnMut(usize) -> bool) {
-    let mut kept = 0;
-    for at in 0..rows.len() {
-        let row = rows[at];
-        rows[kept] = row;
+    let (all, mut kept) = (&mut rows[..], 0);
+    for at in 0..all.len() {
+        let row = all[at];
+        all[kept] = row;
         kept += usize::from(passes(row as usize));
     }
     rows.truncate(kept);

@@ -136,13 +136,10 @@ impl PageScan {
                     (datums[row], nulls[row]) = (missing as i64, false);
                 }
             }
-            let words = datums
-                .into_iter()
-                .zip(&nulls)
-                .map(|(datum, &is_null)| if is_null { 0 } else { datum as u64 })
-                .collect();
             let has_nulls = nulls.iter().fold(false, |any, &own| any | own);
-            columns.push(Vector::new(words, if has_nulls { nulls } else { Vec::new() }));
+            nulls.truncate(if has_nulls { nulls.len() } else { 0 });
+            datums.iter_mut().zip(&nulls).for_each(|(datum, &is_null)| *datum &= i64::from(is_null) - 1);
+            columns.push(Vector::new(datums.into_iter().map(|datum| datum as u64).collect(), nulls));
         }
         Batch::new(tuples.count(), columns)
     }

@@ -102,6 +102,15 @@ impl Compiler<'_> {
         Pipeline { origin: Origin::Input(input, wanted.iter().map(&mut source).collect()), probes: Vec::new() }
     }
 
+    /// Whether the left side of a join is better stored, since it can then be read together with the right one.
+    fn spares_a_scan(&self, left: &Part, right: &Part) -> bool {
+        let inputs = &self.query.inputs;
+        let tables = |part: &Part| members(part.inputs).filter_map(|input| inputs[input].table);
+        let readers = |table: u32| inputs.iter().filter(|input| input.table == Some(table)).count();
+        let mut common = tables(left).filter(|&table| tables(right).any(|other| other == table));
+        common.any(|table| readers(table) > 2 || 2.0 * left.records < left.flow)
+    }
+
     /// Whether the left side of a join passes through it without being stored.
     fn streams_left(&self, [left, right]: &[Part; 2], pairing: &Pairing, on_the_right: &[Wanted]) -> bool {
         // Rows that grouping would combine would each take such a sum.
@@ -114,7 +123,7 @@ impl Compiler<'_> {
             let is_small = members(right.inputs).any(|other| inputs[other].rows > least);
             is_small || left.inputs & self.shared != 0
         };
-        pairing.streams_left && !repeats_sums && !is_stored_first
+        pairing.streams_left && !repeats_sums && !is_stored_first && !self.spares_a_scan(left, right)
     }
 
     fn pair(&mut self, parts: &[Part; 2], pairing: &Pairing, wanted: &[Wanted]) -> Pipeline {

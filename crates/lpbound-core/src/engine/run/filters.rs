@@ -47,11 +47,11 @@ impl KeySet {
             None => mix(hash_of(values.get(row)), 1) as usize & (64 * self.bits.len() - 1),
         }
     }
+}
 
-    #[inline]
-    fn has(&self, place: usize) -> bool {
-        self.bits.get(place / 64).is_some_and(|word| word >> (place % 64) & 1 == 1)
-    }
+#[inline]
+fn has(bits: &[u64], place: usize) -> bool {
+    bits.get(place / 64).copied().unwrap_or(0) >> (place % 64) & 1 == 1
 }
 
 #[derive(Clone)]
@@ -70,15 +70,19 @@ impl Filter {
         Filter { place, keys, tested: 0, passed: 0, is_early: false }
     }
 
+    fn is_useless(&self) -> bool {
+        self.tested > FIRST_ROWS && self.passed as f64 > USELESS * self.tested as f64
+    }
+
     fn apply(&mut self, values: &Vector, rows: &mut Vec<u32>) {
-        if self.tested > FIRST_ROWS && self.passed as f64 > USELESS * self.tested as f64 {
-            return;
-        }
         self.tested += rows.len();
         let keys = &*self.keys;
         match keys.least {
-            Some(least) => keep_rows(rows, |row| keys.has(values.words[row].wrapping_sub(least) as usize)),
-            None => keep_rows(rows, |row| keys.has(keys.place(values, row))),
+            Some(least) => {
+                let (words, bits) = (&values.words[..], &keys.bits[..]);
+                keep_rows(rows, move |row| has(bits, words[row].wrapping_sub(least) as usize))
+            }
+            None => keep_rows(rows, |row| has(&keys.bits, keys.place(values, row))),
         }
         self.passed += rows.len();
     }
@@ -90,19 +94,48 @@ pub struct Scan {
     pub(super) filters: Vec<Filter>,
 }
 
+/// What some filters have made of all rows of one batch, for the other scans that read it. Each is known by its keys and its column.
+#[derive(Default)]
+pub struct Passes<'a>(Vec<(Rc<KeySet>, &'a Vector, Vec<u32>)>);
+
+impl Passes<'_> {
+    fn of(&self, filter: &Filter, values: &Vector) -> Option<&Vec<u32>> {
+        let known =
+            self.0.iter().find(|(keys, column, _)| Rc::ptr_eq(keys, &filter.keys) && std::ptr::eq(*column, values));
+        known.map(|(.., rows)| rows)
+    }
+}
+
 impl Scan {
-    /// Lets a reader leave out rows before it computes their columns. `column` gives those that it has at hand, by their places.
-    pub fn filter_early<'a>(&mut self, rows: &mut Vec<u32>, column: impl Fn(usize) -> Option<&'a Vector>) {
-        for filter in &mut self.filters {
-            let Some(values) = column(filter.place) else { continue };
+    /// Lets a reader leave out rows of a batch before it computes their columns. `column` gives those that it has at hand, by their
+    /// places. `None` stands for all rows.
+    pub fn filter_early<'a>(
+        &mut self,
+        rows: &mut Option<Vec<u32>>,
+        column: impl Fn(usize) -> Option<&'a Vector>,
+        passes: &mut Passes<'a>,
+    ) {
+        let at_hand = self.filters.iter_mut().filter_map(|filter| Some((column(filter.place)?, filter)));
+        let mut filters: Vec<(&Vector, &mut Filter)> = at_hand.collect();
+        filters.sort_by_key(|(values, filter)| passes.of(filter, values).is_none());
+        for (values, filter) in filters {
             filter.is_early = true;
-            filter.apply(values, rows);
+            match (rows.as_mut(), passes.of(filter, values)) {
+                _ if filter.is_useless() => {}
+                (Some(rows), _) => filter.apply(values, rows),
+                (None, Some(known)) => *rows = Some(known.clone()),
+                (None, None) => {
+                    let own = rows.insert((0..values.rows() as u32).collect());
+                    filter.apply(values, own);
+                    passes.0.push((filter.keys.clone(), values, own.clone()));
+                }
+            }
         }
     }
 
     pub(super) fn filtered(&mut self, batch: Batch) -> Batch {
         let mut rows = None;
-        for filter in self.filters.iter_mut().filter(|filter| !filter.is_early) {
+        for filter in self.filters.iter_mut().filter(|filter| !filter.is_early && !filter.is_useless()) {
             filter.apply(&batch.columns[filter.place], rows.get_or_insert_with(|| batch.all_rows()));
         }
         match rows {

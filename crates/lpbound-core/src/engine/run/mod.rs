@@ -20,6 +20,6 @@ mod sources;
 mod table;
 
 pub use evaluation::{Evaluation, Means, Step};
-pub use filters::Scan;
+pub use filters::{Passes, Scan};
 pub use fold::{FLOAT_OVERFLOW, OVERFLOW};
 pub use round::Inputs;
