@@ -166,7 +166,7 @@ pub fn define() {
     );
     GucRegistry::define_bool_guc(
         c"lpbound.enable_join",
-        c"Enables the planner's use of the multiway join.",
+        c"Enables the planner's use of lpbound's join engine.",
         c"",
         &ENABLE_JOIN,
         GucContext::Userset,

@@ -2,11 +2,11 @@
 
 mod accuracy;
 mod collection;
+mod counts;
 mod data;
 mod demo;
 mod generated;
 mod live;
-mod multiway;
 mod overhead;
 mod plans;
 mod plot;
@@ -36,6 +36,7 @@ const PARTS: &[Part] = &[
     ("selective", plans::selective),
     ("tpc", plans::tpc),
     ("travel", reports::travel),
+    ("explorer", reports::explorer),
     ("fanout", reports::fanout),
     ("growth", reports::growth),
     ("cases", plans::cases),
@@ -43,10 +44,10 @@ const PARTS: &[Part] = &[
     ("crowd", repeated::crowd),
     ("lookup", overhead::lookup),
     ("pages", overhead::pages),
-    ("join", multiway::triangles),
-    ("counts", multiway::counts),
-    ("patterns", multiway::patterns),
-    ("cores", multiway::cores),
+    ("join", counts::triangles),
+    ("counts", counts::counts),
+    ("patterns", counts::patterns),
+    ("cores", counts::cores),
     ("planning", overhead::planning),
     ("pgbench", overhead::pgbench),
     ("memory", overhead::memory),

@@ -121,7 +121,7 @@ pub fn tpc(bench: &mut Bench) {
 }
 
 pub fn cases(bench: &mut Bench) {
-    for folder in ["quick", "slow", "fanout"] {
+    for folder in ["quick", "slow", "fanout", "engine"] {
         let measure = |case: cases::Case| {
             let mut session = case.open(&bench.server);
             bench.server.connect_to(&case.name).run("GRANT EXECUTE ON FUNCTION lpbound_switches_reset TO PUBLIC");

@@ -1,7 +1,7 @@
 //! Reports whose joins multiply rows: beside PostgreSQL, DuckDB, their rewrites by hand, and on ten times the rows.
 
+use crate::counts::ONE_CORE;
 use crate::data::{Bench, Query, queries};
-use crate::multiway::ONE_CORE;
 use crate::plans::{self, VARIANTS, medians, undone};
 use crate::python::{DUCKDB, duckdb};
 use crate::report::{row, seconds, table};
@@ -10,15 +10,16 @@ use lpbound_harness::compare::{Attempt, PATIENCE, Statement};
 
 /// Each report is cut off after this many seconds, and then counts with those.
 const LIMIT: f64 = 20.0;
-/// Endless second plans are timed only for the reports that take less natively.
-const SHORT: f64 = 2.0;
+const EXPLORER_LIMIT: f64 = 4.0;
 /// These join by LIKE.
 const LEFT_OUT: [&str; 2] = ["11960", "27820"];
 
-/// The seconds of a query's first run in a new connection, and its rows unless it was cut off.
-fn first_run(bench: &mut Bench, settings: &str, query: &str) -> (f64, Option<usize>) {
-    let (mut session, mut rows) = (bench.open("travel"), None);
-    session.run(&format!("{settings}; SET statement_timeout = '{LIMIT}s'"));
+/// A query of which the second plan is expected to gain takes PostgreSQL this long.
+const SLOW: f64 = 0.1;
+
+/// The seconds of a query's run, and its rows unless it was cut off.
+fn run(session: &mut Session, query: &str) -> (f64, Option<usize>) {
+    let mut rows = None;
     let time = seconds(|| match session.try_rows(query) {
         Ok(found) => rows = Some(found.len()),
         Err(error) => assert!(error.code().is_some_and(|code| code.code() == "57014"), "{error:?}"),
@@ -26,38 +27,79 @@ fn first_run(bench: &mut Bench, settings: &str, query: &str) -> (f64, Option<usi
     (time, rows)
 }
 
+/// The seconds of one query.
+struct Times {
+    id: String,
+    has_join: bool,
+    native: f64,
+    first: f64,
+    third: f64,
+}
+
+impl Times {
+    /// Each variant has one of the `sessions`. Only a query that is slow has a third run.
+    fn of(query: &Query, [native, ours]: [&mut Session; 2]) -> Times {
+        let (time, expected) = run(native, &query.sql);
+        let mut again = || {
+            let (time, rows) = run(ours, &query.sql);
+            assert!(rows == expected || expected.is_none(), "{}", query.id);
+            time
+        };
+        let first = again();
+        let third = if time > SLOW { [again(), again()][1] } else { f64::NAN };
+        let plan = native.text(&format!("EXPLAIN {}", query.sql));
+        let has_join = plan.contains(" Join") || plan.contains("Nested Loop");
+        Times { id: query.id.clone(), has_join, native: time, first, third }
+    }
+}
+
+fn open(bench: &mut Bench, settings: &str, limit: f64) -> Session {
+    let mut session = bench.open("travel");
+    session.run(&format!("{settings}; SET statement_timeout = '{limit}s'"));
+    session
+}
+
+fn report_runs(name: &str, all: &[Times]) {
+    let summary = |label: &str, pairs: Vec<[f64; 2]>| {
+        let total = |at: usize| pairs.iter().map(|pair| pair[at]).sum::<f64>();
+        let mean = pairs.iter().map(|[native, ours]| (ours / native).ln()).sum::<f64>() / pairs.len() as f64;
+        row(label, [pairs.len() as f64, total(0), total(1), total(1) / total(0), mean.exp()])
+    };
+    let slow = all.iter().filter(|own| own.has_join && own.native > SLOW);
+    let rows = [
+        summary("All, first runs", all.iter().map(|own| [own.native, own.first]).collect()),
+        summary("Joins of over 100 ms, third runs", slow.map(|own| [own.native, own.third]).collect()),
+    ];
+    table(name, &["Runs", "Queries", "Native s", "With lpbound s", "× in total", "Geometric mean"], &rows);
+    let ids: Vec<&str> = all.iter().map(|own| &own.id[..]).collect();
+    plans::report(name, &ids, &all.iter().map(|own| vec![own.native, own.first]).collect::<Vec<_>>());
+}
+
+/// Each first run is in a new connection.
 pub fn travel(bench: &mut Bench) {
     let mut reports = queries("travel/queries");
     reports.retain(|report| !LEFT_OUT.contains(&&report.id[..]));
-    let mut all: Vec<[f64; 4]> = Vec::new();
+    let (mut all, mut alone) = (Vec::new(), 0.0);
     for report in &reports {
-        let (native, expected) = first_run(bench, VARIANTS[0].1, &report.sql);
-        let mut time = |settings: &str| {
-            let (time, rows) = first_run(bench, settings, &report.sql);
-            assert!(rows.is_some() && (rows == expected || expected.is_none()), "{}", report.id);
-            time
-        };
-        all.push([
-            native,
-            time(VARIANTS[1].1),
-            if native < SHORT { time(VARIANTS[2].1) } else { f64::NAN },
-            time(ONE_CORE),
-        ]);
+        all.push(Times::of(report, [0, 1].map(|variant| open(bench, VARIANTS[variant].1, LIMIT)).each_mut()));
+        alone += run(&mut open(bench, ONE_CORE, LIMIT), &report.sql).0;
     }
-    let ids: Vec<&str> = reports.iter().map(|report| &report.id[..]).collect();
-    let (short_ids, short): (Vec<&str>, Vec<Vec<f64>>) = ids
-        .iter()
-        .zip(&all)
-        .filter(|(_, times)| times[0] < SHORT)
-        .map(|(id, times)| (*id, times[..3].to_vec()))
-        .unzip();
-    plans::report("travel", &short_ids, &short);
-    plans::report("travel", &ids, &all.iter().map(|times| times[..2].to_vec()).collect::<Vec<_>>());
-    let alone: f64 = all.iter().map(|times| times[3]).sum();
+    report_runs("travel", &all);
     let theirs: f64 =
         duckdb("travel", 1, reports.iter().map(|report| report.sql.clone())).iter().map(|own| own.1).sum();
     let rows = [row("lpbound", [alone, 1.0]), row(&DUCKDB.replace("duckdb==", "DuckDB "), [theirs, theirs / alone])];
     table("travel, on one core", &["System", "Total s", "× lpbound"], &rows);
+}
+
+/// The connections stay open, and the pages that a query reads have just been read.
+pub fn explorer(bench: &mut Bench) {
+    let mut sessions = [0, 1].map(|variant| open(bench, VARIANTS[variant].1, EXPLORER_LIMIT));
+    let mut warming = open(bench, VARIANTS[0].1, SLOW);
+    let measure = |query: &Query| {
+        run(&mut warming, &query.sql);
+        Times::of(query, sessions.each_mut())
+    };
+    report_runs("explorer", &queries("travel/explorer").iter().map(measure).collect::<Vec<_>>());
 }
 
 pub fn fanout(bench: &mut Bench) {
@@ -69,17 +111,18 @@ pub fn fanout(bench: &mut Bench) {
         let expected = theirs.native(&mut session, PATIENCE).expect("the rewrite's rows");
         let mut attempt = Attempt { settings: "SET lpbound.trial = on".into(), is_tiny: true, patience: PATIENCE };
         assert_eq!(attempt.compare(&mut session, &ours, &expected), Ok(()), "{}", query.id);
-        let variants = [(VARIANTS[0].1, by_hand), (VARIANTS[1].1, &query.sql), (VARIANTS[3].1, &query.sql)];
+        let at_once = "SET lpbound.debug_switch_after = 0";
+        let variants = [(VARIANTS[0].1, by_hand), (VARIANTS[1].1, &query.sql), (at_once, &query.sql)];
         let times = medians(variants.len(), 1..=5, 2.0, |at| {
-            session.run(variants[at].0);
+            session.run(&format!("RESET ALL; {}", variants[at].0));
             undone(&mut session, variants[at].1)
         });
-        row(&query.id, [1e3 * times[0], 1e3 * times[1], 1e3 * times[2], times[1] / times[0], times[2] / times[0]])
+        row(&query.id, [1e3 * times[0], 1e3 * times[2], 1e3 * times[1], times[2] / times[0], times[1] / times[2]])
     };
     let rows: Vec<Vec<String>> = queries("travel/fanout").into_iter().map(measure).collect();
     table(
         "travel/fanout",
-        &["Statement", "By hand, ms", "With lpbound", "Without the trial", "× by hand", "Without"],
+        &["Statement", "By hand, ms", "The engine", "A first run", "Engine ÷ by hand", "First run ÷ engine"],
         &rows,
     );
 }

@@ -118,7 +118,7 @@ pub struct Planning {
     pub overfills_hashes: Cell<bool>,
     /// Whether a join was planned with fewer rows than its estimate.
     pub held_back: Cell<bool>,
-    /// Whether the multiway join was offered, and the last level whose search for a join order it has spared.
+    /// Whether the engine was offered, and the last level whose search for a join order it has spared.
     pub has_engine: Cell<bool>,
     pub unsearched: Cell<Option<Root>>,
     /// How many orders of that search are built all the same, to time it.

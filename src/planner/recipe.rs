@@ -33,7 +33,7 @@ pub struct Recipe {
 /// Why a plan of ours stands in the place of PostgreSQL's, though there is a trial.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Skipped {
-    /// The multiway join has spared the search for a plan.
+    /// The engine has spared the search for a plan.
     Unsearched,
     /// PostgreSQL's plan does what an `enable_` setting forbids, so this is the one from the mode's estimates.
     Disabled,

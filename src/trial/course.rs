@@ -70,7 +70,8 @@ impl Course {
             }
             // Until its bounds are known, a run with other values may be a small one.
             Some(Advice::Credit { known, winner: Some(winner), rows: Some(rows) }) => {
-                if self.rivals.plan(winner.kind).is_some_and(|plan| plan.rows >= rows) { known } else { 0.0 }
+                let is_alike = self.rivals.plan(winner.kind).is_some_and(|plan| plan.rows >= rows);
+                if is_alike { known } else { 0.0 }
             }
             Some(Advice::Credit { known, .. }) => known,
         };

@@ -26,8 +26,9 @@ fn where_postgresqls_plan_is_good_it_delivers_the_rows() {
         let native = db.sorted_rows(&format!("SET LOCAL lpbound.mode = off; {}", case.query));
         assert_same_rows(&mut db, &case, &native);
         let explained = db.analyzed(&case.query);
-        // These have a fair first plan, which eager aggregation may yet beat.
-        let is_fair = ["admin_search_left", "band_join_second_plan_far_worse"].contains(&&case.name[..]);
+        // These have a fair first plan, which the engine may yet beat.
+        let is_fair =
+            ["admin_search_left", "band_join_second_plan_far_worse", "eager_unlimited_ilike"].contains(&&case.name[..]);
         let is_beaten = is_fair && explained.to_string().contains("LpBoundAggregate");
         assert!(is_beaten || (explained["Trial"] == "kept" && db.switches() == 0), "{}: {explained}", case.name);
         db.run("SET lpbound.debug_switch_after = 5");
@@ -88,5 +89,15 @@ fn where_a_join_multiplies_rows_they_are_not_formed() {
         }
         let plan = db.text(&format!("SET LOCAL lpbound.trial = off; EXPLAIN {}", case.query));
         assert!(plan.contains("LpBoundAggregate"), "{}: {plan}", case.name);
+    }
+}
+
+#[test]
+fn floats_policies_and_volatile_sort_keys_do_not_stop_a_rescue() {
+    let server = Server::start(&[STEP_CLOCK]);
+    // The other takes long to load.
+    for case in cases::all("engine").into_iter().filter(|case| case.name != "json_match_last_serial") {
+        let explained = case.open(&server).analyzed(&case.query);
+        assert!(explained["Trial"] == "dropped", "{}: {explained}", case.name);
     }
 }

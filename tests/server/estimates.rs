@@ -31,7 +31,10 @@ fn a_raised_estimate_does_not_make_a_plan_look_quick_under_limit_or_exists() {
         db.set_mode(mode);
         for query in &queries {
             let plan = explain(&mut db, query);
-            assert!(!plan.contains("Nested Loop") && plan.contains("Anti Join"), "{plan}");
+            assert!(
+                !plan.contains("Nested Loop") && (plan.contains("Anti Join") || plan.contains("LpBound")),
+                "{plan}"
+            );
         }
         // The join still shows its estimate.
         assert_eq!(db.plan(&queries[0])["Plans"][0]["Plan Rows"], 50000);
@@ -108,7 +111,7 @@ fn scaled_takes_postgresqls_word_for_join_clauses_that_the_bound_ignores() {
 }
 
 #[test]
-fn the_multiway_join_is_costed_by_the_equalities_that_it_has_keys_for() {
+fn the_engine_is_costed_by_the_equalities_that_it_has_keys_for() {
     let (_server, mut db, query) = open("multiway_unhashed_equality");
     let is_chosen = |db: &mut Session, query: &str| {
         nodes(&db.plan(query)).iter().any(|node| node["Custom Plan Provider"].is_string())

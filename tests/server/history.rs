@@ -93,6 +93,24 @@ fn what_is_learned_from_one_tenant_does_not_slow_another() {
 }
 
 #[test]
+fn a_prepared_statement_keeps_what_was_learned_when_it_turns_generic() {
+    let (_server, mut db) = start_staged(&[STEP_CLOCK], "");
+    db.run(&format!("PREPARE counted (int) AS {} AND a.id > $1; EXECUTE counted (0)", staged()));
+    assert!((0..8).all(|_| is_early(&mut db, "EXECUTE counted (0)")));
+    assert_eq!(db.text("SELECT generic_plans > 0 FROM pg_prepared_statements WHERE name = 'counted'"), "t");
+}
+
+#[test]
+fn a_small_gain_is_taken_on_the_second_run() {
+    let (_server, mut db) = start_with(
+        &[STEP_CLOCK, "max_parallel_workers_per_gather = 0"],
+        "CREATE TABLE t AS SELECT g AS id, g / 2 AS k FROM generate_series(1, 200000) g",
+    );
+    let query = "SELECT sum(a.id) FROM t a JOIN t b USING (k) WHERE a.id::text <> b.k::text";
+    assert_eq!([(); 2].map(|()| db.analyzed(query)["Trial"].take()), ["kept", "dropped"]);
+}
+
+#[test]
 fn wins_for_several_values_hold_for_others() {
     let (_server, mut db) = start_staged(&[STEP_CLOCK], "");
     let query = |least: usize| format!("{} AND a.id > -{least}", staged());

@@ -81,7 +81,7 @@ fn a_query_fails_alone() {
         let expected = db.rows(statement);
         outcomes.iter().flatten().for_each(|(rows, _)| assert_eq!(*rows, expected));
     }
-    assert!(db.text(&format!("{forced}; EXPLAIN {triangles}")).contains("LpBoundJoin"));
+    assert!(db.text(&format!("{forced}; EXPLAIN {triangles}")).contains("Custom Scan (LpBound"));
 }
 
 #[test]

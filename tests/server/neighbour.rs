@@ -235,7 +235,7 @@ fn the_statistics_of_small_partitions_are_a_tenth_of_their_size() {
 }
 
 #[test]
-fn the_multiway_join_frees_the_arrays_that_it_makes() {
+fn the_engine_frees_the_arrays_that_it_makes() {
     let (_server, mut db) = start_with(
         &["lpbound.enable_join = on", "lpbound.trial = off"],
         "CREATE TABLE e AS SELECT a AS src, b AS dst, ARRAY[a, b] AS path FROM generate_series(1, 60) a, generate_series(1, 60) b",

@@ -237,7 +237,7 @@ fn local_times_are_joined_with_instants_by_postgresqls_plan_where_clocks_change(
 }
 
 #[test]
-fn eager_aggregation_computes_nothing_that_can_fail_for_a_row_without_a_match() {
+fn the_engine_computes_nothing_that_can_fail_for_a_row_without_a_match() {
     let (_server, mut db) = start_with(
         &["lpbound.trial = off"],
         r#"CREATE TABLE users AS SELECT g AS id, CASE g WHEN 0 THEN timestamp '4714-11-24 BC' ELSE '2020-05-05' END AS created,
@@ -344,7 +344,7 @@ fn a_deeply_nested_statement_has_the_stack_that_it_has_in_mode_off() {
 #[test]
 fn a_lost_attempt_leaves_the_progress_of_a_copy() {
     let (_server, mut db) = start_staged(
-        &[FORCED, "lpbound.debug_lost_attempts = 1"],
+        &[FORCED, "lpbound.debug_lost_attempts = 1", "lpbound.enable_join = off"],
         "CREATE FUNCTION shown() RETURNS bigint LANGUAGE sql AS $$SELECT count(*) FROM pg_stat_progress_copy WHERE command = 'COPY TO'$$",
     );
     let copy =

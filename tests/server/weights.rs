@@ -1,4 +1,4 @@
-//! The multiway join counts rows that it does not list.
+//! The engine counts rows that it does not list.
 
 use crate::*;
 use lpbound_harness::{nodes, random_joins};
@@ -65,6 +65,19 @@ fn by_default_it_takes_steps_linear_in_its_inputs() {
 }
 
 #[test]
+fn friends_of_friends_who_are_not_friends_are_counted_without_listing_them() {
+    let (_server, mut db) = start(
+        "CREATE TABLE e AS SELECT a, b FROM generate_series(1, 1500) g, LATERAL (VALUES (0, g), (g, 0), (g, g % 50), (g, NULL)) v (a, b)",
+    );
+    let query = "SELECT count(*) FROM e x JOIN e y ON y.a = x.b WHERE NOT EXISTS (SELECT FROM e z WHERE z.a = x.a AND z.b = y.b)";
+    let native = db.text(&format!("SET LOCAL lpbound.mode = off; {query}"));
+    db.run("SET lpbound.trial = off");
+    assert_eq!(db.text(query), native);
+    let steps = node(&analyzed(&mut db, query))["Steps"].as_f64().unwrap();
+    assert!(10.0 * steps < native.parse().unwrap(), "{steps} for {native}");
+}
+
+#[test]
 fn it_is_the_second_plan_for_tables_without_statistics() {
     let (_server, mut db) = start_with(&["lpbound.max_table_size = 0"], FAN);
     assert_eq!(db.text(&format!("SELECT count(*) {}", star(4))), "2000000000000");
@@ -93,20 +106,13 @@ fn many_tables_do_not_wait_for_the_join_search() {
         )),
         "2000"
     );
-    // Nor is the search left out for a long cycle that would need very many batches.
+    // The same goes for a long cycle, which is too small for workers.
     let ring: String = (1..14).map(|at| format!(" AND t{at}.id = t{}.id2", at - 1)).collect();
     let ring =
         format!("SELECT count(*) FROM {} WHERE t0.id = t13.id2{ring}", tables[..14].join(", ").replace("t t", "u t"));
     db.run("CREATE TABLE u AS SELECT g AS id, g AS id2 FROM generate_series(1, 4000) g; ANALYZE u");
-    for (memory, is_skipped) in [("'4MB'", true), ("64", false)] {
-        db.run(&format!("SET work_mem = {memory}"));
-        assert_eq!(
-            analyzed(&mut db, &ring).to_string().contains("finding it would take longer"),
-            is_skipped,
-            "{memory}"
-        );
-    }
-    db.run("RESET work_mem");
+    let explained = analyzed(&mut db, &ring).to_string();
+    assert!(explained.contains("finding it would take longer") && !explained.contains("Gather"), "{explained}");
     // A foreign table may be far larger than it seems, and its server may do better.
     db.run(&format!(
         "CREATE EXTENSION postgres_fdw;
@@ -174,6 +180,7 @@ fn a_count_can_be_cancelled_alone_and_in_parallel() {
         })
         .unzip();
     let clique = format!("SELECT count(*) FROM {} WHERE {}", tables.join(", "), conditions.join(" AND "));
+    db.run(check::FORCE_PARALLEL);
     for workers in [0, 2] {
         db.run(&format!(
             "SET max_parallel_workers_per_gather = {workers}; SET work_mem = '64MB'; SET statement_timeout = 0"
@@ -211,7 +218,7 @@ fn it_leaves_lookups_ordered_groups_and_failing_keys_to_other_plans() {
         db.value::<u64>("SELECT count(*) FROM kinds JOIN events ON kind = kinds.id JOIN f ON k1 = target::int") > 0
     );
     // Where it is the only way, its inputs are not loaded again for each combination of batches.
-    db.run(&format!("{}; SET work_mem = 256", check::FORCE_ENGINE));
+    db.run(&format!("{}; SET work_mem = 256; SET lpbound.trial = off", check::FORCE_ENGINE));
     let explained = analyzed(&mut db, &star);
     assert!(
         node(&explained)["Actual Rows"].as_f64() == Some(30000.0) && node(&explained)["Steps"].as_f64() < Some(2e8),

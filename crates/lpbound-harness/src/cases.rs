@@ -1,6 +1,7 @@
 //! The small generated cases in `tests/cases`: a set-up, and after a line `-- query`, one statement.
 //!
 //! PostgreSQL's plan is good for those in `quick`, and bad for those in `slow`. In `fanout` it forms rows that are then aggregated away.
+//! Those in `engine` have something that could keep a good second plan from being made, or from coming early.
 
 use crate::{Server, Session};
 use std::path::Path;

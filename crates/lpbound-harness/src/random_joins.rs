@@ -1,4 +1,4 @@
-//! Compares the multiway join and eager aggregation with mode `off`, on random joins of every kind under every form of aggregation, and in
+//! Compares the join engine with mode `off`, on random joins of every kind under every form of aggregation, and in
 //! statements that write. The tables change between the statements, and are not analyzed again.
 
 use crate::Session;

@@ -122,6 +122,15 @@ impl Vector {
         self.words.push(word);
     }
 
+    /// Makes room for so many rows like those that it has, if it has any.
+    pub(super) fn reserve(&mut self, rows: usize) {
+        let (more, known) = (rows.saturating_sub(self.rows()), self.rows());
+        if known > 0 {
+            self.words.reserve_exact(more);
+            self.heap.iter_mut().map(Rc::make_mut).for_each(|heap| heap.reserve_exact(heap.len() * more / known));
+        }
+    }
+
     /// Adds NULLs, up to so many rows.
     pub(super) fn pad(&mut self, rows: usize) {
         self.nulls.resize(self.words.len(), false);

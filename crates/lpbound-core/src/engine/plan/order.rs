@@ -29,6 +29,8 @@ pub enum Declined {
 
 /// Storing a record takes this many times as long as passing one on.
 const STORING: f64 = 3.0;
+/// A search of which the statistics say nothing is taken to find so many combinations for each record.
+const UNKNOWN_MATCHES: f64 = 16.0;
 
 /// A join that could be the next: of one of the parts, with another or with one of the special joins' right sides.
 struct Choice {
@@ -163,7 +165,9 @@ impl Planner<'_> {
         let inputs = taken.iter().fold(0, |set, part| set | part.inputs);
         let before = taken.iter().fold(0, |set, part| set | part.tested);
         let due = self.stream.due(block, inputs, before);
-        let flow = self.sizes.rows(inputs).min(most).max(1.0);
+        let guess = || UNKNOWN_MATCHES * taken.iter().map(|part| part.records).sum::<f64>();
+        let bound = Some(self.sizes.rows(inputs)).filter(|rows| rows.is_finite());
+        let flow = bound.unwrap_or_else(guess).min(most).max(1.0);
         parts.push(self.part(inputs, before | set_of(&due), flow, Vec::new(), Join::Search(taken, due)));
         Ok(true)
     }

@@ -22,7 +22,7 @@ use std::rc::Rc;
 /// In eighths of the memory: the most for all finished tables, and the part for all partitions that are being read or deferred.
 const FINISHED: usize = 5;
 const PARTITIONED: usize = 2;
-/// The filters of all inputs together take up to one such part.
+/// The filters of all inputs together take up to one such part. It also leaves a table room to be divided.
 const FILTERS: usize = 1;
 
 /// All that an evaluation needs for a step, and does not keep.
@@ -149,8 +149,10 @@ impl<Place: Copy> Store<Place> {
         let read = tables.iter().flat_map(|&table| program.tables[table].pipeline.tables_read());
         let spilled = read.filter(|&table| matches!(self.tables[table], Some(Table::Spilled(_)))).count();
         let partitioned = if spilled > 0 { self.part(PARTITIONED) } else { 0 };
-        let for_each = partitioned / spilled.max(1);
-        let mut free = self.memory.saturating_sub(self.held(program) + partitioned).max(self.part(1));
+        // At any time, a pipeline reads one spilled table and defers rows for one.
+        let for_each = partitioned / spilled.clamp(1, 2 * tables.len());
+        let taken = self.held(program) + partitioned + self.part(FILTERS);
+        let mut free = self.memory.saturating_sub(taken).max(self.part(1));
 
         let mut source = match &first.pipeline.origin {
             _ if is_needless => Source::Ended,

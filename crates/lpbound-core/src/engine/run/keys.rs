@@ -4,6 +4,7 @@ use crate::engine::host::Host;
 use crate::engine::program::Order;
 use crate::engine::vector::{BATCH, Value, Vector};
 use std::cmp::Ordering;
+use std::ops::Range;
 use std::rc::Rc;
 
 /// The number of a key that is not there.
@@ -43,21 +44,26 @@ pub(super) fn hash_of(value: Value) -> u64 {
     }
 }
 
-/// For each row, a hash that is the same for equal keys.
-pub(super) fn hashes<'a>(keys: impl Iterator<Item = (&'a Vector, Order)>, rows: usize, host: &dyn Host) -> Vec<u64> {
-    let mut hashes = vec![0x5bd1_e995; rows];
-    for (values, order) in keys {
+/// For each of some rows, a hash that is the same for equal keys.
+fn hashes(keys: &[(&Vector, Order)], rows: Range<usize>, host: &dyn Host) -> Vec<u64> {
+    let mut hashes = vec![0x5bd1_e995; rows.len()];
+    for &(values, order) in keys {
         let word = |row: usize| match (order, values.get(row)) {
             (Order::By(order), value) if value != Value::Null => host.hash(order, value),
             (_, value) => hash_of(value),
         };
         if order == Order::Identity && !values.is_long() {
-            hashes.iter_mut().zip(&values.words).for_each(|(hash, &word)| *hash = mix(*hash, word));
+            hashes.iter_mut().zip(&values.words[rows.clone()]).for_each(|(hash, &word)| *hash = mix(*hash, word));
         } else {
-            hashes.iter_mut().enumerate().for_each(|(row, hash)| *hash = mix(*hash, word(row)));
+            hashes.iter_mut().zip(rows.clone()).for_each(|(hash, row)| *hash = mix(*hash, word(row)));
         }
     }
     hashes
+}
+
+/// The same for all rows of a table, without the memory for all their hashes.
+pub(super) fn all_hashes(keys: &[(&Vector, Order)], rows: usize, host: &dyn Host) -> impl Iterator<Item = u64> {
+    (0..rows).step_by(BATCH).flat_map(move |start| hashes(keys, start..rows.min(start + BATCH), host))
 }
 
 /// Entries are one more than a key's number, or zero.
@@ -148,17 +154,19 @@ impl Keys {
     }
 
     fn hashes(&self, keys: &[&Vector], rows: usize, host: &dyn Host) -> Vec<u64> {
-        hashes(keys.iter().copied().zip(self.orders.iter().copied()), rows, host)
+        hashes(&Vec::from_iter(keys.iter().copied().zip(self.orders.iter().copied())), 0..rows, host)
     }
 
     /// Makes the index a hash table with room for so many more keys.
     fn rehash(&mut self, more: usize, host: &dyn Host) {
+        // The old one is freed first.
+        self.index = Index::Hashed(Vec::new());
         let mut entries = vec![0; (2 * (self.count + more)).next_power_of_two()];
-        let stored: Vec<&Vector> = self.columns.iter().map(|column| &**column).collect();
-        for (number, hash) in (1..).zip(self.hashes(&stored, self.count, host)) {
+        let stored = Vec::from_iter(self.columns.iter().map(|column| &**column).zip(self.orders.iter().copied()));
+        all_hashes(&stored, self.count, host).zip(1..).for_each(|(hash, number)| {
             let place = seek(&entries, hash, |_| false);
             entries[place] = tag(hash) | number;
-        }
+        });
         self.index = Index::Hashed(entries);
     }
 

@@ -4,7 +4,7 @@
 //! starts again. So a partition may have several records with the same keys. They are combined when it is loaded, by another sink.
 
 use super::fold::fold;
-use super::keys::{Keys, MOST_KEYS, Numbered, hashes, mix};
+use super::keys::{Keys, MOST_KEYS, Numbered, all_hashes, mix};
 use crate::engine::host::Host;
 use crate::engine::program::{self, Order, Role};
 use crate::engine::vector::{BATCH, Batch, Vector};
@@ -16,6 +16,9 @@ use std::rc::Rc;
 pub(super) const PARTITIONS: usize = 32;
 /// A partition that has been divided this often has keys whose hashes are the same. It stays in memory, as in a hash join.
 pub(super) const DEEPEST: u64 = 8;
+
+/// A buffer's room grows this many times. By smaller steps, it would leave as much memory behind as it has.
+const GROWTH: usize = 8;
 
 /// What all parts of an evaluation use.
 pub(super) struct Context<'a, File> {
@@ -135,8 +138,8 @@ impl<File: SpillFile> Context<'_, File> {
 /// The rows of a batch that go to each partition.
 fn divide(batch: &Batch, keys: &[(usize, Order)], depth: u64, host: &dyn Host) -> Vec<Vec<u32>> {
     let mut partitions = vec![Vec::new(); PARTITIONS];
-    let hashes = hashes(keys.iter().map(|&(field, order)| (&*batch.columns[field], order)), batch.rows, host);
-    for (row, hash) in (0..).zip(hashes) {
+    let keys = Vec::from_iter(keys.iter().map(|&(field, order)| (&*batch.columns[field], order)));
+    for (row, hash) in (0..).zip(all_hashes(&keys, batch.rows, host)) {
         partitions[mix(mix(hash, depth), 0) as usize % PARTITIONS].push(row);
     }
     partitions
@@ -148,13 +151,25 @@ struct Buffer {
     /// For each field. Those of the keys stay empty.
     values: Vec<Vector>,
     rows: usize,
+    /// The rows that its vectors have room for.
+    room: usize,
 }
 
 impl Buffer {
     fn new(shape: &Shape, expected: usize, memory: usize) -> Buffer {
         let orders = shape.keys.as_ref().map(|keys| keys.iter().map(|key| key.1).collect());
         let keys = orders.map(|orders| Keys::new(orders, expected, memory / 2));
-        Buffer { keys, values: vec![Vector::default(); shape.roles.len()], rows: 0 }
+        Buffer { keys, values: vec![Vector::default(); shape.roles.len()], rows: 0, room: BATCH }
+    }
+
+    /// Makes room for so many more rows, and for others as far as they fit in `memory`.
+    fn reserve(&mut self, more: usize, memory: usize) {
+        if self.rows + more > self.room {
+            let fitting = memory.saturating_mul(self.rows) / self.bytes().max(1);
+            self.room = fitting.clamp(self.rows + self.rows / GROWTH, GROWTH * self.rows) + 2 * more;
+            let keys = self.keys.iter_mut().flat_map(|keys| &mut keys.columns).map(Rc::make_mut);
+            self.values.iter_mut().chain(keys).for_each(|vector| vector.reserve(self.room));
+        }
     }
 
     fn add(&mut self, batch: &Batch, shape: &Shape, host: &dyn Host) {
@@ -208,6 +223,7 @@ impl<Place: Copy> Sink<Place> {
         if is_full || self.buffer.rows > MOST_KEYS {
             self.flush(context);
         }
+        self.buffer.reserve(batch.rows, self.memory);
         self.buffer.add(batch, &self.shape, context.host);
     }
 

@@ -1,4 +1,4 @@
-//! The multiway join beside PostgreSQL's own joins, DuckDB, and reading its tables.
+//! Counts by the engine, beside PostgreSQL's own joins, DuckDB, and reading its tables.
 
 use crate::data::{Bench, Query, queries};
 use crate::plans;
