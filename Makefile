@@ -109,7 +109,7 @@ test-install: package
 
 test-all: setup
 	$(CARGO) test --locked -p lpbound-core
-	$(MAKE) -j1 test-15 test-16 test-17 test-18 test-upgrade test-update test-assert
+	$(MAKE) -j1 test-15 test-16 test-17 test-18 test-upgrade test-update test-assert test-install
 
 lint-extension:
 	$(EXTENSION_CARGO) clippy $(EXTENSION_FLAGS) --all-targets -- -D warnings

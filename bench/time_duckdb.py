@@ -1,9 +1,10 @@
-"""Prints the first value and the median seconds of each query in DuckDB, on one thread.
+"""Prints the first value and the median seconds of each query in DuckDB, on one thread. One that fails takes `inf`.
 
 Usage: time_duckdb.py FOLDER RUNS QUERY...
 """
 
 import importlib
+import math
 import re
 import statistics
 import sys
@@ -33,6 +34,8 @@ def main(folder: Path, runs: int, queries: list[str]) -> None:
                 value = next((row[0] for row in connection.execute(query).fetchall()), None)
             except duckdb.InterruptException:
                 value = None
+            except duckdb.Error:
+                start = -math.inf
             finally:
                 timer.cancel()
             seconds.append(time.perf_counter() - start)

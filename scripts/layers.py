@@ -14,7 +14,7 @@ Module = tuple[str, ...]
 
 # Within a module of the extension, its parts from the bottom up. Those not listed are lowest.
 LAYERS: dict[Module, list[str]] = {
-    (): "pg settings error explain safety catalog translate collect join planner trial functions entry".split(),
+    (): "pg settings error explain safety catalog translate collect join rewrite planner trial functions entry".split(),
     ("pg",): ["storage", "planning", "running"],
 }
 PATH = re.compile(r"\b(?:crate|super)(?:::\w+)+")

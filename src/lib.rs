@@ -14,6 +14,7 @@ mod join;
 #[allow(unsafe_code)]
 mod pg;
 mod planner;
+mod rewrite;
 mod safety;
 mod settings;
 mod translate;

@@ -26,6 +26,21 @@ pub enum Trial {
     Watch,
 }
 
+/// For tests: a kind of second plan that comes first, and has its nodes wherever it can.
+#[derive(PostgresGucEnum, Clone, Copy, PartialEq, Eq)]
+pub enum Rewrite {
+    #[name = c"off"]
+    Off,
+    #[name = c"narrowed"]
+    Narrowed,
+    #[name = c"unnested"]
+    Unnested,
+}
+
+pub fn forced_rewrite() -> Option<Rewrite> {
+    Some(REWRITE.get()).filter(|&rewrite| rewrite != Rewrite::Off)
+}
+
 pub fn trial() -> Trial {
     [Trial::On, Trial::Off, Trial::Watch][TRIAL.get()]
 }
@@ -35,6 +50,7 @@ static TRIAL: Choice = Choice::new();
 pub static LOG_SWITCHES: GucSetting<bool> = GucSetting::<bool>::new(false);
 static SWITCH_AFTER: GucSetting<i32> = GucSetting::<i32>::new(-1);
 static LOST_ATTEMPTS: GucSetting<i32> = GucSetting::<i32>::new(0);
+static REWRITE: GucSetting<Rewrite> = GucSetting::<Rewrite>::new(Rewrite::Off);
 static STEP_CLOCK: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static ENABLE_JOIN: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(false);
@@ -145,6 +161,14 @@ pub fn define() {
         &LOST_ATTEMPTS,
         0,
         i32::MAX,
+        GucContext::Userset,
+        GucFlags::NO_SHOW_ALL,
+    );
+    GucRegistry::define_enum_guc(
+        c"lpbound.debug_rewrite",
+        c"Makes a forced switch take this kind of rewrite first. For testing lpbound itself.",
+        c"",
+        &REWRITE,
         GucContext::Userset,
         GucFlags::NO_SHOW_ALL,
     );

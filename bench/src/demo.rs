@@ -1,4 +1,4 @@
-//! A count and a report that lpbound rescues, and a lookup that it leaves alone, on generated data.
+//! A count, a report and a correlated subquery that lpbound rescues, and a lookup that it leaves alone, on generated data.
 
 use crate::data::DEFAULTS;
 use crate::report::{interleaved, row, seconds, table};
@@ -24,21 +24,25 @@ const REPORT: &str = "SELECT u.id, count(DISTINCT p.id) AS posts, count(DISTINCT
     FROM users u LEFT JOIN posts p ON p.owneruserid = u.id LEFT JOIN badges b ON b.userid = u.id
     GROUP BY u.id ORDER BY posts DESC, u.id LIMIT 3";
 
+/// For each post of some users, its reports. No index finds those, so PostgreSQL reads them all each time.
+const SUBQUERY: &str = "SELECT p.id, (SELECT count(*) FROM reports r WHERE r.postid = p.id) AS reports
+    FROM posts p WHERE p.owneruserid BETWEEN 1000 AND 1100 ORDER BY reports DESC, p.id LIMIT 3";
+
 fn print_plan(session: &mut Session, query: &str) {
     let plan = session.text(&format!("EXPLAIN (ANALYZE, COSTS OFF, TIMING OFF) {query}"));
     plan.lines().filter(|line| !line.starts_with(' ') || line.contains("->")).for_each(|line| println!("    {line}"));
 }
 
-fn report(session: &mut Session) {
-    println!("\nA report:\n    {REPORT}");
+fn report(session: &mut Session, title: &str, query: &str) {
+    println!("\n{title}:\n    {query}");
     let rows = [("PostgreSQL", "off"), ("lpbound", "bound")].map(|(name, mode)| {
         session.set_mode(mode);
         let mut text = String::new();
-        let time = seconds(|| text = session.text(REPORT));
+        let time = seconds(|| text = session.text(query));
         [row(name, [1e3 * time]), vec![text.replace('|', " ").replace('\n', "; ")]].concat()
     });
-    table("Its time and its rows", &["With", "ms", "User, posts and badges"], &rows);
-    print_plan(session, REPORT);
+    table("Its time and its rows", &["With", "ms", "Rows"], &rows);
+    print_plan(session, query);
 }
 
 pub fn run() {
@@ -69,5 +73,6 @@ pub fn run() {
     joins.iter().for_each(|(name, join, _)| println!("{name}:\n    SELECT count(*) FROM {join}"));
     println!("\nEXPLAIN ANALYZE of the first:");
     print_plan(&mut session, &format!("SELECT count(*) FROM {}", joins[0].1));
-    report(&mut session);
+    report(&mut session, "A report", REPORT);
+    report(&mut session, "A correlated subquery", SUBQUERY);
 }

@@ -14,6 +14,7 @@ mod python;
 mod repeated;
 mod report;
 mod reports;
+mod rewrites;
 mod stress;
 
 use data::Bench;
@@ -40,6 +41,8 @@ const PARTS: &[Part] = &[
     ("fanout", reports::fanout),
     ("growth", reports::growth),
     ("cases", plans::cases),
+    ("rewrites", rewrites::cases),
+    ("slowest", rewrites::tpcds),
     ("repeated", repeated::repeated),
     ("crowd", repeated::crowd),
     ("lookup", overhead::lookup),

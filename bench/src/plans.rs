@@ -3,6 +3,7 @@
 use crate::data::{Bench, Query, queries};
 use crate::plot::{self, Panel};
 use crate::report::{figure, interleaved, row, seconds, table};
+use crate::rewrites::SLOW_TPCDS;
 use lpbound_harness::{Session, cases};
 
 /// What is compared with PostgreSQL's own plans, which come first. Each run is a statement's first: nothing is remembered.
@@ -86,7 +87,7 @@ pub fn selective(bench: &mut Bench) {
     counts(bench, "stats/selective", 9);
 }
 
-/// Times a workload's queries, but for those that are known to take long, or that take over `limit` seconds natively.
+/// Times a workload's queries, but for those that another part has, or that take over `limit` seconds natively.
 fn reports(bench: &mut Bench, set: &str, limit: f64, long: &[&str]) {
     let (mut session, queries) = (bench.open(set), queries(&format!("{set}/queries")));
     let (mut ids, mut times) = (Vec::new(), Vec::new());
@@ -117,7 +118,7 @@ fn reports(bench: &mut Bench, set: &str, limit: f64, long: &[&str]) {
 
 pub fn tpc(bench: &mut Bench) {
     reports(bench, "tpch", 8.0, &[]);
-    reports(bench, "tpcds", 8.0, &["1", "4", "6", "11", "23", "30", "74", "81"]);
+    reports(bench, "tpcds", 8.0, &SLOW_TPCDS);
 }
 
 pub fn cases(bench: &mut Bench) {

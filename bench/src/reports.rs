@@ -17,13 +17,10 @@ const LEFT_OUT: [&str; 2] = ["11960", "27820"];
 /// A query of which the second plan is expected to gain takes PostgreSQL this long.
 const SLOW: f64 = 0.1;
 
-/// The seconds of a query's run, and its rows unless it was cut off.
+/// The seconds of a query's run, and its rows unless it was cut off or has failed.
 fn run(session: &mut Session, query: &str) -> (f64, Option<usize>) {
     let mut rows = None;
-    let time = seconds(|| match session.try_rows(query) {
-        Ok(found) => rows = Some(found.len()),
-        Err(error) => assert!(error.code().is_some_and(|code| code.code() == "57014"), "{error:?}"),
-    });
+    let time = seconds(|| rows = session.try_rows(query).ok().map(|found| found.len()));
     (time, rows)
 }
 
@@ -99,7 +96,20 @@ pub fn explorer(bench: &mut Bench) {
         run(&mut warming, &query.sql);
         Times::of(query, sessions.each_mut())
     };
-    report_runs("explorer", &queries("travel/explorer").iter().map(measure).collect::<Vec<_>>());
+    let queries = queries("travel/explorer");
+    let all: Vec<Times> = queries.iter().map(measure).collect();
+    report_runs("explorer", &all);
+    compare_with_duckdb(&queries.iter().zip(&all).filter(|(_, times)| times.native > SLOW).collect::<Vec<_>>());
+}
+
+/// Lists the third runs that are far slower than DuckDB.
+fn compare_with_duckdb(slow: &[(&Query, &Times)]) {
+    let theirs = duckdb("travel", 3, slow.iter().map(|(query, _)| query.sql.clone()));
+    let times = slow.iter().zip(theirs).map(|((_, own), (_, duckdb))| (&own.id, [own.native, own.third, duckdb]));
+    let behind = times.filter(|(_, [_, third, duckdb])| *third > 10.0 * duckdb + 20e-3);
+    let rows: Vec<Vec<String>> = behind.map(|(id, times)| row(id, times.map(|time| 1e3 * time))).collect();
+    let title = format!("Of the {} that take over 100 ms, those over 10× DuckDB + 20 ms", slow.len());
+    table(&title, &["Query", "Native ms", "Third run", "DuckDB on one core"], &rows);
 }
 
 pub fn fanout(bench: &mut Bench) {

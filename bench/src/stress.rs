@@ -8,7 +8,7 @@ use lpbound_harness::compare::PATIENCE;
 use lpbound_harness::random_joins::{self, Outcome};
 use lpbound_harness::random_sql::Schema;
 use lpbound_harness::{Server, Session, random_tables, soak};
-use lpbound_harness::{random_bounds, random_sessions};
+use lpbound_harness::{random_bounds, random_rewrites, random_sessions};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
@@ -23,42 +23,42 @@ struct Progress {
     joins: Outcome,
     sessions: random_sessions::Outcome,
     bounds: random_bounds::Outcome,
-    /// The seeds of the next rounds.
-    query_seed: u64,
-    join_seed: u64,
-    session_seed: u64,
-    bound_seed: u64,
+    rewrites: random_rewrites::Outcome,
+    /// The seed of each part's next round.
+    seeds: [u64; Part::ALL.len()],
 }
 
-enum Round {
-    Queries(u64),
-    Joins(u64),
-    Sessions(u64),
-    Bounds(u64),
+#[derive(Clone, Copy)]
+enum Part {
+    Queries,
+    Joins,
+    Sessions,
+    Bounds,
+    Rewrites,
+}
+
+impl Part {
+    const ALL: [Part; 5] = [Part::Queries, Part::Joins, Part::Sessions, Part::Bounds, Part::Rewrites];
 }
 
 impl Progress {
-    /// A round of the part that is further behind. Each part has at least one.
-    fn next_round(&mut self) -> Option<Round> {
-        let queries = self.tally.checked;
-        let joins = 10 * self.joins.checked;
-        let sessions = 10 * self.sessions.checked;
-        let bounds = 2 * self.bounds.checked();
-        if queries.min(joins).min(sessions).min(bounds) >= self.wanted {
-            return None;
-        } else if bounds < queries.min(joins).min(sessions) {
-            self.bound_seed += 1;
-            return Some(Round::Bounds(self.bound_seed - 1));
-        } else if sessions < queries.min(joins) {
-            self.session_seed += 1;
-            return Some(Round::Sessions(self.session_seed - 1));
+    /// How far a part has come, in random queries.
+    fn of(&self, part: Part) -> usize {
+        match part {
+            Part::Queries => self.tally.checked,
+            Part::Joins => 10 * self.joins.checked,
+            Part::Sessions => 10 * self.sessions.checked,
+            Part::Bounds => 2 * self.bounds.checked(),
+            Part::Rewrites => self.rewrites.checked,
         }
-        if queries <= joins {
-            self.query_seed += 1;
-            return Some(Round::Queries(self.query_seed - 1));
-        }
-        self.join_seed += 1;
-        Some(Round::Joins(self.join_seed - 1))
+    }
+
+    /// The part that is furthest behind, and a seed for it. Each part has at least one round.
+    fn next_round(&mut self) -> Option<(Part, u64)> {
+        let part =
+            Part::ALL.into_iter().filter(|&part| self.of(part) < self.wanted).min_by_key(|&part| self.of(part))?;
+        self.seeds[part as usize] += 1;
+        Some((part, self.seeds[part as usize] - 1))
     }
 
     fn print_now_and_then(&mut self) {
@@ -68,6 +68,7 @@ impl Progress {
             let faults = self.tally.faults.len()
                 + self.joins.faults.len()
                 + self.sessions.faults.len()
+                + self.rewrites.faults.len()
                 + self.bounds.queries.faults.len();
             let others =
                 format!("{} joins for the engine, {} changing sessions", self.joins.checked, self.sessions.checked);
@@ -88,12 +89,14 @@ fn take_rounds(server: &Server, thread: usize, progress: &Mutex<Progress>) {
         let mut sessions = random_sessions::Outcome::default();
         let (mut tally, mut joins) = (Tally::default(), Outcome::default());
         let mut bounds = random_bounds::Outcome::default();
+        let mut rewrites = random_rewrites::Outcome::default();
         let round = lock().next_round();
         match round {
-            Some(Round::Queries(seed)) => tally.round(&mut session, seed),
-            Some(Round::Joins(seed)) => joins.round(&mut join_session, seed),
-            Some(Round::Sessions(seed)) => sessions.round(&mut changing, &mut other, seed),
-            Some(Round::Bounds(seed)) => bounds.round(seed),
+            Some((Part::Queries, seed)) => tally.round(&mut session, seed),
+            Some((Part::Joins, seed)) => joins.round(&mut join_session, seed),
+            Some((Part::Sessions, seed)) => sessions.round(&mut changing, &mut other, seed),
+            Some((Part::Bounds, seed)) => bounds.round(seed),
+            Some((Part::Rewrites, seed)) => rewrites.round(&mut session, seed),
             None => return,
         }
         let mut progress = lock();
@@ -101,6 +104,7 @@ fn take_rounds(server: &Server, thread: usize, progress: &Mutex<Progress>) {
         progress.joins.add(joins);
         progress.sessions.add(sessions);
         progress.bounds.add(bounds);
+        progress.rewrites.add(rewrites);
         progress.print_now_and_then();
     }
 }
@@ -110,8 +114,8 @@ fn prepare(session: &mut Session) {
     random_tables::prepare(session);
 }
 
-/// Random queries over random tables, half as many bounds alone, and a tenth as many joins for the engine and changing sessions, on every core. Before them, a fiftieth as many queries over
-/// `lahman`, if it is at hand.
+/// Random queries over random tables, as many for the rewrites, half as many bounds alone, and a tenth as many joins for the engine and
+/// changing sessions, on every core. Before them, a fiftieth as many queries over `lahman`, if it is at hand.
 pub fn fuzz(queries: usize) {
     let seed = std::env::var("SEED").map_or(1000, |seed| seed.parse().expect("a number in SEED"));
     let mut bench = Bench::new();
@@ -136,10 +140,8 @@ pub fn fuzz(queries: usize) {
         joins: Outcome::default(),
         sessions: random_sessions::Outcome::default(),
         bounds: random_bounds::Outcome::default(),
-        bound_seed: seed,
-        session_seed: seed,
-        query_seed: seed,
-        join_seed: seed,
+        rewrites: random_rewrites::Outcome::default(),
+        seeds: Part::ALL.map(|_| seed),
     });
     // Each has four of the server's connections.
     let cores = std::thread::available_parallelism().map_or(1, usize::from).min(16);
@@ -149,9 +151,9 @@ pub fn fuzz(queries: usize) {
             scope.spawn(move || take_rounds(server, thread, progress));
         }
     });
-    let Progress { tally, joins, sessions, bounds, .. } = progress.into_inner().expect("the progress");
+    let Progress { tally, joins, sessions, bounds, rewrites, .. } = progress.into_inner().expect("the progress");
     faults += report("random tables", &tally) + report_joins(&joins) + report_sessions(&sessions);
-    faults += report("bounds alone", &bounds.queries);
+    faults += report("bounds alone", &bounds.queries) + report_rewrites(&rewrites);
     println!("writes: {} statements checked, {} of them beyond their target", bounds.writing, bounds.cascading);
     assert!(faults == 0, "{faults} faults. `make fuzz QUERIES=1 SEED=n` repeats the rounds with the seed n");
 }
@@ -182,6 +184,15 @@ fn report_sessions(sessions: &random_sessions::Outcome) -> usize {
     let random_sessions::Outcome { checked, failed, switched, faults } = sessions;
     println!(
         "changing sessions: {checked} scripts checked, {switched} switched, {failed} ended in an error; {} faults",
+        faults.len()
+    );
+    faults.len()
+}
+
+fn report_rewrites(rewrites: &random_rewrites::Outcome) -> usize {
+    let random_rewrites::Outcome { checked, rewritten, skipped, faults } = rewrites;
+    println!(
+        "rewrites: {checked} statements checked, rewritten {rewritten:?}; {skipped} skipped; {} faults",
         faults.len()
     );
     faults.len()

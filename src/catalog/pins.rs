@@ -26,11 +26,15 @@ pub enum Kind {
     Widest,
     /// By indexes, as a bet that few rows match.
     Indexes,
+    /// Rewritten, so that indexes find the few rows that matter.
+    Narrowed,
+    /// From the bounds, with correlated subqueries computed once.
+    Unnested,
 }
 
 impl Kind {
     /// Where several are due, the first is taken.
-    pub const ALL: [Kind; 4] = [Kind::Bounds, Kind::Wider, Kind::Widest, Kind::Indexes];
+    pub const ALL: [Kind; 6] = [Kind::Bounds, Kind::Wider, Kind::Widest, Kind::Indexes, Kind::Narrowed, Kind::Unnested];
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

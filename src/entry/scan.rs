@@ -4,18 +4,22 @@
 //! nothing to drop.
 
 use crate::join::exec::{Engine, Exchange, Shared, children, rewind_children};
-use crate::join::lookup::{Lookup, lookup_plan};
 use crate::join::plan::{Methods, Provider, engine_plan};
 use crate::pg::error::guard;
 use crate::pg::{memory, sys};
+use crate::rewrite::nodes::lookup::{Lookup, lookup_plan};
+use crate::rewrite::nodes::memoize::{Memoize, memoize_plan};
+use crate::rewrite::nodes::skip::{SkipScan, skip_plan};
 use std::ffi::{CStr, c_int, c_void};
 use std::ptr::null;
 
 type List = *mut sys::List;
+/// From a path, its target list, its conditions and the plans of its inputs.
+type MakePlan = unsafe fn(*mut sys::CustomPath, List, List, List) -> *mut sys::Plan;
 
 /// What differs between the nodes. The functions have the contracts of those that they are.
 trait Node: Sized + 'static {
-    const PLAN: unsafe fn(*mut sys::CustomPath, List, List) -> *mut sys::Plan;
+    const PLAN: MakePlan;
     const BEGIN: unsafe fn(*mut sys::CustomScanState, c_int) -> Self;
     const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot;
     const RESET: fn(&mut Self);
@@ -69,9 +73,11 @@ const fn engine_methods(name: &'static CStr) -> Methods {
 static JOIN: Methods = engine_methods(c"LpBoundJoin");
 static AGGREGATE: Methods = engine_methods(c"LpBoundAggregate");
 static LOOKUP: Methods = methods::<Lookup>(c"LpBoundLookup");
+static MEMOIZE: Methods = methods::<Memoize>(c"LpBoundMemoize");
+static SKIP_SCAN: Methods = methods::<SkipScan>(c"LpBoundSkipScan");
 
 impl Node for Engine {
-    const PLAN: unsafe fn(*mut sys::CustomPath, List, List) -> *mut sys::Plan = engine_plan;
+    const PLAN: MakePlan = engine_plan;
     const BEGIN: unsafe fn(*mut sys::CustomScanState, c_int) -> Self = Engine::begin;
     const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot = Engine::next_row;
     const RESET: fn(&mut Self) = Engine::reset;
@@ -81,20 +87,29 @@ impl Node for Engine {
     }
 }
 
-impl Node for Lookup {
-    const PLAN: unsafe fn(*mut sys::CustomPath, List, List) -> *mut sys::Plan = lookup_plan;
-    const BEGIN: unsafe fn(*mut sys::CustomScanState, c_int) -> Self = Lookup::begin;
-    const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot = Lookup::next_row;
-    const RESET: fn(&mut Self) = Lookup::reset;
+/// For a node that knows by itself what to keep when it starts again.
+macro_rules! rewrite_node {
+    ($own:ident, $plan:ident, $methods:ident) => {
+        impl Node for $own {
+            const PLAN: MakePlan = $plan;
+            const BEGIN: unsafe fn(*mut sys::CustomScanState, c_int) -> Self = $own::begin;
+            const NEXT_ROW: fn(&mut Self) -> *mut sys::TupleTableSlot = $own::next_row;
+            const RESET: fn(&mut Self) = $own::reset;
 
-    fn methods() -> &'static Methods {
-        &LOOKUP
-    }
+            fn methods() -> &'static Methods {
+                &$methods
+            }
 
-    unsafe fn rescan(&mut self, _: *mut sys::CustomScanState) {
-        Lookup::rescan(self);
-    }
+            unsafe fn rescan(&mut self, _: *mut sys::CustomScanState) {
+                $own::rescan(self);
+            }
+        }
+    };
 }
+
+rewrite_node!(Lookup, lookup_plan, LOOKUP);
+rewrite_node!(Memoize, memoize_plan, MEMOIZE);
+rewrite_node!(SkipScan, skip_plan, SKIP_SCAN);
 
 pub(super) fn register() {
     // SAFETY: each provider with its own callbacks.
@@ -102,6 +117,8 @@ pub(super) fn register() {
         Provider::Join.register(&JOIN);
         Provider::Aggregate.register(&AGGREGATE);
         Provider::Lookup.register(&LOOKUP);
+        Provider::Memoize.register(&MEMOIZE);
+        Provider::SkipScan.register(&SKIP_SCAN);
     }
 }
 
@@ -110,11 +127,11 @@ unsafe extern "C-unwind" fn plan<Own: Node>(
     _: *mut sys::RelOptInfo,
     path: *mut sys::CustomPath,
     targets: List,
-    _: List,
+    clauses: List,
     children: List,
 ) -> *mut sys::Plan {
     // SAFETY: the path is one of this node's, and `children` are the plans of its inputs.
-    unsafe { guard(|| Own::PLAN(path, targets, children)) }
+    unsafe { guard(|| Own::PLAN(path, targets, clauses, children)) }
 }
 
 #[repr(C)]

@@ -45,11 +45,13 @@ pub struct TrialNote {
     /// Its budget, or the work that it did.
     pub(super) steps: Option<u64>,
     pub(super) time: Option<Duration>,
+    /// The kind of the plan that has taken its place, if that is of a rewritten query.
+    pub(super) rewrite: Option<&'static str>,
 }
 
 impl TrialNote {
     fn new(fate: &'static str) -> TrialNote {
-        TrialNote { fate, reason: None, steps: None, time: None }
+        TrialNote { fate, reason: None, steps: None, time: None, rewrite: None }
     }
 
     pub fn runs_first(budget: u64) -> TrialNote {
@@ -76,7 +78,18 @@ impl TrialNote {
         TrialNote { steps: Some(steps), time: Some(time), ..TrialNote::new("dropped") }
     }
 
+    pub fn for_rewrite(self, rewrite: Option<&'static str>) -> TrialNote {
+        TrialNote { rewrite, ..self }
+    }
+
     pub(super) fn print(&self, printer: &Printer) {
+        self.print_fate(printer);
+        if let Some(rewrite) = self.rewrite {
+            printer.text(c"Rewrite", rewrite);
+        }
+    }
+
+    fn print_fate(&self, printer: &Printer) {
         let milliseconds = self.time.map(|time| 1e3 * time.as_secs_f64());
         if printer.is_text() {
             let steps = self.steps.map(|steps| format!("steps={steps}"));

@@ -3,12 +3,8 @@
 //!
 //! [`plan`] states the level as a query for `lpbound_core::engine`, and [`exec`] gives that its rows and the functions of their types.
 //! A running node reads no statistics, so stale ones can only mislead the planner.
-//!
-//! Another node, in [`lookup`], answers an IN whose subquery is too large to hash in memory.
 
 #[allow(unsafe_code)]
 pub mod exec;
 mod formula;
-#[allow(unsafe_code)]
-pub mod lookup;
 pub mod plan;

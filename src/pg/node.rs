@@ -100,7 +100,7 @@ macro_rules! tagged {
 }
 
 tagged! {
-    Aggref = T_Aggref, WindowFunc = T_WindowFunc, AppendRelInfo = T_AppendRelInfo, ArrayExpr = T_ArrayExpr, BoolExpr = T_BoolExpr, BooleanTest = T_BooleanTest,
+    Aggref = T_Aggref, WindowClause = T_WindowClause, WindowFunc = T_WindowFunc, AppendRelInfo = T_AppendRelInfo, ArrayExpr = T_ArrayExpr, BoolExpr = T_BoolExpr, BooleanTest = T_BooleanTest,
     CommonTableExpr = T_CommonTableExpr, Const = T_Const, DefElem = T_DefElem, EquivalenceClass = T_EquivalenceClass,
     EquivalenceMember = T_EquivalenceMember, FieldSelect = T_FieldSelect, FuncExpr = T_FuncExpr,
     MergeAction = T_MergeAction, IndexClause = T_IndexClause, SubLink = T_SubLink, SubPlan = T_SubPlan, SQLValueFunction = T_SQLValueFunction,
@@ -224,7 +224,7 @@ fields! {
     FieldSelect { arg: always Node }
     FromExpr { fromlist: list Node, quals: list Node }
     FuncExpr { args: list Node }
-    IndexClause { rinfo: always RestrictInfo }
+    IndexClause { rinfo: always RestrictInfo, indexquals: list RestrictInfo }
     IndexOptInfo { indexprs: list Node, indrestrictinfo: list RestrictInfo, rel: always RelOptInfo }
     IndexPath { indexclauses: list IndexClause, indexinfo: always IndexOptInfo }
     JoinPath { joinrestrictinfo: list RestrictInfo }
@@ -244,14 +244,16 @@ fields! {
     PlannerInfo {
         parse: always Query, glob: always PlannerGlobal, parent_root: one PlannerInfo, eq_classes: list EquivalenceClass,
         join_info_list: list SpecialJoinInfo, append_rel_list: list AppendRelInfo,
-        processed_tlist: list TargetEntry, update_colnos: numbers, init_plans: list SubPlan, minmax_aggs: list MinMaxAggInfo
+        processed_tlist: list TargetEntry, update_colnos: numbers, init_plans: list SubPlan, minmax_aggs: list MinMaxAggInfo,
+        plan_params: list PlannerParamItem
     }
     PlannerParamItem { item: always Node }
     Query {
         rtable: list RangeTblEntry, targetList: list TargetEntry, groupClause: list SortGroupClause,
         distinctClause: list SortGroupClause, cteList: list CommonTableExpr, setOperations: one Node,
         limitCount: one Node, limitOffset: one Node, havingQual: list Node, jointree: always FromExpr, returningList: list Node,
-        mergeActionList: list MergeAction, onConflict: one OnConflictExpr
+        mergeActionList: list MergeAction, onConflict: one OnConflictExpr, sortClause: list SortGroupClause,
+        windowClause: list WindowClause
     }
     RangeTblEntry { eref: always Alias, subquery: one Query, functions: list RangeTblFunction, values_lists: list Node, ctename: text, colcollations: oids }
     RangeTblFunction { funcexpr: always Node }
@@ -273,6 +275,7 @@ fields! {
     SubPlan { args: list Node, parParam: numbers, setParam: numbers }
     TargetEntry { expr: always Node }
     VacuumRelation { relation: one RangeVar, va_cols: list String }
+    WindowClause { partitionClause: list SortGroupClause, orderClause: list SortGroupClause }
     ExplainStmt { options: list DefElem }
     VacuumStmt { options: list DefElem, rels: list VacuumRelation }
 }
@@ -342,6 +345,13 @@ impl Ptr<sys::IndexOptInfo> {
         assert!(column < self.nkeycolumns as usize);
         // SAFETY: the arrays have an entry for each key column.
         unsafe { (*self.opfamily.add(column), *self.indexcollations.add(column)) }
+    }
+
+    /// Whether a key column of a B-tree is descending, and whether it has NULL first.
+    pub fn direction_of(self, column: usize) -> [bool; 2] {
+        assert!(column < self.nkeycolumns as usize && !self.reverse_sort.is_null());
+        // SAFETY: the arrays have an entry for each key column.
+        unsafe { [*self.reverse_sort.add(column), *self.nulls_first.add(column)] }
     }
 
     /// Whether a key column is this column or expression.

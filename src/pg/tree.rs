@@ -41,6 +41,11 @@ impl Node {
         self.descendants_within(|node| node.cast::<sys::Aggref>().is_none())
     }
 
+    /// The same, with the queries just below it but nothing within those.
+    pub fn own_nodes(self) -> Vec<Node> {
+        self.descendants_within(|node| node == self || node.type_ != T_Query)
+    }
+
     fn descendants_within(self, is_entered: impl Fn(Node) -> bool) -> Vec<Node> {
         let (mut found, mut at) = (vec![self], 0);
         while let Some(&node) = found.get(at) {

@@ -28,7 +28,7 @@ struct Statistics {
 
 impl Statistics {
     fn new(planning: &Planning, root: Root) -> Statistics {
-        let fears_the_worst = matches!(planning.goal, Goal::SecondPlan(..)) && !root.runs_repeatedly();
+        let fears_the_worst = planning.goal.fears_the_worst() && !root.runs_repeatedly();
         Statistics { estimator: planning.known_estimator(root).flatten(), fears_the_worst }
     }
 
@@ -96,7 +96,7 @@ pub fn end_search(root: Root, rel: Rel) {
     let Some(planning) = Planning::of(root).filter(|planning| planning.policy(root).is_some()) else { return };
     if !is_whole(root, rel) {
         return planning.is_split.set(true);
-    } else if matches!(planning.goal, Goal::SecondPlan(..)) && root.tuple_fraction > 0.0 {
+    } else if planning.goal.fears_the_worst() && root.tuple_fraction > 0.0 {
         rel.searching_paths().for_each(Path::put_matches_last);
         rel.choose_paths();
     }
@@ -116,12 +116,12 @@ pub fn skip_search(root: Root, rels: &[Rel]) -> Option<Rel> {
         Planning::of(root).filter(|_| root.simple_rel_array_size as usize > join::MANY && settings::allows_engine())?;
     // A first plan with the node cannot be paused, so it must have no other join.
     let is_free = match planning.goal {
-        Goal::Structure | Goal::IndexPlan => false,
+        Goal::Structure | Goal::IndexPlan | Goal::Narrowed => false,
         Goal::NativePlan if settings::trial() == Trial::Watch => false,
         Goal::NativePlan => {
             root.parent_root().is_none() && planning.tally.get().pairs == 0 && can_be_attempted(root.parse())
         }
-        Goal::ModePlan(_) | Goal::SecondPlan(..) => true,
+        Goal::ModePlan(_) | Goal::SecondPlan(..) | Goal::Unnested(_) => true,
     };
     if planning.unsearched.get() != Some(root) {
         let spared =

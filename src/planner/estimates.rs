@@ -7,12 +7,13 @@ use super::faults::safely;
 use super::low;
 use super::planning::{Goal, Planning};
 use super::scans;
-use crate::join::lookup;
 use crate::pg::node::{Rel, Root};
+use crate::pg::planning::level::Fence;
 use crate::pg::planning::paths::JoinCall;
 use crate::pg::planning::statistic::StatisticCall;
 use crate::pg::{check_interrupts, sys};
-use crate::settings::Mode;
+use crate::rewrite::nodes::{lookup, memoize, skip};
+use crate::settings::{self, Mode};
 use crate::translate::{Stage, Translator};
 use std::rc::Rc;
 
@@ -28,7 +29,7 @@ pub enum Paths {
 pub fn estimate_distinct(call: StatisticCall) -> Option<()> {
     // PostgreSQL asks for each value of a long list, and heeds no cancellation meanwhile.
     check_interrupts();
-    Planning::of(call.root).filter(|planning| matches!(planning.goal, Goal::SecondPlan(..)))?;
+    Planning::of(call.root).filter(|planning| planning.goal.fears_the_worst())?;
     safely(|| scans::give_exact_distinct(call))
 }
 
@@ -46,15 +47,19 @@ pub fn estimate_scan(root: Root, rel: Rel) {
     if !planning.has_choice.get() && planning.goal != Goal::Structure {
         planning.has_choice.set(scans::has_choice(root, rel));
     }
+    let is_forced = settings::forced_rewrite().is_some();
     match planning.goal {
         Goal::Structure => rel.keep_one_path(),
-        Goal::NativePlan => {}
+        Goal::NativePlan => planning.count(|tally| tally.skips |= skip::may_skip(root, rel, is_forced)),
         Goal::IndexPlan => scans::avoid_whole_scans(root, rel),
-        Goal::ModePlan(_) => bound_scan(&planning, root, rel),
-        Goal::SecondPlan(..) => {
-            bound_scan(&planning, root, rel);
-            lookup::offer(root, rel);
-        }
+        Goal::Narrowed => {}
+        Goal::ModePlan(_) | Goal::SecondPlan(..) | Goal::Unnested(_) => bound_scan(&planning, root, rel),
+    }
+    if planning.goal.is_rewritten() {
+        skip::offer(root, rel, is_forced);
+    }
+    if planning.goal.is_rewritten() || rel.subroot().is_some_and(|source| source.is_fenced(Fence::ReadOnce)) {
+        lookup::offer(root, rel, lookup::Terms { may_fail: planning.may_fail.get(), is_forced });
     }
 }
 
@@ -76,7 +81,7 @@ fn bound_scan(planning: &Planning, root: Root, rel: Rel) {
             planning.raised.set(true);
         }
     }
-    if matches!(planning.goal, Goal::SecondPlan(..)) {
+    if planning.goal.fears_the_worst() {
         scans::put_matches_last(root, rel);
     }
     safely(|| estimator.map(|estimator| scans::correct_probes(&estimator.model, rel)));
@@ -85,7 +90,13 @@ fn bound_scan(planning: &Planning, root: Root, rel: Rel) {
 /// Called when a level has all its paths.
 pub fn end_level(root: Root) {
     if let Some(planning) = Planning::of(root) {
-        planning.count(|tally| tally.rereads |= root.rereads_subquery());
+        planning.count(|tally| {
+            tally.rereads |= root.rereads_subquery();
+            tally.correlates |= root.is_correlated() && root.rels().next().is_some();
+        });
+        if planning.goal.is_rewritten() {
+            memoize::offer(root, settings::forced_rewrite().is_some());
+        }
         planning.levels.iter().for_each(|levels| levels.add(root));
     }
 }
@@ -101,7 +112,7 @@ pub fn estimate_join(call: JoinCall) -> Paths {
     if let Some(trace) = &planning.trace {
         trace.borrow_mut().observe(call);
     }
-    if matches!(planning.goal, Goal::Structure | Goal::NativePlan | Goal::IndexPlan) {
+    if planning.goal.mode().is_none() {
         return Paths::Kept;
     }
     let estimator = safely(|| planning.estimator(call.root)).filter(|estimator| !estimator.is_redoing());

@@ -10,11 +10,10 @@ use crate::pg::node::Root;
 use crate::pg::planning::costs::with_collapse_limits;
 use crate::pg::planning::plan::{Arguments, Statement};
 use crate::pg::planning::query::Query;
-use crate::pg::sys;
 use crate::safety::{Levels, Meaning};
 use crate::settings::{self, MODE, Mode, Trial};
 use crate::translate::{Outlook, Shared};
-use crate::{catalog, join};
+use crate::{catalog, join, rewrite};
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -32,6 +31,10 @@ pub enum Goal {
     SecondPlan(Mode, Search),
     /// The plan for when PostgreSQL's reads many rows to find few. It reads no table whole that it can reach by an index.
     IndexPlan,
+    /// The plan of a query that has been rewritten so that indexes find its few rows, or with the nodes that stand in for indexes.
+    Narrowed,
+    /// The plan from the bounds of a query whose correlated subqueries have been rewritten, or have those nodes.
+    Unnested(Mode),
 }
 
 /// How many relations may be joined in any order.
@@ -65,7 +68,24 @@ impl Goal {
 
     /// Whether it is for an attempt.
     pub fn is_second(self) -> bool {
-        matches!(self, Goal::SecondPlan(..) | Goal::IndexPlan)
+        self.fears_the_worst() || matches!(self, Goal::IndexPlan | Goal::Narrowed)
+    }
+
+    pub fn fears_the_worst(self) -> bool {
+        matches!(self, Goal::SecondPlan(..) | Goal::Unnested(_))
+    }
+
+    /// Whether it may have the nodes of `rewrite`.
+    pub fn is_rewritten(self) -> bool {
+        matches!(self, Goal::Narrowed | Goal::Unnested(_))
+    }
+
+    /// The mode whose estimates it has, unless those are PostgreSQL's own.
+    pub fn mode(self) -> Option<Mode> {
+        match self {
+            Goal::Structure | Goal::NativePlan | Goal::IndexPlan | Goal::Narrowed => None,
+            Goal::ModePlan(mode) | Goal::SecondPlan(mode, _) | Goal::Unnested(mode) => Some(mode),
+        }
     }
 }
 
@@ -92,6 +112,9 @@ pub struct Tally {
     pub spared_scans: f64,
     /// Whether an IN runs its subquery again for each row.
     pub rereads: bool,
+    /// Whether some subquery is correlated, and whether some table could be skipped through.
+    pub correlates: bool,
+    pub skips: bool,
 }
 
 pub struct Planning {
@@ -139,11 +162,7 @@ impl Planning {
             awaited: Cell::new(None),
             global: Cell::new(None),
             estimators: RefCell::default(),
-            translations: Shared::new(if matches!(goal, Goal::SecondPlan(..)) {
-                Outlook::Worst
-            } else {
-                Outlook::Expected
-            }),
+            translations: Shared::new(if goal.fears_the_worst() { Outlook::Worst } else { Outlook::Expected }),
             outputs: Outputs::default(),
             tally: Cell::default(),
             levels: None,
@@ -199,12 +218,11 @@ impl Planning {
 
     /// How a level's estimates are changed, if they are.
     pub fn policy(&self, root: Root) -> Option<Policy> {
-        let policy = match self.goal {
-            Goal::Structure | Goal::NativePlan | Goal::IndexPlan => return None,
-            Goal::ModePlan(mode) => Policy { mode, bounds_scans: false },
+        let (mode, bounds_scans) = (self.goal.mode()?, self.goal.fears_the_worst());
+        let policy = match bounds_scans && root.runs_repeatedly() {
             // A whole scan in place of an index probe is no safe choice where it is repeated.
-            Goal::SecondPlan(..) if root.runs_repeatedly() => Policy { mode: Mode::Clamp, bounds_scans: false },
-            Goal::SecondPlan(mode, _) => Policy { mode, bounds_scans: true },
+            true => Policy { mode: Mode::Clamp, bounds_scans: false },
+            false => Policy { mode, bounds_scans },
         };
         catalog::is_installed().then_some(policy)
     }
@@ -231,7 +249,9 @@ impl Planning {
         let estimators = self.estimators.borrow();
         let is_bound = |estimator: &Rc<Estimator>| estimator.policy.mode == Mode::Bound;
         match self.goal {
-            Goal::SecondPlan(..) => !self.translations.widened.get() && estimators.values().flatten().all(is_bound),
+            goal if goal.fears_the_worst() => {
+                !self.translations.widened.get() && estimators.values().flatten().all(is_bound)
+            }
             goal => goal == Goal::without_trial(),
         }
     }
@@ -250,7 +270,7 @@ impl Planning {
 
     /// Plans a copy of a query, through every extension's hook.
     pub fn plan(self: &Rc<Self>, query: Query, arguments: Arguments) -> Planned {
-        self.may_fail.set(self.goal.is_second() && joins_run_before_effects(query));
+        self.may_fail.set(self.goal.is_second() && rewrite::runs_within_attempt(query));
         let copy = query.copy();
         self.awaited.set(Some(copy.address()));
         let search = if let Goal::SecondPlan(_, search) = self.goal { search } else { Search::Usual };
@@ -278,15 +298,6 @@ impl Planning {
             statement.limit_jit(Context::scratch(native));
         }
     }
-}
-
-/// What writes, locks or calls a volatile function runs after an attempt has won. So may a subquery there, and a recheck.
-fn joins_run_before_effects(query: Query) -> bool {
-    let only_inserts = [sys::CmdType::CMD_SELECT, sys::CmdType::CMD_INSERT].contains(&query.commandType);
-    let has_effects = query.commandType != sys::CmdType::CMD_SELECT || query.node().is_volatile();
-    only_inserts
-        && !query.hasModifyingCTE
-        && query.levels().all(|level| level.rowMarks.is_null() && !(has_effects && level.hasSubLinks))
 }
 
 /// Plans a copy of a query up to the choice of paths.

@@ -60,9 +60,19 @@ const NONE: u32 = u32::MAX;
 impl Recipe {
     pub(super) fn attach(&self, statement: Statement) {
         let goal = GOALS.iter().position(|&goal| goal == self.goal).expect("the goal of a first plan");
-        let Tally { scans, pairs, groupings, rows, pages, spared_time, spared_scans, rereads } = self.tally;
+        let Tally { scans, pairs, groupings, rows, pages, spared_time, spared_scans, rereads, correlates, skips } =
+            self.tally;
         let Assessment { obstacle, has_volatile_outputs, reading, joins_local_time } = self.safety;
-        let flags = [self.is_generic, self.held_back, self.has_join, rereads, has_volatile_outputs, joins_local_time];
+        let flags = [
+            self.is_generic,
+            self.held_back,
+            self.has_join,
+            rereads,
+            has_volatile_outputs,
+            joins_local_time,
+            correlates,
+            skips,
+        ];
         let numbers = [
             goal as u32,
             self.options as u32,
@@ -103,7 +113,7 @@ impl Recipe {
             planning_time,
             tag,
         ] = numbers;
-        let [is_generic, held_back, has_join, rereads, has_volatile_outputs, joins_local_time] =
+        let [is_generic, held_back, has_join, rereads, has_volatile_outputs, joins_local_time, correlates, skips] =
             std::array::from_fn(|at| flags >> at & 1 != 0);
         Some(Recipe {
             query,
@@ -129,6 +139,8 @@ impl Recipe {
                 spared_time: f32::from_bits(time).into(),
                 spared_scans: f32::from_bits(cost).into(),
                 rereads,
+                correlates,
+                skips,
             },
             planning_time: f32::from_bits(planning_time).into(),
             tag,

@@ -55,7 +55,8 @@ pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() ->
         show_groups(statement, original, arguments);
     }
     // An index scan that tests no rows has done no work in vain.
-    if !(has_join || tally.rereads || (planning.has_choice.get() && statement.nodes().any(Plan::filters_table))) {
+    let has_choice = planning.has_choice.get() && statement.nodes().any(Plan::filters_table);
+    if !(has_join || has_choice || tally.rereads || tally.correlates || tally.skips) {
         return statement;
     }
     let mut safety = Assessment::of(statement);

@@ -72,20 +72,6 @@ pub(super) fn frame_functions(plan: Plan) -> impl Iterator<Item = Oid> {
     window.into_iter().flat_map(|window| [window.startInRangeFunc, window.endInRangeFunc]).filter_map(valid)
 }
 
-/// The conditions by which a scan searches its index. Each has the indexed column on its left.
-pub(super) fn index_conditions(plan: Plan) -> Option<Node> {
-    // SAFETY: see the module's comment.
-    unsafe {
-        let list = match plan.type_ {
-            T_IndexScan => view::<sys::IndexScan>(plan).indexqual,
-            T_IndexOnlyScan => view::<sys::IndexOnlyScan>(plan).indexqual,
-            T_BitmapIndexScan => view::<sys::BitmapIndexScan>(plan).indexqual,
-            _ => return None,
-        };
-        Node::new(list.cast())
-    }
-}
-
 pub(super) fn prunes_partitions(plan: Plan) -> bool {
     // SAFETY: see the module's comment.
     unsafe {

@@ -47,7 +47,7 @@ fn check_catalog(execution: Execution, second: Statement, functions: &[Oid]) -> 
 /// hour, that finds other rows than a filter does.
 fn local_time_searches(statement: Statement) -> FxHashSet<Oid> {
     let searches = |plan: &Plan| {
-        let conditions = nodes::index_conditions(*plan).into_iter().flat_map(Node::descendants);
+        let conditions = plan.index_conditions().into_iter().flat_map(Node::descendants);
         conditions.flat_map(Node::functions).any(compares_local_time)
     };
     statement.nodes().filter(searches).filter_map(Plan::index).collect()

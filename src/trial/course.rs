@@ -31,8 +31,7 @@ pub struct Course {
 }
 
 impl Course {
-    pub fn new(planning_time: f64, pinned: Option<Kind>, is_parallel: bool) -> Course {
-        let mut rivals = Rivals::new(planning_time);
+    pub fn new(mut rivals: Rivals, pinned: Option<Kind>, is_parallel: bool) -> Course {
         pinned.inspect(|&kind| rivals.want(kind));
         Course { rivals, pinned, is_parallel, has_glanced: false, advice: None, has_had_credit: false }
     }

@@ -19,6 +19,10 @@ const TIME_PER_SCAN: f64 = 3.0;
 const ENGINE_TIME_PER_SCAN: f64 = 0.75;
 /// A plan takes about this many times as long as the steps that its cost stands for.
 const TIME_PER_COST: f64 = 2.25;
+/// A lost attempt at a narrowed plan leaves nothing, so it asks for this many times its estimate. Index scans are often far quicker than
+/// estimated, so it starts as if it were at least this many times as quick as the first plan.
+const AMPLE: f64 = 2.0;
+const LEAST_GAIN: f64 = 16.0;
 /// The time in which parallel workers start.
 const WORKER_START: f64 = 5e-3;
 
@@ -62,16 +66,32 @@ pub fn of_spared_work(second: Statement) -> f64 {
     time_of(second.nodes().filter_map(join::spared_cost).sum())
 }
 
+/// The planner knows only the cost of one lookup, and not that of reading the rows for all.
+fn cost_of_lookups(second: Statement) -> f64 {
+    let lookups = second.nodes().filter(|node| node.is_of(Provider::Lookup)).flat_map(Plan::children);
+    lookups.map(|input| input.total_cost).sum()
+}
+
+/// That of all of a plan.
+pub fn cost(statement: Statement) -> f64 {
+    statement.planTree().total_cost + cost_of_lookups(statement)
+}
+
 /// For a plan from the bounds, whose cost is for the worst case.
 pub fn bid_of_second(second: Statement) -> Bid {
-    // The planner knows only the cost of one lookup, and not that of reading the rows for all.
-    let lookups = second.nodes().filter(|node| node.is_of(Provider::Lookup)).flat_map(Plan::children);
-    let hashing: f64 = lookups.map(|input| input.total_cost).sum();
+    let hashing = cost_of_lookups(second);
     let scans: f64 = whole_scans(second).iter().map(|scan| scan.total_cost).sum();
     let has_engine = second.nodes().any(|node| join::join_rows(node).is_some());
     let per_scan = if has_engine { ENGINE_TIME_PER_SCAN } else { TIME_PER_SCAN };
     let start = if second.parallelModeNeeded { WORKER_START } else { 0.0 };
-    Bid::of_plan(start + per_scan * time_of(scans + hashing), start + time_of(second.planTree().total_cost + hashing))
+    Bid::of_plan(start + per_scan * time_of(scans + hashing), start + time_of(cost(second)))
+}
+
+/// Both plans have PostgreSQL's estimates, so the second is as doubtful as it is costly beside the first.
+pub fn bid_of_narrowed(second: Statement, first: Statement) -> Bid {
+    let (own, theirs) = (time_of(cost(second)), of_first(first));
+    let likely = (AMPLE * own).min(LEAST_GAIN.recip() * theirs);
+    Bid::of_plan(likely, own.max(likely))
 }
 
 /// Nothing is known of a plan by indexes but the whole scans that it could not avoid.

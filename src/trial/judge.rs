@@ -7,7 +7,7 @@ use super::history::{Ending, History, Win};
 use super::kind::Kind;
 use super::policy::Account;
 use super::record::Record;
-use super::rivals::Action;
+use super::rivals::{Action, Rivals};
 use super::second::{self, Declined};
 use crate::error::Error;
 use crate::explain::TrialNote;
@@ -18,7 +18,7 @@ use crate::pg::running::execution::{Execution, Run};
 use crate::pg::sys::NodeTag;
 use crate::planner::Recipe;
 use crate::safety::Switch;
-use crate::settings;
+use crate::settings::{self, Rewrite};
 use once_cell::unsync::OnceCell;
 use std::cell::{Cell, RefCell, RefMut};
 use std::rc::Rc;
@@ -85,8 +85,9 @@ impl Trial {
 
     fn course(&self) -> RefMut<'_, Course> {
         let planning_time = if settings::has_step_clock() { 0.0 } else { self.recipe.planning_time };
+        let rivals = || Rivals::new(planning_time, self.recipe.tally.correlates);
         self.course
-            .get_or_init(|| RefCell::new(Course::new(planning_time, self.pinned, self.is_parallel)).into())
+            .get_or_init(|| RefCell::new(Course::new(rivals(), self.pinned, self.is_parallel)).into())
             .borrow_mut()
     }
 
@@ -102,7 +103,9 @@ impl Trial {
         let is_left = |&kind: &Kind| !rivals.is_made(kind) || rivals.plan(kind).is_some();
         // A wider search may have taken the place of the first.
         let wider = rivals.plan(Kind::Widest).map(|_| Kind::Widest);
-        let kind = [turn, Kind::Bounds].into_iter().find(is_left).or(wider).ok_or(Verdict::Keep)?;
+        let rewrite = settings::forced_rewrite()
+            .map(|own| if own == Rewrite::Narrowed { Kind::Narrowed } else { Kind::Unnested });
+        let kind = rewrite.into_iter().chain([turn, Kind::Bounds]).find(is_left).or(wider).ok_or(Verdict::Keep)?;
         let limit = if rivals.is_made(kind) && self.must_lose() { pause.steps as f64 * 1e-6 } else { f64::INFINITY };
         if pause.steps < due { Err(Verdict::Wait(due)) } else { Ok(rivals.action(kind, limit)) }
     }
@@ -213,7 +216,13 @@ impl Judge<'_> {
         match outcome {
             Ok(winner) => winner.map(|winner| self.switch(winner, kind, pause.steps, start)),
             Err(Loss::Error(report)) if self.is_certain(&report) => report.raise(),
-            Err(Loss::Error(report)) if !matches!(report.cause(), Some(Error::GaveWay)) => Some(Verdict::Keep),
+            Err(Loss::Error(report)) if !matches!(report.cause(), Some(Error::GaveWay)) => {
+                if kind.rewrite().is_none() {
+                    return Some(Verdict::Keep);
+                }
+                trial.course().rivals.rule_out(kind);
+                None
+            }
             Err(Loss::Effect) => Some(Verdict::Keep),
             Err(loss) => {
                 let (Action::Plan(_, limit) | Action::Attempt(_, limit)) = action;
@@ -265,14 +274,17 @@ impl Judge<'_> {
 
     fn plan(&self, pause: &Pause, kind: Kind, limit: f64) -> Result<(), Loss> {
         let (Trial { execution, recipe, .. }, start) = (self.trial, clock::now());
-        self.trial.is_replanned.set(true);
+        let was_replanned = self.trial.is_replanned.replace(true);
         let found = execution.with_memory(|memory| {
             pause.plan(limit, || memory.make(|| second::find(*execution, recipe, kind.goal())))
         })?;
-        if let Err(Declined::Unsafe(reason)) = found.plan {
-            self.trial.record().trial.update(|note| note.map(|note| note.since(reason.text())));
+        match found.plan {
+            Err(Declined::NoRewrite) => self.trial.is_replanned.set(was_replanned),
+            Err(Declined::Unsafe(reason)) => {
+                self.trial.record().trial.update(|note| note.map(|note| note.since(reason.text())))
+            }
+            Err(Declined::NothingNew) | Ok(_) => clock::advance(estimates::steps_of_planning(recipe)),
         }
-        clock::advance(estimates::steps_of_planning(recipe));
         self.trial.course().rivals.note_planning(kind, found, clock::since(start).as_secs_f64());
         Ok(())
     }
@@ -304,7 +316,8 @@ impl Judge<'_> {
         } else {
             TrialNote::skipped()
         };
-        record.trial.set(Some(if steps == 0 { skipped } else { TrialNote::dropped(steps, lost) }));
+        let note = if steps == 0 { skipped } else { TrialNote::dropped(steps, lost) };
+        record.trial.set(Some(note.for_rewrite(kind.rewrite())));
         let time = clock::since(start) + if settings::has_step_clock() { Duration::ZERO } else { kept };
         let first = self.spent().min(lost);
         let rows = trial.course().rivals.plan(kind).expect("a second plan").rows;

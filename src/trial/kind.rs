@@ -11,6 +11,22 @@ impl Kind {
             Kind::Wider => Goal::SecondPlan(MODE.get(), Search::Wider),
             Kind::Widest => Goal::SecondPlan(MODE.get(), Search::Widest),
             Kind::Indexes => Goal::IndexPlan,
+            Kind::Narrowed => Goal::Narrowed,
+            Kind::Unnested => Goal::Unnested(MODE.get()),
+        }
+    }
+
+    /// Whether its cost is for the worst case.
+    pub fn is_from_bounds(self) -> bool {
+        self.goal().fears_the_worst()
+    }
+
+    /// As EXPLAIN names it, if it is that of a rewritten query.
+    pub fn rewrite(self) -> Option<&'static str> {
+        match self {
+            Kind::Narrowed => Some("narrowed"),
+            Kind::Unnested => Some("unnested"),
+            _ => None,
         }
     }
 
@@ -18,7 +34,7 @@ impl Kind {
         match self {
             Kind::Bounds => Some(Kind::Wider),
             Kind::Wider => Some(Kind::Widest),
-            Kind::Widest | Kind::Indexes => None,
+            _ => None,
         }
     }
 }

@@ -30,6 +30,9 @@ const LEAST_PRICE: f64 = 0.5e-3;
 /// promise as much as an attempt of this further time.
 const LOADING: f64 = 2.5e-3;
 const PLANNING_STAKE: f64 = 16e-3;
+/// The same for one that needs only the catalog, and ends at once if it has nothing to try.
+const QUICK_LOADING: f64 = 1.5e-3;
+const SMALL_STAKE: f64 = 2e-3;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Account {
@@ -81,6 +84,12 @@ impl Bid {
     pub fn of_planning(time: f64) -> Bid {
         let price = LOADING + GROWTH * time;
         Bid { price, doubt: 1.0 + PLANNING_STAKE / price }
+    }
+
+    /// The same for one that needs no statistics.
+    pub fn of_quick_planning(time: f64) -> Bid {
+        let price = QUICK_LOADING + GROWTH * time;
+        Bid { price, doubt: 1.0 + SMALL_STAKE / price }
     }
 
     /// For a planning that is known to be worth its time, which is likely to be more than this.

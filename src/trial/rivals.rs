@@ -35,10 +35,14 @@ pub struct Rivals {
 }
 
 impl Rivals {
-    /// For a first plan that took this time to make.
-    pub fn new(planning_time: f64) -> Rivals {
-        let planning = Bid::of_planning(planning_time);
-        let stages = Kind::ALL.map(|kind| if kind == Kind::Bounds { Stage::Wanted(planning) } else { Stage::Unwanted });
+    /// For a first plan that took this time to make, and may have correlated subqueries.
+    pub fn new(planning_time: f64, correlates: bool) -> Rivals {
+        let stages = Kind::ALL.map(|kind| match kind {
+            Kind::Bounds if !correlates => Stage::Wanted(Bid::of_planning(planning_time)),
+            Kind::Unnested if correlates => Stage::Wanted(Bid::of_planning(planning_time)),
+            Kind::Narrowed => Stage::Wanted(Bid::of_quick_planning(planning_time)),
+            _ => Stage::Unwanted,
+        });
         Rivals { stages, planning_time, favourite: None }
     }
 
@@ -103,18 +107,39 @@ impl Rivals {
 
     /// A planning has ended, after this time.
     pub fn note_planning(&mut self, kind: Kind, found: Found, time: f64) {
-        let mut plan = found.plan.ok();
+        let is_known = |new: &SecondPlan| {
+            Kind::ALL
+                .into_iter()
+                .filter_map(|other| self.plan(other))
+                .any(|known| new.statement.has_shape_of(known.statement))
+        };
+        let mut plan = found.plan.ok().filter(|new| !is_known(new));
         // Of the plans from the bounds, the cheaper stands by.
-        let known = Kind::ALL[..Kind::Indexes as usize].iter().find_map(|&other| Some((other, self.plan(other)?)));
-        if let Some(((other, known), new)) = known.zip(plan).filter(|_| kind != Kind::Indexes) {
-            match new.cost() < known.cost() && !new.statement.has_shape_of(known.statement) {
+        let known = Kind::ALL
+            .into_iter()
+            .filter(|other| other.is_from_bounds())
+            .find_map(|other| Some((other, self.plan(other)?)));
+        if let Some(((other, known), new)) = known.zip(plan).filter(|_| kind.is_from_bounds()) {
+            match new.cost < known.cost {
                 true => self.stages[other as usize] = Stage::Out,
                 false => plan = None,
             }
         }
         self.stages[kind as usize] = plan.map_or(Stage::Out, |plan| Stage::Ready(plan, plan.bid, 0.0));
+        // It is the plan from the bounds too, but its rewrite may be for the worse.
+        if kind == Kind::Unnested {
+            self.want(Kind::Bounds);
+        }
         if let Some(wider) = kind.wider().filter(|&wider| found.is_split && !self.is_made(wider)) {
             self.stages[wider as usize] = Stage::Wanted(Bid::of_planning(time));
+        }
+    }
+
+    /// A planning or an attempt has failed with an error that the rewrite may have added.
+    pub fn rule_out(&mut self, kind: Kind) {
+        self.stages[kind as usize] = Stage::Out;
+        if kind.is_from_bounds() {
+            self.stages[Kind::Bounds as usize] = Stage::Wanted(Bid::of_planning(self.planning_time));
         }
     }
 

@@ -4,13 +4,13 @@ use super::history;
 use super::record::Record;
 use crate::catalog::{self, pins::Pin};
 use crate::explain::{self, JoinNote, TrialNote};
-use crate::join::lookup::{self, Means};
 use crate::pg::memory::Context;
 use crate::pg::planning::plan::{Arguments, Plan, Statement};
 use crate::pg::planning::query::Query;
 use crate::pg::running::execution::Execution;
 use crate::pg::{sys, xact};
 use crate::planner::{self, Description, Detail, Goal, JoinFacts, Recipe};
+use crate::rewrite::Rules;
 use crate::safety::{self, Reason};
 use crate::settings::{self, Trial};
 use std::time::{Duration, Instant};
@@ -31,9 +31,15 @@ pub fn arguments(execution: Execution, recipe: &Recipe, goal: Goal) -> Arguments
 
 /// The query from which a plan for `goal` is made. It may be a new one.
 pub fn query(recipe: &Recipe, goal: Goal) -> Query {
-    let means = if goal == Goal::IndexPlan { Means::Index } else { Means::Hashing };
-    let rewritten = (recipe.tally.rereads && goal.is_second()).then(|| lookup::rewritten(recipe.query, means));
-    rewritten.flatten().unwrap_or(recipe.query)
+    let (for_large_in, others) = match goal {
+        Goal::SecondPlan(..) => (Some(Rules::HASHED_IN), None),
+        Goal::IndexPlan => (Some(Rules::INDEXED_IN), None),
+        Goal::Narrowed => (None, Some(Rules::NARROWING)),
+        Goal::Unnested(_) => (Some(Rules::HASHED_IN), Some(Rules::UNNESTING)),
+        Goal::Structure | Goal::NativePlan | Goal::ModePlan(_) => (None, None),
+    };
+    let rules = for_large_in.filter(|_| recipe.tally.rereads).into_iter().chain(others);
+    rules.fold(recipe.query, |query, rules| rules.apply(query).unwrap_or(query))
 }
 
 fn wants_notes() -> bool {

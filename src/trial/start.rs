@@ -96,9 +96,13 @@ fn explained(execution: Execution, recipe: &Recipe, first: impl FnOnce() -> Stat
         None => steps_until_attempt(recipe, first, second.planned.statement),
     });
     let differs = second.as_ref().is_some_and(|second| !first.has_shape_of(second.planned.statement));
-    let forecast = steps
-        .filter(|_| differs)
-        .map(|steps| if steps == 0 { TrialNote::skipped() } else { TrialNote::runs_first(steps) });
+    let forecast = steps.filter(|_| differs).map(|steps| {
+        if steps == 0 {
+            TrialNote::skipped().for_rewrite(pinned.and_then(Kind::rewrite))
+        } else {
+            TrialNote::runs_first(steps)
+        }
+    });
     explain::current().into_iter().for_each(|explaining| explaining.trial.set(alone.or(forecast)));
     let is_skipped = differs && steps == Some(0);
     if !recipe.has_join && !is_skipped {

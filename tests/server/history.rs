@@ -256,9 +256,9 @@ fn watching_changes_nothing_but_records_what_would_have_been_attempted() {
     let many =
         format!("SELECT count(*) FROM a {}", (0..13).map(|at| format!("JOIN a a{at} USING (id) ")).collect::<String>());
     db.run(&format!("SET lpbound.trial = on; PREPARE many AS {many}"));
-    assert!([&many, "EXECUTE many"].iter().all(|query| db.analyzed(query).to_string().contains("LpBoundJoin")));
+    assert!([&many, "EXECUTE many"].iter().all(|query| db.plan(query).to_string().contains("LpBoundJoin")));
     db.run("SET lpbound.trial = watch");
-    assert!([&many, "EXECUTE many"].iter().all(|query| !db.analyzed(query).to_string().contains("LpBoundJoin")));
+    assert!([&many, "EXECUTE many"].iter().all(|query| !db.plan(query).to_string().contains("LpBoundJoin")));
 }
 
 #[test]

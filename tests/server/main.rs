@@ -38,6 +38,7 @@ mod random;
 mod recounts;
 mod regress;
 mod release;
+mod rewrites;
 mod safety;
 mod samples;
 mod scale;

@@ -42,6 +42,11 @@ fn troubleshooting() {
 }
 
 #[test]
+fn rewrites() {
+    check(include_str!("../../docs/rewrites.md"), &[]);
+}
+
+#[test]
 fn checking_a_statement() {
     check(include_str!("../../docs/checking.md"), &["shared_preload_libraries = 'lpbound, pg_stat_statements'"]);
 }

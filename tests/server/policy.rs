@@ -53,10 +53,12 @@ fn whatever_the_estimates_a_statement_takes_at_most_twice_the_first_plans_time_a
         let bids = [
             Bid::of_plan(between(1e-5, 1e3), between(1e-5, 1e9)),
             Bid::of_planning(between(1e-5, 1.0)),
+            Bid::of_quick_planning(between(1e-5, 1.0)),
+            Bid::again(between(1e-5, 1.0)),
             Bid::of_winner(),
         ];
         let rivals = bids.map(|bid| Rival { bid, time: between(1e-5, 1e9), resumes: round % 2 == 0 });
-        let time = simulate(account, own, &rivals[..=round % 3]);
+        let time = simulate(account, own, &rivals[..=round % 5]);
         assert!(time <= 1.8 * own + 1.001e-3, "{time} for {own}: {account:?} {rivals:?}");
     }
 }

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// After how many steps each trial switches: at once, and when it may hold rows.
-const SWITCH_AFTER: [u32; 2] = [0, 25];
+/// After how many steps each trial switches, and to which rewrite: at once, and when it may hold rows.
+const SWITCHES: [(u32, &str); 4] = [(0, "off"), (25, "off"), (0, "narrowed"), (0, "unnested")];
 
 /// The suite's functions that run EXPLAIN and return a part of it. Their rows are not compared, but their errors are.
 const PLAN_READERS: [&str; 6] = [
@@ -149,13 +149,14 @@ fn postgresqls_own_suite_gives_the_same_results_with_forced_switches() {
     // What the extension breaks in every mode would not show in the comparison.
     assert!(off.unexpected.is_empty(), "{}", off.unexpected);
     let mut faults = Vec::new();
-    for steps in SWITCH_AFTER {
-        let name = format!("switch-after-{steps}");
-        let forced = run(
-            &suite,
-            &name,
-            &format!("lpbound.debug_switch_after = {steps}\nlpbound.debug_lost_attempts = {}", steps.min(1)),
-        );
+    for (steps, rewrite) in SWITCHES {
+        let name = format!("switch-after-{steps}-{rewrite}");
+        let settings = [
+            format!("lpbound.debug_switch_after = {steps}"),
+            format!("lpbound.debug_lost_attempts = {}", steps.min(1)),
+            format!("lpbound.debug_rewrite = {rewrite}"),
+        ];
+        let forced = run(&suite, &name, &settings.join("\n"));
         println!("{name}: {} files, {} switches", forced.outputs.len(), forced.switches);
         assert!(forced.switches >= 100 && forced.outputs.keys().eq(off.outputs.keys()));
         for (file, expected) in &off.outputs {

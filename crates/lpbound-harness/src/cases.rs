@@ -1,7 +1,8 @@
 //! The small generated cases in `tests/cases`: a set-up, and after a line `-- query`, one statement.
 //!
 //! PostgreSQL's plan is good for those in `quick`, and bad for those in `slow`. In `fanout` it forms rows that are then aggregated away.
-//! Those in `engine` have something that could keep a good second plan from being made, or from coming early.
+//! Those in `engine` have something that could keep a good second plan from being made, or from coming early. Those in `rewrite`
+//! have a line `-- good plan:` with the same query as a person would rewrite it.
 
 use crate::{Server, Session};
 use std::path::Path;
@@ -28,6 +29,10 @@ pub fn all(folder: &str) -> Vec<Case> {
 }
 
 impl Case {
+    pub fn by_hand(&self) -> &str {
+        self.setup.lines().find_map(|line| line.strip_prefix("-- good plan: ")).expect("a rewrite by hand")
+    }
+
     /// A session in a new database, in which the set-up has run.
     pub fn open(&self, server: &Server) -> Session {
         let mut session = server.database(&self.name);

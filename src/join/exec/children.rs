@@ -6,7 +6,7 @@ use crate::pg::sys;
 
 /// # Safety
 /// `node` is being started with these flags.
-pub(super) unsafe fn begin_children(node: *mut sys::CustomScanState, flags: i32) -> Vec<*mut sys::PlanState> {
+pub unsafe fn begin_children(node: *mut sys::CustomScanState, flags: i32) -> Vec<*mut sys::PlanState> {
     let flags = flags & !(sys::EXEC_FLAG_BACKWARD | sys::EXEC_FLAG_MARK) as i32;
     // SAFETY: the caller's promise.
     unsafe {

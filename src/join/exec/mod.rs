@@ -20,7 +20,7 @@ mod numbers;
 mod outputs;
 mod transition;
 
-pub use children::{children, project_if_wanted, rewind_children};
+pub use children::{begin_children, children, project_if_wanted, rewind_children};
 pub use engine::Engine;
 pub use exchange::{Exchange, Shared};
 pub use kept::KeptWork;

@@ -16,6 +16,8 @@ pub enum Provider {
     Join,
     Aggregate,
     Lookup,
+    Memoize,
+    SkipScan,
 }
 
 /// The tables of a node's callbacks, which hold only pointers to static things.
@@ -28,7 +30,7 @@ pub struct Methods {
 // SAFETY: they are never changed.
 unsafe impl Sync for Methods {}
 
-static METHODS: [OnceCell<&Methods>; 3] = [const { OnceCell::new() }; 3];
+static METHODS: [OnceCell<&Methods>; 5] = [const { OnceCell::new() }; 5];
 
 impl Provider {
     /// Sets the node's callbacks, and lets its plan be written out and read back, as for a parallel worker.
@@ -53,13 +55,13 @@ impl Provider {
     }
 }
 
-pub(in crate::join) fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut sys::List {
+pub fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut sys::List {
     // SAFETY: appends to a list of pointers.
     items.into_iter().fold(null_mut(), |list, item| unsafe { sys::lappend(list, item.cast()) })
 }
 
 /// A copy in the current memory context.
-pub(in crate::join) fn made<T>(node: T) -> *mut T {
+pub fn made<T>(node: T) -> *mut T {
     // SAFETY: new memory of its size.
     unsafe {
         let place = sys::palloc(size_of::<T>()).cast::<T>();
@@ -69,7 +71,7 @@ pub(in crate::join) fn made<T>(node: T) -> *mut T {
 }
 
 /// A list of one string, with which a plan's private data begins.
-pub(super) fn serialized(blueprint: &impl Serialize) -> *mut sys::List {
+pub fn serialized(blueprint: &impl Serialize) -> *mut sys::List {
     let text = CString::new(serde_json::to_vec(blueprint).expect("plain data")).expect("JSON");
     // SAFETY: copies a C string into a new node.
     list([unsafe { sys::makeString(sys::pstrdup(text.as_ptr())) }])
@@ -77,18 +79,13 @@ pub(super) fn serialized(blueprint: &impl Serialize) -> *mut sys::List {
 
 /// # Safety
 /// `private` is a list of this many lists.
-pub(in crate::join) unsafe fn private_lists<const COUNT: usize>(private: *mut sys::List) -> [*mut sys::List; COUNT] {
+pub unsafe fn private_lists<const COUNT: usize>(private: *mut sys::List) -> [*mut sys::List; COUNT] {
     // SAFETY: the caller's promise.
     std::array::from_fn(|at| unsafe { cells(private)[at].ptr_value.cast() })
 }
 
-/// An unparameterized, unsorted path, with the relation, target and costs of `path`.
-pub(in crate::join) fn path(
-    provider: Provider,
-    mut path: sys::Path,
-    children: &[Path],
-    private: &[*mut sys::List],
-) -> *mut sys::Path {
+/// A path with the relation, target, order and costs of `path`.
+pub fn path(provider: Provider, mut path: sys::Path, children: &[Path], private: &[*mut sys::List]) -> *mut sys::Path {
     (path.type_, path.pathtype) = (sys::NodeTag::T_CustomPath, sys::NodeTag::T_CustomScan);
     children.iter().for_each(|child| compat::inherit_disabling(&mut path, child));
     #[allow(clippy::needless_update, reason = "later versions have more fields")]
@@ -104,7 +101,8 @@ pub(in crate::join) fn path(
 }
 
 /// The lists of a plan.
-pub(in crate::join) struct Parts {
+#[derive(Default)]
+pub struct Parts {
     pub targets: *mut sys::List,
     pub qual: *mut sys::List,
     pub children: *mut sys::List,
@@ -114,7 +112,7 @@ pub(in crate::join) struct Parts {
     pub columns: *mut sys::List,
 }
 
-pub(in crate::join) fn plan(provider: Provider, parts: Parts) -> *mut sys::Plan {
+pub fn plan(provider: Provider, parts: Parts) -> *mut sys::Plan {
     let plan = sys::Plan {
         type_: sys::NodeTag::T_CustomScan,
         targetlist: parts.targets,
@@ -146,7 +144,7 @@ impl Plan {
     }
 
     /// What it carries, if it is this provider's.
-    pub(super) fn private<T: DeserializeOwned>(self, provider: Provider) -> Option<T> {
+    pub fn private<T: DeserializeOwned>(self, provider: Provider) -> Option<T> {
         let custom = self.as_own(provider)?;
         // SAFETY: the list begins as `serialized` made it.
         let text =

@@ -16,7 +16,7 @@ unsafe fn new<T>(node: *mut T) -> Node {
 
 impl Node {
     /// A copy in which some nodes within it are replaced by others.
-    pub(super) fn replacing(self, mut pairs: &[(Node, Node)]) -> Node {
+    pub fn replacing(self, mut pairs: &[(Node, Node)]) -> Node {
         unsafe extern "C-unwind" fn replace(node: *mut sys::Node, pairs: *mut c_void) -> *mut sys::Node {
             // SAFETY: `pairs` is the slice below. This frame holds nothing to drop.
             unsafe {
@@ -35,7 +35,7 @@ impl Node {
         }
     }
 
-    pub(super) fn type_modifier(self) -> i32 {
+    pub fn type_modifier(self) -> i32 {
         // SAFETY: a valid expression.
         unsafe { sys::exprTypmod(self.raw()) }
     }
@@ -53,7 +53,7 @@ impl Node {
     }
 
     /// `IS NOT NULL`, or else `IS NULL`, of the value as a whole even if it is a row.
-    pub(super) fn tested(self, for_a_value: bool) -> Node {
+    pub fn tested(self, for_a_value: bool) -> Node {
         let nulltesttype = if for_a_value { sys::NullTestType::IS_NOT_NULL } else { sys::NullTestType::IS_NULL };
         let xpr = sys::Expr { type_: sys::NodeTag::T_NullTest };
         // SAFETY: a new node.
@@ -127,7 +127,7 @@ impl Node {
 
 impl Root {
     /// PostgreSQL's estimate of an expression's distinct values in so many rows.
-    pub(super) fn distinct_values(self, expression: Node, rows: f64) -> f64 {
+    pub fn distinct_values(self, expression: Node, rows: f64) -> f64 {
         // SAFETY: an expression on this level's relations.
         unsafe { sys::estimate_num_groups(self.raw(), list([expression.raw()]), rows, null_mut(), null_mut()) }
     }
@@ -136,14 +136,19 @@ impl Root {
     pub(super) fn primary_key(self, rel: Rel) -> Option<Vec<i16>> {
         let entry = self.entry(rel);
         let is_whole = entry.rtekind == sys::RTEKind::RTE_RELATION && !entry.inh;
-        // SAFETY: a table that is locked; the result is null or a new set.
-        let key = || unsafe {
-            let set =
-                sys::ffi::pg_guard_ffi_boundary(|| get_primary_key_attnos(entry.relid, false, &mut Oid::default()));
-            members(set).map(|member| (member as i32 + sys::FirstLowInvalidHeapAttributeNumber) as i16).collect()
-        };
-        is_whole.then(key).filter(|key: &Vec<i16>| !key.is_empty())
+        is_whole.then(|| primary_key(entry.relid))?
     }
+}
+
+/// The columns of that of a table which is locked, unless it is deferrable.
+pub fn primary_key(table: Oid) -> Option<Vec<i16>> {
+    // SAFETY: plain values, and an output. The result is null or a new set.
+    let members = unsafe {
+        members(sys::ffi::pg_guard_ffi_boundary(|| get_primary_key_attnos(table, false, &mut Oid::default())))
+    };
+    let key: Vec<i16> =
+        members.map(|member| (member as i32 + sys::FirstLowInvalidHeapAttributeNumber) as i16).collect();
+    (!key.is_empty()).then_some(key)
 }
 
 /// Whether a table, which is locked, has a trigger before each row that is updated or deleted.

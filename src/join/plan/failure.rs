@@ -29,7 +29,7 @@ fn is_safe_call(function: Oid, call: Node) -> bool {
     }
 }
 
-pub(super) fn cannot_fail(expression: Node) -> bool {
+pub fn cannot_fail(expression: Node) -> bool {
     use sys::NodeTag::*;
     expression.descendants().into_iter().all(|node| match node.type_ {
         T_Var | T_Const | T_Param | T_List | T_RelabelType | T_BoolExpr | T_NullTest | T_BooleanTest => true,

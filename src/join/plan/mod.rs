@@ -9,11 +9,11 @@
 //! | [`candidate`] | Has the core compile all that, and adds up its cost |
 //! | [`offer`] | Gives the planner a path, for which [`node`] makes the plan |
 
-pub(super) mod aggregates;
+pub mod aggregates;
 pub(super) mod blueprint;
 mod candidate;
 #[allow(unsafe_code)]
-pub(super) mod custom;
+pub mod custom;
 mod declined;
 mod estimate;
 #[allow(unsafe_code)]
@@ -36,6 +36,8 @@ pub use candidate::Level;
 pub use custom::{Methods, Provider};
 pub use declined::Declined;
 pub use estimate::Estimate;
+pub use expressions::primary_key;
+pub use failure::cannot_fail;
 pub use finish::{finish, gives_groups, join_rows, spared_cost};
 pub use node::engine_plan;
 pub use offer::{offer_for_groups, offer_for_rows};

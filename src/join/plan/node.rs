@@ -129,6 +129,7 @@ pub(super) fn add_path(root: Root, provider: Provider, step: &Step, offer: &Offe
 pub unsafe fn engine_plan(
     path: *mut sys::CustomPath,
     targets: *mut sys::List,
+    _: *mut sys::List,
     children: *mut sys::List,
 ) -> *mut sys::Plan {
     // SAFETY: the caller's promise.

@@ -42,8 +42,9 @@ struct Bid<'a> {
 impl Bid<'_> {
     /// The cost before the first row, and that of all.
     fn costs(&self, variant: &Variant) -> [f64; 2] {
-        let (Step { target, having, rows, .. }, (tuple, operator)) = (&self.step, unit_costs());
-        let for_each = tuple + target.cost.per_tuple + operator * having.len() as f64;
+        let (Step { target, having, rows, .. }, tuple) = (&self.step, unit_costs().0);
+        let filtering: f64 = having.iter().map(|condition| condition.cost_per_row(self.level.root)).sum();
+        let for_each = tuple + target.cost.per_tuple + filtering;
         let rows = rows_of_one_process(*rows, variant.workers);
         let streamed = if variant.compiled.program.streams() { (rows * tuple).min(variant.cost) } else { 0.0 };
         let before = variant.cost + target.cost.startup;

@@ -287,7 +287,7 @@ pub fn is_disabled(path: &sys::Path) -> bool {
 
 /// # Safety
 /// An open table, one of its indexes, and a snapshot that outlasts the scan.
-pub(super) unsafe fn begin_index_scan(
+pub unsafe fn begin_index_scan(
     table: sys::Relation,
     index: sys::Relation,
     snapshot: sys::Snapshot,

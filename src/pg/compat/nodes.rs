@@ -47,3 +47,37 @@ pub const GROUP_ENTRY: Option<sys::RTEKind::Type> = cfg_select! {
     feature = "pg18" => { Some(sys::RTEKind::RTE_GROUP) }
     _ => { None }
 };
+
+/// The keys of such an entry, or else no list.
+pub fn group_keys(entry: &sys::RangeTblEntry) -> *mut sys::List {
+    cfg_select! {
+        feature = "pg18" => { entry.groupexprs }
+        _ => { let _ = entry; std::ptr::null_mut() }
+    }
+}
+
+/// Gives a query with a copy of another's range table the privileges that this needs. Before 16 they are in its entries.
+pub fn copy_privileges(from: &sys::Query, to: &mut sys::Query) {
+    cfg_select! {
+        feature = "pg15" => { let _ = (from, to); }
+        // SAFETY: null or a valid list.
+        _ => { to.rteperminfos = unsafe { sys::copyObjectImpl(from.rteperminfos.cast()) }.cast(); }
+    }
+}
+
+/// From 16 on, a column names the outer joins that may make it NULL.
+pub fn mark_nulled(column: &mut sys::Var, join: usize) {
+    cfg_select! {
+        feature = "pg15" => { let _ = (column, join); }
+        // SAFETY: makes a set.
+        _ => { column.varnullingrels = unsafe { sys::bms_make_singleton(join as i32) }; }
+    }
+}
+
+/// The numbers are those of a B-tree's strategies.
+pub fn set_row_strategy(row: &mut sys::RowCompareExpr, strategy: i32) {
+    cfg_select! {
+        feature = "pg18" => { row.cmptype = strategy as _; }
+        _ => { row.rctype = strategy as _; }
+    }
+}

@@ -6,6 +6,14 @@ use crate::pg::{Datum, Oid, lookup, sys};
 use std::ptr::null_mut;
 
 impl Node {
+    /// What the planner charges for computing it once, with its subqueries.
+    pub fn cost_per_row(self, root: Root) -> f64 {
+        let mut cost = sys::QualCost::default();
+        // SAFETY: an expression of this level. It writes the cost.
+        unsafe { sys::cost_qual_eval_node(&mut cost, self.raw(), root.raw()) };
+        cost.per_tuple
+    }
+
     /// A column that stands for this expression, under the same labels. Nothing of PostgreSQL's may be given it.
     pub fn as_column(self, index: u32, number: i16) -> Node {
         let inner = self.unlabelled();

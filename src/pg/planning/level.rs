@@ -10,8 +10,21 @@ impl Ptr<sys::SubPlan> {
     }
 }
 
+/// Why a rewrite has given a subquery an OFFSET 0. It stands in the place of the subquery's identifier, which nothing else uses.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fence {
+    /// It is not correlated, and its rows will be looked up.
+    ReadOnce = 1,
+    /// Its rows will be remembered for each argument.
+    Remembered,
+}
+
 impl Root {
-    fn ancestors(self) -> impl Iterator<Item = Root> {
+    pub fn is_fenced(self, fence: Fence) -> bool {
+        self.parent_root().is_some() && i128::from(self.parse().queryId) == fence as i128
+    }
+
+    pub fn ancestors(self) -> impl Iterator<Item = Root> {
         std::iter::successors(self.parent_root(), |level| level.parent_root())
     }
 
@@ -38,7 +51,14 @@ impl Root {
 
     /// Whether it may run once for each row of another level, or for each round of a recursion.
     pub fn runs_repeatedly(self) -> bool {
-        self.ancestors().any(|level| level.hasRecursion || !level.plan_params.is_null())
+        let levels =
+            std::iter::once(self).chain(self.ancestors()).take_while(|level| !level.is_fenced(Fence::ReadOnce));
+        levels.filter_map(Root::parent_root).any(|parent| parent.hasRecursion || !parent.plan_params.is_null())
+    }
+
+    /// Whether it takes values from the rows of the level just around it.
+    pub fn is_correlated(self) -> bool {
+        self.parent_root().is_some_and(|parent| !parent.plan_params.is_null())
     }
 
     /// The level whose rows a subquery or CTE scan reads.

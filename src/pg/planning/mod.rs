@@ -6,7 +6,7 @@ pub mod costs;
 pub mod deparse;
 pub mod effects;
 mod expr;
-mod level;
+pub mod level;
 mod memoize;
 pub mod paths;
 pub mod plan;

@@ -5,6 +5,7 @@ use crate::pg::memory::Context;
 use crate::pg::node::{Node, Ptr, cells, members, nodes};
 use crate::pg::{Oid, compat, sys};
 use std::ffi::c_char;
+use std::mem::MaybeUninit;
 use std::ptr::null_mut;
 
 pub type Statement = Ptr<sys::PlannedStmt>;
@@ -174,14 +175,8 @@ impl Plan {
 
     /// Whether it reads a table or an index from one end, with no condition to find its place by.
     pub fn reads_whole(self) -> bool {
-        // SAFETY: the node is cast only to what its tag says.
-        unsafe {
-            match self.type_ {
-                sys::NodeTag::T_IndexScan => (*self.raw().cast::<sys::IndexScan>()).indexqual.is_null(),
-                sys::NodeTag::T_IndexOnlyScan => (*self.raw().cast::<sys::IndexOnlyScan>()).indexqual.is_null(),
-                kind => kind == sys::NodeTag::T_SeqScan,
-            }
-        }
+        use sys::NodeTag::{T_IndexOnlyScan, T_IndexScan, T_SeqScan};
+        matches!(self.type_, T_SeqScan | T_IndexScan | T_IndexOnlyScan) && self.index_conditions().is_empty()
     }
 
     /// Whether it reads all its input before it gives a row.
@@ -212,6 +207,29 @@ impl Plan {
     /// What it does, whatever its estimates.
     pub fn shape(self) -> (u32, bool, u32, Vec<usize>) {
         (self.type_ as u32, self.parallel_aware, self.method(), self.scanned())
+    }
+
+    /// The conditions by which a scan searches its index. Each has the indexed column on its left.
+    pub fn index_conditions(self) -> Vec<Node> {
+        use sys::NodeTag::*;
+        let plan = self.raw();
+        // SAFETY: the node is cast only to what its tag says.
+        unsafe {
+            let list = match self.type_ {
+                T_IndexScan => (*plan.cast::<sys::IndexScan>()).indexqual,
+                T_IndexOnlyScan => (*plan.cast::<sys::IndexOnlyScan>()).indexqual,
+                T_BitmapIndexScan => (*plan.cast::<sys::BitmapIndexScan>()).indexqual,
+                _ => null_mut(),
+            };
+            nodes(list).collect()
+        }
+    }
+
+    /// The conditions that a join tests for each pair of rows that it finds.
+    pub fn join_filters(self) -> Vec<Node> {
+        let is_own = self.is_join() && self.type_ != sys::NodeTag::T_CustomScan;
+        // SAFETY: the node is cast only to what its tag says.
+        unsafe { nodes(if is_own { (*self.raw().cast::<sys::Join>()).joinqual } else { null_mut() }).collect() }
     }
 
     /// The index that it reads.
@@ -269,6 +287,25 @@ impl Plan {
         }
     }
 
+    /// A new Sort above a node that is being made, by one of the columns of its target list.
+    pub fn sorted_by(self, column: Node, less: Oid, collation: Oid) -> Plan {
+        fn array_of<T>(value: T) -> *mut T {
+            // SAFETY: new memory of its size.
+            unsafe { std::ptr::from_mut((*sys::palloc(size_of::<T>()).cast::<MaybeUninit<T>>()).write(value)) }
+        }
+        let place = self.outputs_and_filters().0.iter().position(|output| output.equals(column)).expect("a column");
+        // SAFETY: a Sort has its input's target list, and these arrays for its one key.
+        unsafe {
+            let sort = self.under_new::<sys::Sort>(sys::NodeTag::T_Sort, self.targetlist).cast::<sys::Sort>();
+            (*sort).numCols = 1;
+            (*sort).sortColIdx = array_of(place as i16 + 1);
+            (*sort).sortOperators = array_of(less);
+            (*sort).collations = array_of(collation);
+            (*sort).nullsFirst = array_of(false);
+            Ptr::new(sort.cast()).expect("a plan")
+        }
+    }
+
     /// This node and all below it, parents first.
     pub fn descendants(self) -> Vec<Plan> {
         let (mut found, mut waiting) = (Vec::new(), vec![self]);
@@ -302,7 +339,8 @@ impl Statement {
 
     /// Whether two plans of one query do the same, whatever their estimates.
     pub fn has_shape_of(self, other: Statement) -> bool {
-        self.nodes().map(Plan::shape).eq(other.nodes().map(Plan::shape))
+        let shape = |plan: Plan| (plan.shape(), plan.index_conditions().len());
+        self.nodes().map(shape).eq(other.nodes().map(shape))
     }
 
     /// A statement of its own, with this one's nodes.

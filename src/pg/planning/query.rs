@@ -185,12 +185,14 @@ impl Query {
             || (self.rtable().nth(1).is_some() && !is_list_of_rows)
     }
 
-    /// For a query without a join: whether it filters a table that has an index, and not by its primary key. It is quick, and
+    /// For a query without a join: whether it filters or groups a table that has an index, and does not fix its primary key. It is quick, and
     /// holds nothing to drop, since an error would jump over it.
     pub fn may_choose_index(self) -> bool {
         let table = self.rtable().next().filter(|entry| entry.rtekind == sys::RTEKind::RTE_RELATION);
         // SAFETY: null or an expression.
-        let Some((table, filter)) = table.zip(unsafe { Node::new(self.jointree().quals) }) else { return false };
+        let filter = unsafe { Node::new(self.jointree().quals) };
+        let is_grouped = !self.groupClause.is_null() || !self.distinctClause.is_null();
+        let Some(table) = table.filter(|_| is_grouped || filter.is_some()) else { return false };
         // SAFETY: the query has locked its table. Its primary key is known once a query on it has been planned.
         unsafe {
             let relation = RelationIdGetRelation(table.relid);
@@ -198,7 +200,7 @@ impl Query {
             // Unlike a partition, a child by inheritance need not have its parent's key.
             let has_children = (*own.rd_rel).relhassubclass && (*own.rd_rel).relkind as u8 == sys::RELKIND_RELATION;
             let has_key = own.rd_indexvalid && own.rd_pkindex != Oid::INVALID && !has_children;
-            let is_keyed = has_key && fixes_key(filter, own.rd_pkindex);
+            let is_keyed = has_key && filter.is_some_and(|filter| fixes_key(filter, own.rd_pkindex));
             let has_index = (*own.rd_rel).relhasindex || (*own.rd_rel).relhassubclass;
             RelationClose(relation);
             has_index && !is_keyed

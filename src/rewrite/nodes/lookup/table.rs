@@ -1,9 +1,10 @@
-//! Rows by their hashes, in memory as far as they fit and else in temporary files.
+//! Rows by their hashes, and within one hash in the order in which they came. They are in memory as far as they fit and else in temporary files.
 
 use crate::pg::check_interrupts;
 use crate::pg::storage::file::{Place, TempFile};
 use lpbound_core::sort::{SpillFile, WordSorter};
 use std::borrow::Cow;
+use std::ops::Range;
 
 /// The index is read this many entries at a time.
 const BLOCK: usize = 256;
@@ -41,31 +42,24 @@ impl Spool {
     }
 }
 
-/// A row's hash above its length, and then where it begins.
+/// A row's hash, and then where it begins above its length.
 type Entry = [u64; 2];
+/// No row has more words than these bits hold.
+const LENGTH_BITS: u32 = 28;
 
 pub struct Table {
     rows: Spool,
-    /// The entries in order, and the first word of each block of them.
+    /// The entries in order, and the first hash of each block of them.
     index: Spool,
     firsts: Vec<u64>,
-}
-
-/// Where a search for the rows with one hash has come to.
-pub struct Search {
-    hash: u64,
-    next_block: usize,
-    /// Those of the last block that are yet to be given, from the end.
-    found: Vec<Entry>,
 }
 
 impl Table {
     /// `fill` is to pass each row with its hash. Beside `bytes`, the table takes a word for every [`BLOCK`] rows.
     pub fn build(bytes: usize, fill: impl FnOnce(&mut dyn FnMut(u32, &[u64]))) -> Table {
-        // A vector may have twice the room that it uses.
-        let (mut rows, mut index) = (Spool::new(bytes / 8), Spool::new(bytes / 8));
-        let mut entries = WordSorter::<2, 1, TempFile>::new(bytes / 2, &check_interrupts);
-        fill(&mut |hash, row| entries.add([u64::from(hash) << 32 | row.len() as u64, rows.push(row) as u64]));
+        let (mut rows, mut index) = (Spool::new(bytes / 2), Spool::new(bytes / 4));
+        let mut entries = WordSorter::<2, 2, TempFile>::new(bytes / 4, &check_interrupts);
+        fill(&mut |hash, row| entries.add([hash.into(), (rows.push(row) as u64) << LENGTH_BITS | row.len() as u64]));
         let (mut firsts, mut block) = (Vec::new(), Vec::new());
         let mut end_block = |block: &mut Vec<u64>| {
             firsts.push(block[0]);
@@ -84,25 +78,23 @@ impl Table {
         Table { rows, index, firsts }
     }
 
-    pub fn search(&self, hash: u32) -> Search {
-        let hash = u64::from(hash);
-        let next_block = self.firsts.partition_point(|first| first >> 32 < hash).saturating_sub(1);
-        Search { hash, next_block, found: Vec::new() }
+    /// The number of rows whose hash is below some.
+    fn rank(&mut self, hash: u64) -> usize {
+        let Some(block) = self.firsts.partition_point(|&first| first < hash).checked_sub(1) else { return 0 };
+        let start = 2 * BLOCK * block;
+        let words = self.index.read(start, (self.index.length - start).min(2 * BLOCK));
+        let entries: &[Entry] = words.as_chunks().0;
+        BLOCK * block + entries.partition_point(|entry| entry[0] < hash)
     }
 
-    /// The next row with that hash.
-    pub fn next(&mut self, search: &mut Search) -> Option<Cow<'_, [u64]>> {
-        while search.found.is_empty() {
-            self.firsts.get(search.next_block).filter(|&first| first >> 32 <= search.hash)?;
-            let start = 2 * BLOCK * search.next_block;
-            let block = self.index.read(start, (self.index.length - start).min(2 * BLOCK));
-            let entries: &[Entry] = block.as_chunks().0;
-            let from = &entries[entries.partition_point(|entry| entry[0] >> 32 < search.hash)..];
-            search.found.extend(from.iter().take_while(|entry| entry[0] >> 32 == search.hash));
-            search.next_block += 1;
-        }
-        let [head, start] = search.found.pop()?;
-        Some(self.rows.read(start as usize, head as u32 as usize))
+    /// Those of the rows with one hash.
+    pub fn places(&mut self, hash: u32) -> Range<usize> {
+        self.rank(hash.into())..self.rank(u64::from(hash) + 1)
+    }
+
+    pub fn row(&mut self, place: usize) -> Cow<'_, [u64]> {
+        let word = self.index.read(2 * place + 1, 1)[0];
+        self.rows.read((word >> LENGTH_BITS) as usize, (word & ((1 << LENGTH_BITS) - 1)) as usize)
     }
 
     pub fn close(self) {
