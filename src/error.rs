@@ -19,6 +19,7 @@ pub enum Error {
     NoNorms,
     NoQueryId,
     NoSuchPlan(String),
+    BadTimeLimit(i64),
     TooManyRelations(usize),
     TooDeep,
     /// For planning: a table has none that may be used.
@@ -107,10 +108,12 @@ impl Error {
                 Report::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, "the list of norms is empty").with_hint(norms_hint)
             }
             Error::NoQueryId => Report::new(Code::ERRCODE_NULL_VALUE_NOT_ALLOWED, "the query id is NULL"),
+            Error::BadTimeLimit(limit) => Report::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, &format!("time limit {limit} is not positive"))
+                .with_hint("Pass the milliseconds that each plan may take."),
             Error::NoSuchPlan(name) => {
                 Report::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, &format!("there is no plan \"{name}\" to pin"))
                     .with_hint(
-                        "Pass 'native' for PostgreSQL's plan, 'bound' for the plan from the bounds, or NULL to unpin.",
+                        "Pass 'native', 'bound' for the plan that has last won, a kind that lpbound_plans lists, or NULL to unpin.",
                     )
             }
             Error::TooManyRelations(count) => {

@@ -15,6 +15,7 @@ mod repeated;
 mod report;
 mod reports;
 mod rewrites;
+mod shards;
 mod stress;
 
 use data::Bench;
@@ -43,6 +44,7 @@ const PARTS: &[Part] = &[
     ("cases", plans::cases),
     ("rewrites", rewrites::cases),
     ("slowest", rewrites::tpcds),
+    ("shards", shards::reports),
     ("repeated", repeated::repeated),
     ("crowd", repeated::crowd),
     ("lookup", overhead::lookup),

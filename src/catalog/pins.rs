@@ -35,6 +35,21 @@ pub enum Kind {
 impl Kind {
     /// Where several are due, the first is taken.
     pub const ALL: [Kind; 6] = [Kind::Bounds, Kind::Wider, Kind::Widest, Kind::Indexes, Kind::Narrowed, Kind::Unnested];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Kind::Bounds => "bounds",
+            Kind::Wider => "wider",
+            Kind::Widest => "widest",
+            Kind::Indexes => "indexes",
+            Kind::Narrowed => "narrowed",
+            Kind::Unnested => "unnested",
+        }
+    }
+
+    pub fn named(name: &[u8]) -> Option<Kind> {
+        Kind::ALL.into_iter().find(|kind| name.eq_ignore_ascii_case(kind.name().as_bytes()))
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -7,7 +7,7 @@ use crate::pg::node::Ptr;
 use crate::pg::running::explain::ExplainCall;
 use crate::pg::running::parallel;
 use crate::pg::{Datum, Oid, sys};
-use crate::{catalog, collect, explain};
+use crate::{catalog, collect, explain, trial};
 use once_cell::sync::OnceCell;
 use std::ffi::{c_char, c_int, c_void};
 
@@ -50,9 +50,12 @@ unsafe extern "C-unwind" fn utility(
         let vacuum = command.and_then(Ptr::cast::<sys::VacuumStmt>);
         let run = |to| next(statement, text, read_only_tree, context, parameters, environment, to, completion);
         match command.and_then(Ptr::cast::<sys::ExplainStmt>) {
-            Some(explained) => {
-                guard(|| explain::run(&ExplainCall::new(explained, destination, &|to| forward(|| run(to)))))
-            }
+            Some(explained) => guard(|| {
+                explain::run(
+                    &ExplainCall::new(explained, destination, &|to| forward(|| run(to))),
+                    trial::without_recipe,
+                )
+            }),
             None => run(destination),
         }
         emptying.end();

@@ -252,7 +252,10 @@ unsafe extern "C-unwind" fn explain(node: *mut sys::CustomScanState, ancestors: 
                     (c"Steps", work.steps as f64),
                     (c"Batches", batches as f64),
                 ] {
-                    sys::ExplainPropertyFloat(name.as_ptr(), null(), value, 0, output);
+                    // Most have no search and no batches.
+                    if value > 0.0 || (*output).format != sys::ExplainFormat::EXPLAIN_FORMAT_TEXT {
+                        sys::ExplainPropertyFloat(name.as_ptr(), null(), value, 0, output);
+                    }
                 }
             }
         })

@@ -29,13 +29,15 @@ sql_functions! {
     lpbound_estimate = functions::estimate;
     lpbound_explain = functions::explain;
     lpbound_pin = functions::pin;
+    lpbound_plans = functions::plans;
     lpbound_shard_statistics = functions::shard_statistics;
     lpbound_statistic = functions::statistic;
     lpbound_switches_reset = functions::reset_switches;
     lpbound_table_stats = functions::table_stats;
     lpbound_table_status = functions::table_status;
-    lpbound_trials = functions::trials;
+    lpbound_trial_rows = functions::trials;
     // The scripts of earlier versions declare these, and later ones drop them.
     lpbound_statistic_changed = functions::dropped;
     lpbound_switches = functions::dropped;
+    lpbound_trials = functions::dropped;
 }

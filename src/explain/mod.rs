@@ -3,10 +3,13 @@
 //! PostgreSQL has no hook for that on every version, nor for every EXPLAIN. So the executor's hooks
 //! leave what they know in the current [`Explaining`], and it is added to the finished output.
 
+mod cause;
 pub mod logged;
 mod notes;
 mod output;
 
+pub(crate) use cause::reasons;
+pub use cause::{Cause, clipped};
 pub use notes::{JoinNote, TrialNote};
 
 use crate::pg::compat::ANNOTATES_NODES;
@@ -17,7 +20,7 @@ use crate::settings::{EXPLAIN, MODE, Mode};
 use output::Output;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// A running EXPLAIN.
 #[derive(Default)]
@@ -36,8 +39,8 @@ pub fn current() -> Option<Rc<Explaining>> {
     CURRENT.with_borrow(Option::clone)
 }
 
-/// Called to run an EXPLAIN.
-pub fn run(call: &ExplainCall) {
+/// Called to run an EXPLAIN. `fallback` says what there is to say of a statement that has had no trial, and has taken some time.
+pub fn run(call: &ExplainCall, fallback: fn(Duration) -> Option<TrialNote>) {
     struct Restore(Option<Rc<Explaining>>);
     impl Drop for Restore {
         fn drop(&mut self) {
@@ -51,11 +54,13 @@ pub fn run(call: &ExplainCall) {
     let _restore = Restore(CURRENT.replace(explaining.clone()));
     let Some(explaining) = explaining else { return call.run() };
 
+    let start = Instant::now();
     let rows = call.rows();
+    let time = option("analyze").filter(|option| option.is_on()).map(|_| start.elapsed());
     let format = Format::named(option("format").map(|option| option.text()).as_deref());
     let mut output = Output { format, rows };
     output.shorten_execution(explaining.overhead.get());
-    if let Some(trial) = explaining.trial.get() {
+    if let Some(trial) = explaining.trial.get().or_else(|| fallback(time?)) {
         let is_on = |name: &str| option(name).is_none_or(Ptr::is_on);
         let trial = TrialNote {
             steps: trial.steps.filter(|_| is_on("costs")),

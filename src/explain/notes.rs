@@ -1,5 +1,6 @@
 //! The facts that EXPLAIN adds, and their wording.
 
+use super::cause::Cause;
 use crate::pg::running::explain::Printer;
 use std::time::Duration;
 
@@ -41,7 +42,7 @@ pub(super) fn print_list(notes: &[JoinNote], printer: &Printer) {
 #[derive(Clone, Copy)]
 pub struct TrialNote {
     pub(super) fate: &'static str,
-    pub(super) reason: Option<&'static str>,
+    pub(super) cause: Option<Cause>,
     /// Its budget, or the work that it did.
     pub(super) steps: Option<u64>,
     pub(super) time: Option<Duration>,
@@ -51,23 +52,23 @@ pub struct TrialNote {
 
 impl TrialNote {
     fn new(fate: &'static str) -> TrialNote {
-        TrialNote { fate, reason: None, steps: None, time: None, rewrite: None }
+        TrialNote { fate, cause: None, steps: None, time: None, rewrite: None }
     }
 
     pub fn runs_first(budget: u64) -> TrialNote {
         TrialNote { steps: Some(budget), ..TrialNote::new("runs first") }
     }
 
-    pub fn runs_alone(reason: &'static str) -> TrialNote {
-        TrialNote { reason: Some(reason), ..TrialNote::new("runs alone") }
+    pub fn runs_alone(cause: Cause) -> TrialNote {
+        TrialNote::new("runs alone").since(cause)
     }
 
     pub fn skipped() -> TrialNote {
         TrialNote::new("skipped")
     }
 
-    pub fn since(self, reason: &'static str) -> TrialNote {
-        TrialNote { reason: Some(reason), ..self }
+    pub fn since(self, cause: Cause) -> TrialNote {
+        TrialNote { cause: Some(cause), ..self }
     }
 
     pub fn kept() -> TrialNote {
@@ -84,6 +85,13 @@ impl TrialNote {
 
     pub(super) fn print(&self, printer: &Printer) {
         self.print_fate(printer);
+        if let Some(cause) = &self.cause {
+            for (name, text) in [(c"Trial Detail", &cause.detail[..]), (c"Trial Hint", cause.hint)] {
+                if !text.is_empty() {
+                    printer.text(name, text);
+                }
+            }
+        }
         if let Some(rewrite) = self.rewrite {
             printer.text(c"Rewrite", rewrite);
         }
@@ -96,16 +104,16 @@ impl TrialNote {
             let figures: Vec<String> =
                 steps.into_iter().chain(milliseconds.map(|time| format!("time={time:.3} ms"))).collect();
             let other = if self.fate == "runs first" { ", and a different plan stands by" } else { "" };
-            let ending = match self.reason {
-                Some(reason) => format!(", since {reason}"),
+            let ending = match self.cause {
+                Some(cause) => format!(", since {}", cause.reason),
                 None if figures.is_empty() => String::new(),
                 None => format!(" ({})", figures.join(" ")),
             };
             return printer.text(c"Trial", &format!("PostgreSQL's plan {}{ending}{other}", self.fate));
         }
         printer.text(c"Trial", self.fate);
-        if let Some(reason) = self.reason {
-            printer.text(c"Trial Reason", reason);
+        if let Some(cause) = self.cause {
+            printer.text(c"Trial Reason", cause.reason);
         }
         if let Some(steps) = self.steps {
             printer.number(c"Trial Steps", steps as f64, 0);

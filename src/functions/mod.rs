@@ -2,6 +2,7 @@
 
 mod bound;
 mod compare;
+mod plans;
 mod request;
 mod statistic;
 mod switches;
@@ -13,6 +14,7 @@ use crate::{catalog, collect};
 
 pub use bound::{estimate, explain};
 pub use compare::compare;
+pub use plans::plans;
 pub use statistic::{edit_statistic, statistic};
 pub use switches::{pin, reset_switches, trials};
 pub use views::{table_stats, table_status};

@@ -7,7 +7,7 @@
 use super::allocation::{self, OutOfMemory};
 use super::memory::Context;
 use super::{sys, text};
-use crate::pg::c::{ThrowErrorData, errcode, errfinish, errmsg_internal, errstart, pg_re_throw};
+use crate::pg::c::{ThrowErrorData, errcode, errfinish, errmsg_internal, errstart, geterrcode, pg_re_throw};
 use pgrx::PgSqlErrorCode as Code;
 use pgrx::pg_sys::panic::CaughtError;
 use std::any::Any;
@@ -307,6 +307,17 @@ fn unwinding<T>(work: impl FnOnce() -> T) -> Result<T, Unwound> {
 /// roll back a subtransaction.
 pub fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
     unwinding(work).map_err(|unwound| Box::new(Report::from_panic(unwound)))
+}
+
+/// Runs `work`. If other code within it is cancelled, calls `note`, and lets the error go on. No lightweight lock is held at such a point.
+pub fn noting_cancellation<T>(work: impl FnOnce() -> T, note: impl FnOnce()) -> T {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|payload| {
+        // SAFETY: that error is still on PostgreSQL's stack.
+        if payload.is::<Thrown>() && unsafe { geterrcode() } == Code::ERRCODE_QUERY_CANCELED as i32 {
+            note();
+        }
+        resume_unwind(payload)
+    })
 }
 
 /// Runs our own work for PostgreSQL, and gives it any error in its own way.

@@ -66,15 +66,21 @@ fn with_level<T>(planning: &Planning, root: Root, work: impl FnOnce(&Level) -> T
     safely(|| Some(work(&level)))
 }
 
+fn note_refusal(planning: &Planning, root: Root, reason: Declined) {
+    error::say(sys::DEBUG1, &format!("lpbound's join engine declines, since {}", reason.cause().reason));
+    // That of the groups comes last, and says most.
+    if planning.goal.is_second() && reason != Declined::Costlier {
+        planning.engine_refusal.set(Some(reason.cause_in(root)));
+    }
+}
+
 /// Says whether the engine has been offered.
 fn offer(planning: &Planning, root: Root, offer: impl FnOnce(&Level) -> Result<(), Declined>) -> bool {
     let outcome = settings::ENABLE_JOIN.get().then(|| with_level(planning, root, offer)).flatten();
     match outcome {
         Some(Ok(())) => planning.has_engine.set(true),
         None | Some(Err(Declined::NothingToDo)) => {}
-        Some(Err(reason)) => {
-            error::say(sys::DEBUG1, &format!("lpbound's join engine declines, since {}", reason.text()))
-        }
+        Some(Err(reason)) => note_refusal(planning, root, reason),
     }
     outcome == Some(Ok(()))
 }

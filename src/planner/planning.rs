@@ -5,6 +5,7 @@ use super::estimator::Estimator;
 use super::estimator::Policy;
 use super::low::Outputs;
 use super::trace::Trace;
+use crate::explain::Cause;
 use crate::pg::memory::Context;
 use crate::pg::node::Root;
 use crate::pg::planning::costs::with_collapse_limits;
@@ -95,6 +96,7 @@ pub struct Planned {
     pub meaning: Meaning,
     /// Whether the search for some join order was held within parts of its level.
     pub is_split: bool,
+    pub engine_refusal: Option<Cause>,
 }
 
 /// What the hooks have seen of a planning.
@@ -144,6 +146,8 @@ pub struct Planning {
     /// Whether the engine was offered, and the last level whose search for a join order it has spared.
     pub has_engine: Cell<bool>,
     pub unsearched: Cell<Option<Root>>,
+    /// Why it was not offered for some level of a second plan.
+    pub engine_refusal: Cell<Option<Cause>>,
     /// How many orders of that search are built all the same, to time it.
     pub sampled_orders: u32,
     /// Whether each join has to be a node that counts its rows.
@@ -172,6 +176,7 @@ impl Planning {
             held_back: Cell::new(false),
             has_engine: Cell::new(false),
             unsearched: Cell::new(None),
+            engine_refusal: Cell::new(None),
             sampled_orders: 0,
             keeps_joins: false,
             may_fail: Cell::new(false),
@@ -277,7 +282,7 @@ impl Planning {
         let statement = with_collapse_limits(search as i32, || self.run(|| arguments.plan(copy)));
         self.finish(statement, Some(query), arguments);
         let meaning = Meaning { statement, levels: self.levels.as_ref().and_then(Levels::node) };
-        Planned { statement, meaning, is_split: self.is_split.get() }
+        Planned { statement, meaning, is_split: self.is_split.get(), engine_refusal: self.engine_refusal.get() }
     }
 
     /// Takes back what raised estimates would do to the plan's execution, beyond the choice of plan.

@@ -1,6 +1,7 @@
 //! What a plan that may have a trial carries along, so that the executor can plan its query again.
 
 use super::planning::{Goal, Tally};
+use crate::explain::reasons;
 use crate::pg::node::Node;
 use crate::pg::planning::plan::Statement;
 use crate::pg::planning::query::Query;
@@ -30,24 +31,13 @@ pub struct Recipe {
     pub tag: u32,
 }
 
-/// Why a plan of ours stands in the place of PostgreSQL's, though there is a trial.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Skipped {
-    /// The engine has spared the search for a plan.
-    Unsearched,
-    /// PostgreSQL's plan does what an `enable_` setting forbids, so this is the one from the mode's estimates.
-    Disabled,
-}
-
-impl Skipped {
-    const ALL: [Skipped; 2] = [Skipped::Unsearched, Skipped::Disabled];
-
-    /// As EXPLAIN says it, after "since".
-    pub fn text(self) -> &'static str {
-        match self {
-            Skipped::Unsearched => "finding it would take longer than the join",
-            Skipped::Disabled => "it does what a setting forbids",
-        }
+reasons! {
+    /// Why a plan of ours stands in the place of PostgreSQL's, though there is a trial.
+    Skipped {
+        /// The engine has spared the search for a plan.
+        Unsearched => "finding it would take longer than the join";
+        /// This is the plan from the mode's estimates.
+        Disabled => "it does what a setting forbids";
     }
 }
 

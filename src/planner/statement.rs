@@ -51,7 +51,9 @@ pub fn plan_statement(query: Query, arguments: Arguments, next: impl FnOnce() ->
     let tally = planning.tally.get();
     // PostgreSQL 15 and 16 do not show us every join.
     let has_join = tally.pairs > 0 || (tally.scans > 1 && statement.nodes().any(Plan::is_join));
-    if !has_join && is_explained && tally.groupings > 0 && planning.goal != Goal::without_trial() && !noticed.get() {
+    let is_relabelled =
+        is_explained && settings::trial() != settings::Trial::Watch && planning.goal != Goal::without_trial();
+    if !has_join && is_relabelled && tally.groupings > 0 && !noticed.get() {
         show_groups(statement, original, arguments);
     }
     // An index scan that tests no rows has done no work in vain.

@@ -24,9 +24,9 @@ mod page;
 mod queries;
 mod unnest;
 
-use crate::error;
+use crate::explain::Cause;
+use crate::pg::check_interrupts;
 use crate::pg::planning::query::Query;
-use crate::pg::{check_interrupts, sys};
 use declined::Declined;
 use level::Level;
 
@@ -49,21 +49,33 @@ impl Rules {
     /// They compute a correlated subquery once for all its arguments.
     pub const UNNESTING: Rules = Rules(&[fence::apply, unnest::apply, in_to_exists::correlated]);
 
-    /// A rewritten copy of a query that has not been planned. `None` if no rule applies.
-    pub fn apply(self, query: Query) -> Option<Query> {
-        let query = query.copy();
-        let mut has_changed = false;
+    /// Rewrites a copy of a query that has not been planned.
+    pub fn apply(self, before: Rewritten) -> Rewritten {
+        let (copy, mut after) = (before.query.copy(), before);
         // The innermost come first, since the others may copy them.
-        for level in Level::all(query).into_iter().rev() {
+        for level in Level::all(copy).into_iter().rev() {
             for rule in self.0 {
                 check_interrupts();
                 match rule(level) {
-                    Ok(()) => has_changed = true,
+                    Ok(()) => after.query = copy,
                     Err(Declined::OtherForm) => {}
-                    Err(reason) => error::say(sys::DEBUG1, &format!("a rewrite declines, since {}", reason.text())),
+                    Err(reason) => after.refusal = Some(cause_in(reason, level)),
                 }
             }
         }
-        has_changed.then_some(query)
+        after
     }
+}
+
+#[derive(Clone, Copy)]
+pub struct Rewritten {
+    /// It is the original itself if no rule has applied.
+    pub query: Query,
+    /// Why some rule has declined, though the query has what it is for.
+    pub refusal: Option<Cause>,
+}
+
+fn cause_in(reason: Declined, level: Level) -> Cause {
+    let call = (reason == Declined::Volatile).then(|| level.statement.node().name_of_volatile_call());
+    reason.cause().about(call.flatten().or_else(|| Some(level.query.name_of_level())))
 }

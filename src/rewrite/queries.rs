@@ -22,9 +22,25 @@ fn entry_of(rtekind: RTEKind::Type, name: &CStr, names: *mut sys::List) -> sys::
     sys::RangeTblEntry { type_: NodeTag::T_RangeTblEntry, rtekind, eref, inFromCl: true, ..Default::default() }
 }
 
-/// One row with no columns. It also holds the place of an entry that is no longer used.
+/// It holds the place of an entry that is no longer used.
 fn empty_entry() -> sys::RangeTblEntry {
     entry_of(RTEKind::RTE_RESULT, c"*RESULT*", null_mut())
+}
+
+/// The entry with this `index`, for the LEFT JOIN of a relation without columns and the subquery [`GROUPS`].
+fn left_join_of(groups: Entry, index: usize) -> sys::RangeTblEntry {
+    let mut join = entry_of(RTEKind::RTE_JOIN, c"unnamed_join", groups.eref().colnames);
+    join.jointype = sys::JoinType::JOIN_LEFT;
+    for output in groups.subquery().expect("a subquery").targetList() {
+        let var = column(GROUPS, output.resno as usize, output.expr());
+        // SAFETY: a new column, which is added to a list of those. Its number is added to a list of integers.
+        unsafe {
+            compat::mark_nulled(&mut *var.raw().cast(), index);
+            join.joinaliasvars = sys::lappend(join.joinaliasvars, var.raw().cast());
+            join.joinrightcols = sys::lappend_int(join.joinrightcols, output.resno.into());
+        }
+    }
+    join
 }
 
 fn reference(index: usize) -> Node {
@@ -257,6 +273,8 @@ impl Query {
         });
         self.add_table(sys::RangeTblEntry {
             subquery: subquery.raw(),
+            // SAFETY: copies a C string.
+            alias: unsafe { sys::makeAlias(name.as_ptr(), null_mut()) },
             ..entry_of(RTEKind::RTE_SUBQUERY, name, list(names))
         })
     }
@@ -302,10 +320,10 @@ impl Query {
         let outputs = list_of(self.targetList().map(|output| output.node().replacing(aggregates)));
         let having = self.having().map_or(null_mut(), |having| having.replacing(aggregates).raw());
         let joined = Query::empty();
-        let (one, found) = (joined.add_table(empty_entry()), joined.add_subquery_entry(groups, c"groups"));
+        let (one, found) =
+            (joined.add_subquery_entry(Query::empty(), c"one"), joined.add_subquery_entry(groups, c"groups"));
         let (type_, jointype) = (NodeTag::T_JoinExpr, sys::JoinType::JOIN_LEFT);
-        let join = joined
-            .add_table(sys::RangeTblEntry { jointype, ..entry_of(RTEKind::RTE_JOIN, c"unnamed_join", null_mut()) });
+        let join = joined.add_table(left_join_of(joined.entry(found), joined.rtable().count() + 1));
         assert!(found == GROUPS);
         let (larg, rarg, quals) = (reference(one).raw(), reference(found).raw(), condition.raw());
         let item = sys::JoinExpr { type_, jointype, larg, rarg, quals, rtindex: join as i32, ..Default::default() };

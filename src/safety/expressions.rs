@@ -62,7 +62,7 @@ fn depends_on_row(expression: Node) -> bool {
 }
 
 /// Whether a column may change under a snapshot.
-fn is_unversioned(column: Ptr<sys::Var>) -> bool {
+pub(super) fn is_unversioned(column: Ptr<sys::Var>) -> bool {
     let changing =
         [sys::MaxTransactionIdAttributeNumber, sys::MinCommandIdAttributeNumber, sys::MaxCommandIdAttributeNumber];
     changing.contains(&column.varattno.into())
@@ -75,6 +75,12 @@ fn is_transaction_time(value: Ptr<sys::SQLValueFunction>) -> bool {
 
 fn is_harmless(function: Oid) -> bool {
     lookup::is_built_in(function) && lookup::function_name(function).is_some_and(|name| HARMLESS.contains(&&name[..]))
+}
+
+pub(super) fn reads_session(function: Oid) -> bool {
+    let mut found = Findings::default();
+    found.add_function(function);
+    found.reads_session
 }
 
 impl Findings {

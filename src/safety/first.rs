@@ -6,6 +6,7 @@ use super::reason::Reason;
 use crate::pg::Oid;
 use crate::pg::node::{Node, Ptr};
 use crate::pg::planning::plan::{Plan, Statement};
+use crate::pg::storage::foreign::is_of_postgres_fdw;
 use crate::pg::storage::table::Table;
 use crate::pg::sys::{self, AggStrategy, NodeTag};
 
@@ -74,6 +75,8 @@ impl Survey {
         self.all.merge(conditions);
         plan.targetlist().into_iter().for_each(|outputs| self.all.add_all(outputs));
         nodes::frame_functions(plan).for_each(|function| self.all.add_function(function));
+        // What the session writes to a remote table is seen by each cursor that is opened there afterwards.
+        self.all.reads_session |= plan.type_ == NodeTag::T_ForeignScan;
         self.prunes_partitions |= nodes::prunes_partitions(plan);
     }
 
@@ -83,6 +86,11 @@ impl Survey {
         if self.filters_volatilely {
             return Err(Reason::Volatile);
         }
+        // A pause would connect to the servers of the partitions that were left out.
+        let only_reads = statement.commandType == sys::CmdType::CMD_SELECT
+            && statement.rowMarks.is_null()
+            && self.writers.is_empty();
+        Reason::Foreign.unless((only_reads && !self.prunes_partitions) || !statement.has_foreign_table())?;
         statement.rtable().try_for_each(check_relation)
     }
 
@@ -144,7 +152,7 @@ fn check_relation(entry: Ptr<sys::RangeTblEntry>) -> Result<(), Reason> {
         sys::RELKIND_RELATION | sys::RELKIND_PARTITIONED_TABLE | sys::RELKIND_MATVIEW => Ok(()),
         // The last is that of ON CONFLICT's `excluded`.
         sys::RELKIND_VIEW | sys::RELKIND_TOASTVALUE | sys::RELKIND_COMPOSITE_TYPE => Ok(()),
-        sys::RELKIND_FOREIGN_TABLE => Err(Reason::Foreign),
+        sys::RELKIND_FOREIGN_TABLE => Reason::Foreign.unless(is_of_postgres_fdw(entry.relid)),
         sys::RELKIND_SEQUENCE => Err(Reason::Unversioned),
         _ => Err(Reason::UnknownNode),
     }

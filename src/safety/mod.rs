@@ -15,7 +15,7 @@
 //! 6. **Nothing of an attempt outlives it but plain data.** Its nodes are shut down within it, and what runs afterwards reads on in
 //!    none of them. ([`second`])
 //!
-//! The trial's executor watches for what only shows as a plan runs, such as a notice, and its policy limits the time.
+//! Only its server knows whether a remote relation is a stored table, so the trial's executor asks that. It also watches for what only shows as a plan runs, such as a notice, and its policy limits the time.
 
 mod execution;
 mod expressions;
@@ -27,6 +27,7 @@ mod nodes;
 mod reason;
 mod repeat;
 mod second;
+mod subject;
 
 pub use execution::{Switch, check_execution, check_own_plan, check_run, has_sure_keys};
 pub use first::{Assessment, Reading};

@@ -52,7 +52,7 @@ pub(super) fn expressions(plan: Plan) -> Result<Vec<Node>, Reason> {
                 fields!(ModifyTable: returningLists, withCheckOptionLists, onConflictSet, onConflictWhere, mergeActionLists);
                 found.push(compat::merge_conditions(&view(plan)).cast());
             }
-            T_ForeignScan => return Err(Reason::Foreign),
+            T_ForeignScan => fields!(ForeignScan: fdw_exprs, fdw_recheck_quals, fdw_scan_tlist),
             _ => return Err(Reason::UnknownNode),
         }
         Ok(found.into_iter().filter_map(|node| Node::new(node)).collect())

@@ -1,13 +1,14 @@
 //! What is done whenever a plan on trial is paused.
 
-use super::course::{Course, Step};
 use super::estimates;
 use super::executor::{Attempt, Loss, Pause, Verdict, Winner, clock};
 use super::history::{Ending, History, Win};
 use super::kind::Kind;
 use super::policy::Account;
+use super::reason::{Kept, SLOW};
 use super::record::Record;
 use super::rivals::{Action, Rivals};
+use super::schedule::{Schedule, Step};
 use super::second::{self, Declined};
 use crate::error::Error;
 use crate::explain::TrialNote;
@@ -42,7 +43,7 @@ pub struct Trial {
     pinned: Option<Kind>,
     is_parallel: bool,
     /// It is made at the first pause.
-    course: OnceCell<Box<RefCell<Course>>>,
+    schedule: OnceCell<Box<RefCell<Schedule>>>,
     /// The first plan's time before which the policy is not asked again.
     next_look: Cell<f64>,
     losses: Cell<u32>,
@@ -68,7 +69,7 @@ impl Trial {
             only_watches,
             pinned: pinned.filter(|_| !only_watches),
             is_parallel: run.is_parallel(),
-            course: OnceCell::new(),
+            schedule: OnceCell::new(),
             next_look: Cell::new(0.0),
             losses: Cell::new(0),
             history: History::new(execution, first, recipe),
@@ -83,12 +84,13 @@ impl Trial {
         Record::ensure(self.execution, self.first, self.recipe)
     }
 
-    fn course(&self) -> RefMut<'_, Course> {
+    fn schedule(&self) -> RefMut<'_, Schedule> {
+        self.schedule.get_or_init(|| Box::new(RefCell::new(self.new_schedule()))).borrow_mut()
+    }
+
+    fn new_schedule(&self) -> Schedule {
         let planning_time = if settings::has_step_clock() { 0.0 } else { self.recipe.planning_time };
-        let rivals = || Rivals::new(planning_time, self.recipe.tally.correlates);
-        self.course
-            .get_or_init(|| RefCell::new(Course::new(rivals(), self.pinned, self.is_parallel)).into())
-            .borrow_mut()
+        Schedule::new(Rivals::new(planning_time, self.recipe.tally.correlates), self.pinned, self.is_parallel)
     }
 
     fn must_lose(&self) -> bool {
@@ -97,15 +99,20 @@ impl Trial {
 
     /// For tests. An attempt that must be lost has a microsecond for each step so far, and so ends at a point of its own.
     fn force(&self, first_at: u64, pause: &Pause) -> Result<Action, Verdict> {
-        let (rivals, losses) = (&mut self.course().rivals, self.losses.get());
+        let rivals = &self.schedule().rivals;
+        let losses = self.losses.get();
         let due = (first_at + 1).saturating_mul(1 << losses.min(40)) - 1;
         let turn = [Kind::Bounds, Kind::Bounds, Kind::Indexes, Kind::Widest][losses as usize % 4];
-        let is_left = |&kind: &Kind| !rivals.is_made(kind) || rivals.plan(kind).is_some();
         // A wider search may have taken the place of the first.
         let wider = rivals.plan(Kind::Widest).map(|_| Kind::Widest);
         let rewrite = settings::forced_rewrite()
             .map(|own| if own == Rewrite::Narrowed { Kind::Narrowed } else { Kind::Unnested });
-        let kind = rewrite.into_iter().chain([turn, Kind::Bounds]).find(is_left).or(wider).ok_or(Verdict::Keep)?;
+        let kind = rewrite
+            .into_iter()
+            .chain([turn, Kind::Bounds])
+            .find(|&kind| rivals.is_left(kind))
+            .or(wider)
+            .ok_or(Verdict::Keep)?;
         let limit = if rivals.is_made(kind) && self.must_lose() { pause.steps as f64 * 1e-6 } else { f64::INFINITY };
         if pause.steps < due { Err(Verdict::Wait(due)) } else { Ok(rivals.action(kind, limit)) }
     }
@@ -173,7 +180,7 @@ impl Judge<'_> {
                 known: 0.0,
                 paid: self.lost().as_secs_f64(),
             };
-            match trial.course().next(account, pause, &trial.history) {
+            match trial.schedule().next(account, pause, &trial.history) {
                 Step::Act(action) => return Ok(action),
                 Step::Keep => return Err(Verdict::Keep),
                 Step::Wait => trial.next_look.set(spent + LEAST_WAIT.max(WAIT_SHARE * spent)),
@@ -195,6 +202,7 @@ impl Judge<'_> {
             };
             let Some(verdict) = verdict else { continue };
             if matches!(verdict, Verdict::Keep) {
+                trial.schedule().has_given_up = true;
                 self.release(None);
             }
             return verdict;
@@ -203,47 +211,65 @@ impl Judge<'_> {
 
     /// `None` if the trial goes on.
     fn act(&self, action: Action, pause: &Pause) -> Option<Verdict> {
-        let (trial, start) = (self.trial, clock::now());
-        let (kind, outcome) = match action {
-            Action::Plan(kind, limit) => (kind, self.plan(pause, kind, limit).map(|()| None)),
-            Action::Attempt(kind, limit) => (kind, self.attempt(pause, kind, limit).map(Some)),
+        let start = clock::now();
+        let (Action::Plan(kind, limit) | Action::Attempt(kind, limit)) = action;
+        let outcome = match action {
+            Action::Plan(..) => self.plan(pause, kind, limit).map(|()| None),
+            Action::Attempt(..) => self.attempt(pause, kind, limit).map(Some),
         };
         let time = clock::since(start);
         PAUSED.set(PAUSED.get() + time);
-        if let (Err(_), Action::Attempt(..)) = (&outcome, action) {
-            self.note_lost_attempt(kind, time);
+        match (action, &outcome) {
+            (Action::Plan(..), _) => self.trial.schedule().planning_time += time,
+            (Action::Attempt(..), Err(_)) => self.note_lost_attempt(kind, time),
+            (Action::Attempt(..), Ok(_)) => {}
         }
         match outcome {
             Ok(winner) => winner.map(|winner| self.switch(winner, kind, pause.steps, start)),
-            Err(Loss::Error(report)) if self.is_certain(&report) => report.raise(),
-            Err(Loss::Error(report)) if !matches!(report.cause(), Some(Error::GaveWay)) => {
-                if kind.rewrite().is_none() {
-                    return Some(Verdict::Keep);
-                }
-                trial.course().rivals.rule_out(kind);
-                None
+            Err(Loss::Time) => self.try_again_later(kind, time.as_secs_f64()),
+            // One that has given way to a lock has to wait as if it had used its time.
+            Err(Loss::Error(report)) if matches!(report.cause(), Some(Error::GaveWay)) => {
+                self.try_again_later(kind, if limit.is_finite() { limit } else { time.as_secs_f64() })
             }
-            Err(Loss::Effect) => Some(Verdict::Keep),
-            Err(loss) => {
-                let (Action::Plan(_, limit) | Action::Attempt(_, limit)) = action;
-                // One that has given way to a lock has to wait as if it had used its time.
-                let time = if matches!(loss, Loss::Error(_)) && limit.is_finite() { limit } else { time.as_secs_f64() };
-                let kept = if settings::has_step_clock() { 0.0 } else { self.kept_for(kind).as_secs_f64() };
-                trial.course().note_loss(kind, time, kept);
-                trial.losses.set(trial.losses.get() + 1);
-                None
+            Err(Loss::Error(report)) => self.after_error(kind, *report),
+            Err(Loss::Effect) => {
+                self.trial.schedule().obstacle = Some(Kept::HasEffect.cause());
+                Some(Verdict::Keep)
             }
         }
     }
 
+    fn try_again_later(&self, kind: Kind, time: f64) -> Option<Verdict> {
+        let kept = if settings::has_step_clock() { 0.0 } else { self.kept_for(kind).as_secs_f64() };
+        self.trial.schedule().note_loss(kind, time, kept);
+        self.trial.losses.set(self.trial.losses.get() + 1);
+        None
+    }
+
+    /// The first plan is likely to meet the same error, unless a rewrite has added it.
+    fn after_error(&self, kind: Kind, report: Report) -> Option<Verdict> {
+        if self.is_certain(&report) {
+            report.raise();
+        }
+        let mut schedule = self.trial.schedule();
+        // Its message may quote a value.
+        schedule.obstacle = Some(Kept::Failed.cause().about(Some(format!("SQLSTATE {}", report.sqlstate()))));
+        if kind.rewrite().is_none() {
+            return Some(Verdict::Keep);
+        }
+        schedule.rivals.rule_out(kind);
+        None
+    }
+
     /// The time of the work on one plan that lost attempts have left.
     fn kept_for(&self, kind: Kind) -> Duration {
-        let plan = self.trial.course().rivals.plan(kind);
+        let plan = self.trial.schedule().rivals.plan(kind);
         self.kept.get().zip(plan).map_or(Duration::ZERO, |(kept, plan)| kept.time(plan.statement))
     }
 
     /// An attempt whose work is kept does not count as lost yet.
     fn note_lost_attempt(&self, kind: Kind, time: Duration) {
+        self.trial.schedule().has_lost_attempt = true;
         let before = self.kept_for(kind);
         self.kept.get().inspect(|kept| kept.settle());
         let after = self.kept_for(kind);
@@ -280,17 +306,20 @@ impl Judge<'_> {
         })?;
         match found.plan {
             Err(Declined::NoRewrite) => self.trial.is_replanned.set(was_replanned),
-            Err(Declined::Unsafe(reason)) => {
-                self.trial.record().trial.update(|note| note.map(|note| note.since(reason.text())))
+            Err(declined @ Declined::Unsafe(..)) => {
+                let cause = declined.cause(self.trial.first);
+                self.trial.schedule().obstacle = cause;
             }
             Err(Declined::NothingNew) | Ok(_) => clock::advance(estimates::steps_of_planning(recipe)),
         }
-        self.trial.course().rivals.note_planning(kind, found, clock::since(start).as_secs_f64());
+        let mut schedule = self.trial.schedule();
+        schedule.refusal = found.refusal.or(schedule.refusal);
+        schedule.rivals.note_planning(kind, found, clock::since(start).as_secs_f64());
         Ok(())
     }
 
     fn attempt(&self, pause: &Pause, kind: Kind, limit: f64) -> Result<Winner, Loss> {
-        let second = self.trial.course().rivals.plan(kind).expect("a second plan");
+        let second = self.trial.schedule().rivals.plan(kind).expect("a second plan");
         let attempt = Attempt {
             statement: second.statement,
             depth: second.depth,
@@ -301,6 +330,7 @@ impl Judge<'_> {
         let start = clock::now();
         let (kept, timed) = (self.kept.get_or_init(Rc::default), Some(limit).filter(|_| !settings::has_step_clock()));
         catch(|| kept.during(second.statement, timed, || pause.attempt(attempt))).unwrap_or_else(|cancellation| {
+            PAUSED.set(PAUSED.get() + clock::since(start));
             self.trial.history.note_unfinished_attempt(clock::since(start));
             cancellation.raise()
         })
@@ -312,7 +342,7 @@ impl Judge<'_> {
         self.release(Some(kind));
         record.goal.set(kind.goal());
         let skipped = if trial.pinned.is_some() {
-            TrialNote::skipped().since("the other is pinned")
+            TrialNote::skipped().since(Kept::OtherPinned.cause())
         } else {
             TrialNote::skipped()
         };
@@ -320,7 +350,7 @@ impl Judge<'_> {
         record.trial.set(Some(note.for_rewrite(kind.rewrite())));
         let time = clock::since(start) + if settings::has_step_clock() { Duration::ZERO } else { kept };
         let first = self.spent().min(lost);
-        let rows = trial.course().rivals.plan(kind).expect("a second plan").rows;
+        let rows = trial.schedule().rivals.plan(kind).expect("a second plan").rows;
         trial.history.note_switch(
             [first, lost.saturating_sub(kept).max(first), time],
             Win { kind, time: time.as_secs_f64(), rows },
@@ -332,7 +362,8 @@ impl Judge<'_> {
     /// Called after a run in which the first plan was dropped.
     pub fn deliver(self, winner: Winner) {
         self.trial.record().taken.set(Some(winner.take_over(self.trial.execution)));
-        self.trial.history.note_delivery(clock::since(self.won.get().expect("a win")));
+        let planning_time = self.trial.schedule().planning_time;
+        self.trial.history.note_delivery(clock::since(self.won.get().expect("a win")), planning_time);
     }
 
     /// Called after one that another may follow.
@@ -341,18 +372,48 @@ impl Judge<'_> {
         self.trial.earlier.set([self.time_until(clock::now()), self.lost()]);
     }
 
-    /// Called after one in which it was kept.
-    pub fn close(self) {
-        let Trial { is_replanned, is_watched, course, history, pinned, .. } = self.trial;
+    /// Called if the statement is cancelled.
+    pub fn note_cancellation(&self) {
+        let trial = self.trial;
+        if trial.is_watched.get() {
+            trial.history.note_watched_time(self.spent());
+        }
+        if self.spent() >= SLOW && self.won.get().is_none() {
+            let reason = if trial.only_watches { Kept::Watched } else { Kept::Cancelled };
+            trial.history.note_slow_run(self.spent(), reason.cause());
+        }
+    }
+
+    /// Called after a run in which the first plan has given the rows. `was_kept` says that it has not been open to its end.
+    pub fn close(self, was_kept: bool) {
+        let trial = self.trial;
         self.release(None);
-        let Some(course) = course.get().map(|course| course.borrow()) else { return };
-        if is_replanned.get() || course.has_asked() {
+        let time = self.spent();
+        if trial.schedule.get().is_none() && time < SLOW {
+            return;
+        }
+        let schedule = trial.schedule();
+        let is_slow = time + self.lost() >= SLOW;
+        let cause = if trial.is_watched.get() {
+            Kept::Watched.cause()
+        } else {
+            schedule.cause(was_kept && !trial.only_watches)
+        };
+        if is_slow || schedule.obstacle.is_some() {
+            trial.record().trial.update(|note| note.map(|note| note.since(cause)));
+        }
+        if trial.is_watched.get() {
+            trial.history.note_watched_time(time);
+        }
+        if is_slow || trial.is_replanned.get() || schedule.has_asked() {
             let ending = Ending {
-                was_watched: is_watched.get(),
-                was_replanned: is_replanned.get() && pinned.is_none(),
-                had_credit: course.has_had_credit,
+                was_watched: trial.is_watched.get(),
+                was_replanned: trial.is_replanned.get() && trial.pinned.is_none(),
+                had_credit: schedule.has_had_credit,
+                planning_time: schedule.planning_time,
+                cause,
             };
-            history.note_first_plan(self.spent(), ending);
+            trial.history.note_first_plan(time, ending);
         }
     }
 }

@@ -23,11 +23,7 @@ impl Kind {
 
     /// As EXPLAIN names it, if it is that of a rewritten query.
     pub fn rewrite(self) -> Option<&'static str> {
-        match self {
-            Kind::Narrowed => Some("narrowed"),
-            Kind::Unnested => Some("unnested"),
-            _ => None,
-        }
+        self.goal().is_rewritten().then(|| self.name())
     }
 
     pub fn wider(self) -> Option<Kind> {

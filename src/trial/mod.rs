@@ -14,7 +14,6 @@
 //! those who print it. [`executor`] does what these decide. The second plans are its [`rivals`]. The [`history`] of a
 //! statement may give its account credit, or put its attempts off.
 
-mod course;
 mod estimates;
 #[allow(unsafe_code)]
 mod executor;
@@ -22,16 +21,20 @@ pub mod history;
 mod judge;
 mod kind;
 mod policy;
+mod preview;
+mod reason;
 mod record;
 mod rivals;
 mod run;
+mod schedule;
 mod second;
 mod show;
 mod start;
 mod unsearched;
 
 pub use executor::quiet;
+pub use preview::{Preview, previews};
 pub use record::{end, has_record, is_concerned, is_undecided, resources};
 pub use run::run;
-pub use show::finish;
+pub use show::{finish, without_recipe};
 pub use start::start;

@@ -55,6 +55,16 @@ impl Rivals {
         matches!(self.stages[kind as usize], Stage::Ready(..) | Stage::Out)
     }
 
+    /// Whether it can still be planned or attempted.
+    pub fn is_left(&self, kind: Kind) -> bool {
+        !matches!(self.stages[kind as usize], Stage::Out)
+    }
+
+    /// Whether the plan from the bounds has been made, and no planning has given anything to attempt.
+    pub fn has_no_plan(&self) -> bool {
+        self.is_made(Kind::Bounds) && Kind::ALL.into_iter().all(|kind| self.plan(kind).is_none())
+    }
+
     /// What the first plan may take, by the bounds on the joins that a second plan spares.
     pub fn spared(&self) -> f64 {
         Kind::ALL.into_iter().filter_map(|kind| self.plan(kind)).map(|plan| plan.spared).fold(0.0, f64::max)

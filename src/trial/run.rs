@@ -1,18 +1,21 @@
 //! The runs of an execution in which its plan is on trial: the first, and a cursor's next ones.
 
 use super::executor::{self, Given, Holding, Outcome, Terms};
-use super::history;
+use super::history::{self, History};
 use super::judge::{Judge, Trial};
+use super::reason::SLOW;
 use super::record::{self, Record};
 use super::{show, unsearched};
 use crate::catalog::pins::Pin;
 use crate::explain::TrialNote;
+use crate::pg::error::noting_cancellation;
 use crate::pg::memory;
 use crate::pg::running::execution::Run;
 use crate::pg::sys::{BLCKSZ, CmdType};
 use crate::planner::{Goal, Recipe, Skipped};
-use crate::safety::{self, Switch};
+use crate::safety::{self, Reason, Switch};
 use crate::settings;
+use std::time::Instant;
 
 /// The held rows in a file may be this many times as large as the statement's tables.
 const HELD_READINGS: f64 = 16.0;
@@ -46,7 +49,13 @@ fn begin(run: Run) -> Option<()> {
         }
         recipe = Recipe::of(run.execution.statement());
     }
-    let Some(trial) = recipe.and_then(|recipe| open(run, recipe)) else { return executor::run_in_worker(run) };
+    let Some(recipe) = recipe.filter(|recipe| is_tried(run, recipe)) else { return executor::run_in_worker(run) };
+    let pin = history::pin_of(run.execution, &recipe);
+    let trial = match safety::check_run(&recipe.safety, run) {
+        _ if pin == Some(Pin::Native) => return None,
+        Ok(switch) => Trial::new(run, recipe, switch, pin.and_then(Pin::kind)),
+        Err(reason) => return run_alone(run, recipe, reason),
+    };
     if !trial.only_watches && show::may_be_printed(run.execution) {
         trial.record().trial.set(Some(TrialNote::kept()));
     }
@@ -67,23 +76,26 @@ fn resume(run: Run) -> Option<()> {
     hold(run, trial, Some(given), fetches)
 }
 
-fn open(run: Run, recipe: Recipe) -> Option<Trial> {
-    let execution = run.execution;
-    let is_tried = run.is_forward() && recipe.goal == Goal::NativePlan && recipe.skipped.is_none();
-    Goal::second().filter(|_| is_tried)?;
-    let pin = history::pin_of(execution, &recipe);
-    match safety::check_run(&recipe.safety, run) {
-        _ if pin == Some(Pin::Native) => None,
-        Ok(switch) => Some(Trial::new(run, recipe, switch, pin.and_then(Pin::kind))),
-        Err(reason) => {
-            if show::may_be_printed(execution) {
-                Record::ensure(execution, execution.statement(), recipe)
-                    .trial
-                    .set(Some(TrialNote::runs_alone(reason.text())));
-            }
-            None
-        }
+fn is_tried(run: Run, recipe: &Recipe) -> bool {
+    run.is_forward() && recipe.goal == Goal::NativePlan && recipe.skipped.is_none() && Goal::second().is_some()
+}
+
+/// Runs a plan that must not switch. If it is slow, the reason is recorded.
+fn run_alone(run: Run, recipe: Recipe, reason: Reason) -> Option<()> {
+    let (execution, first) = (run.execution, run.execution.statement());
+    if show::may_be_printed(execution) {
+        Record::ensure(execution, first, recipe).trial.set(Some(TrialNote::runs_alone(reason.cause_in(first))));
     }
+    let history = History::new(execution, first, recipe);
+    let start = Instant::now();
+    let note_if_slow = || {
+        if start.elapsed() >= SLOW && executor::is_available() {
+            history.note_slow_run(start.elapsed(), reason.cause_in(first));
+        }
+    };
+    noting_cancellation(|| run.go(), note_if_slow);
+    note_if_slow();
+    Some(())
 }
 
 /// An UPDATE or a DELETE may find the same few rows again and again. So its rows may go to a file, of a few times the size
@@ -105,13 +117,14 @@ fn hold(run: Run, trial: Trial, given: Option<Given>, fetches: u32) -> Option<()
         given: given.as_ref(),
         judge: &|pause| judge.judge(pause),
     };
-    match (executor::run_on_trial(run, terms)?, given) {
+    let outcome = noting_cancellation(|| executor::run_on_trial(run, terms), || judge.note_cancellation())?;
+    match (outcome, given) {
         (Outcome::Dropped(winner), _) => judge.deliver(winner),
         (Outcome::Suspended, Some(given)) if fetches < MOST_FETCHES => {
             judge.suspend();
             trial.record().suspended.replace(Some(Box::new(Suspended { trial, given, fetches: fetches + 1 })));
         }
-        _ => judge.close(),
+        (outcome, _) => judge.close(matches!(outcome, Outcome::Kept)),
     }
     Some(())
 }

@@ -1,16 +1,19 @@
 //! The second plan of a statement: one that means what the first does, and can be run without any effect.
 
 use super::estimates;
-use super::executor::lock_indexes;
+use super::executor::{lock_indexes, shards};
 use super::policy::Bid;
 use super::show;
 use crate::error::Error;
+use crate::explain::Cause;
 use crate::join::plan::join_rows;
+use crate::pg::lookup::Class;
 use crate::pg::planning::plan::{Plan, Statement};
 use crate::pg::planning::query::Query;
 use crate::pg::running::execution::Execution;
-use crate::pg::sys;
+use crate::pg::{Oid, sys, xact};
 use crate::planner::{self, Goal, Planned, Recipe};
+use crate::rewrite::Rewritten;
 use crate::rewrite::nodes::lookup::may_limit;
 use crate::safety::{self, Reason};
 use crate::{catalog, settings};
@@ -35,14 +38,17 @@ pub enum Declined {
     NoRewrite,
     /// It is the first plan again.
     NothingNew,
-    Unsafe(Reason),
+    /// With the table that is to blame, if only its server could tell.
+    Unsafe(Reason, Option<Oid>),
 }
 
 impl From<Reason> for Declined {
     fn from(reason: Reason) -> Declined {
-        Declined::Unsafe(reason)
+        Declined::Unsafe(reason, None)
     }
 }
+
+pub type Refusal = (&'static str, Cause);
 
 /// What a planning has come to.
 #[derive(Clone, Copy)]
@@ -50,21 +56,29 @@ pub struct Found {
     pub plan: Result<SecondPlan, Declined>,
     /// Whether a wider search for a join order might find another.
     pub is_split: bool,
+    /// What has declined to help, and why.
+    pub refusal: Option<Refusal>,
 }
 
 pub fn find(execution: Execution, recipe: &Recipe, goal: Goal) -> Found {
-    let first = execution.statement();
     let recipe = &Recipe { options: recipe.options & !(sys::CURSOR_OPT_SCROLL as i32), ..*recipe };
-    let mut is_split = false;
+    let mut found = Found { plan: Err(Declined::NothingNew), is_split: false, refusal: None };
     let statement = Statement::made_by(|| {
-        let planned = plan_again(execution, recipe, goal)?;
-        is_split = planned.is_split;
-        // A rewrite may have changed no more than a filter.
-        let is_cheaper = goal == Goal::Narrowed && 2.0 * estimates::cost(planned.statement) < estimates::cost(first);
-        let is_new = settings::forced_budget().is_some() || is_cheaper || !planned.statement.has_shape_of(first);
-        if is_new { Ok(planned.statement) } else { Err(Declined::NothingNew) }
+        let Rewritten { query, refusal } = show::rewritten(recipe, goal);
+        found.refusal = refusal.map(|cause| ("a rewrite", cause));
+        let planned = plan_again(execution, recipe, query, goal)?;
+        found.is_split = planned.is_split;
+        found.refusal = found.refusal.or(planned.engine_refusal.map(|cause| ("the engine", cause)));
+        is_new(planned.statement, execution.statement(), goal).then_some(planned.statement).ok_or(Declined::NothingNew)
     });
-    Found { plan: statement.and_then(|statement| SecondPlan::new(execution, statement, recipe, goal)), is_split }
+    found.plan = statement.and_then(|statement| SecondPlan::new(execution, statement, recipe, goal));
+    found
+}
+
+fn is_new(second: Statement, first: Statement, goal: Goal) -> bool {
+    // A rewrite may have changed no more than a filter.
+    let is_cheaper = goal == Goal::Narrowed && 2.0 * estimates::cost(second) < estimates::cost(first);
+    settings::forced_budget().is_some() || is_cheaper || !second.has_shape_of(first)
 }
 
 /// Whether a query that no rule has changed may have a better plan with the nodes of `rewrite`.
@@ -72,9 +86,8 @@ fn may_gain_by_nodes(first: Statement, recipe: &Recipe) -> bool {
     recipe.tally.skips || first.nodes().flat_map(Plan::join_filters).any(may_limit)
 }
 
-fn plan_again(execution: Execution, recipe: &Recipe, goal: Goal) -> Result<Planned, Declined> {
+fn plan_again(execution: Execution, recipe: &Recipe, query: Query, goal: Goal) -> Result<Planned, Declined> {
     let first = execution.statement();
-    let query = show::query(recipe, goal);
     if goal == Goal::Narrowed && query == recipe.query && !may_gain_by_nodes(first, recipe) {
         return Err(Declined::NoRewrite);
     } else if !catalog::is_installed() {
@@ -84,6 +97,9 @@ fn plan_again(execution: Execution, recipe: &Recipe, goal: Goal) -> Result<Plann
     }
     // Both plans are of the same tables, or the second has another meaning.
     safety::check_own_plan(&recipe.safety, execution, first)?;
+    if let Some(table) = shards::unsafe_table(execution) {
+        return Err(Declined::Unsafe(Reason::RemoteView, Some(table)));
+    }
     let planned = plan(execution, recipe, query, goal);
     // A rewritten query cannot be compared with the original, so that is planned too.
     let original =
@@ -93,7 +109,23 @@ fn plan_again(execution: Execution, recipe: &Recipe, goal: Goal) -> Result<Plann
 }
 
 fn plan(execution: Execution, recipe: &Recipe, query: Query, goal: Goal) -> Planned {
-    planner::plan(query, show::arguments(execution, recipe, goal), goal)
+    let arguments = show::arguments(execution, recipe, goal);
+    if !execution.statement().has_foreign_table() {
+        return planner::plan(query, arguments, goal);
+    }
+    // An asynchronous scan may still await rows at the end of its attempt, which could then not release its savepoint.
+    xact::with_settings(&[(c"enable_async_append", c"off")], || planner::plan(query, arguments, goal))
+}
+
+impl Declined {
+    /// What is said of it, if it is not safe.
+    pub fn cause(self, first: Statement) -> Option<Cause> {
+        match self {
+            Declined::Unsafe(reason, Some(table)) => Some(reason.cause().about(Class::of(table).map(|own| own.name()))),
+            Declined::Unsafe(reason, None) => Some(reason.cause_in(first)),
+            Declined::NoRewrite | Declined::NothingNew => None,
+        }
+    }
 }
 
 impl SecondPlan {

@@ -1,6 +1,7 @@
 //! Readies a plan for EXPLAIN and `auto_explain`. Whichever plan it is, its joins show the mode's estimates.
 
 use super::history;
+use super::reason::{Kept, SLOW};
 use super::record::Record;
 use crate::catalog::{self, pins::Pin};
 use crate::explain::{self, JoinNote, TrialNote};
@@ -10,7 +11,7 @@ use crate::pg::planning::query::Query;
 use crate::pg::running::execution::Execution;
 use crate::pg::{sys, xact};
 use crate::planner::{self, Description, Detail, Goal, JoinFacts, Recipe};
-use crate::rewrite::Rules;
+use crate::rewrite::{Rewritten, Rules};
 use crate::safety::{self, Reason};
 use crate::settings::{self, Trial};
 use std::time::{Duration, Instant};
@@ -29,8 +30,8 @@ pub fn arguments(execution: Execution, recipe: &Recipe, goal: Goal) -> Arguments
     }
 }
 
-/// The query from which a plan for `goal` is made. It may be a new one.
-pub fn query(recipe: &Recipe, goal: Goal) -> Query {
+/// The query from which a plan for `goal` is made.
+pub fn rewritten(recipe: &Recipe, goal: Goal) -> Rewritten {
     let (for_large_in, others) = match goal {
         Goal::SecondPlan(..) => (Some(Rules::HASHED_IN), None),
         Goal::IndexPlan => (Some(Rules::INDEXED_IN), None),
@@ -39,10 +40,10 @@ pub fn query(recipe: &Recipe, goal: Goal) -> Query {
         Goal::Structure | Goal::NativePlan | Goal::ModePlan(_) => (None, None),
     };
     let rules = for_large_in.filter(|_| recipe.tally.rereads).into_iter().chain(others);
-    rules.fold(recipe.query, |query, rules| rules.apply(query).unwrap_or(query))
+    rules.fold(Rewritten { query: recipe.query, refusal: None }, |before, rules| rules.apply(before))
 }
 
-fn wants_notes() -> bool {
+pub fn wants_notes() -> bool {
     explain::current().is_some_and(|explaining| explaining.wants_joins)
 }
 
@@ -58,7 +59,7 @@ pub fn describe(execution: Execution, recipe: &Recipe, goal: Goal) -> Descriptio
         false => Detail::Estimates,
     };
     without_repeated_notice(recipe, || {
-        planner::describe(query(recipe, goal), arguments(execution, recipe, goal), goal, detail)
+        planner::describe(rewritten(recipe, goal).query, arguments(execution, recipe, goal), goal, detail)
     })
 }
 
@@ -70,7 +71,7 @@ pub fn without_repeated_notice<T>(recipe: &Recipe, plan: impl FnOnce() -> T) -> 
     }
 }
 
-/// Leaves a plan's notes for EXPLAIN, and labels it. Returns the rows that its nodes had.
+/// Leaves a plan's notes for EXPLAIN, and labels it unless it is only watched. Returns the rows that its nodes had.
 pub fn present(description: &Description, statement: Statement) -> Vec<(Plan, f64)> {
     if let Some(explaining) = explain::current().filter(|explaining| explaining.wants_joins) {
         let note = |(node, join): (Plan, &JoinFacts)| JoinNote {
@@ -82,6 +83,9 @@ pub fn present(description: &Description, statement: Statement) -> Vec<(Plan, f6
         let notes: Vec<JoinNote> = description.matches(statement).into_iter().map(note).collect();
         explaining.joins.borrow_mut().extend(notes);
     }
+    if only_watches() {
+        return Vec::new();
+    }
     let relabel = |(node, rows): (Plan, f64)| {
         let before = node.plan_rows;
         node.set_rows(rows);
@@ -91,21 +95,27 @@ pub fn present(description: &Description, statement: Statement) -> Vec<(Plan, f6
 }
 
 /// Why the DBA wants nothing but PostgreSQL's plan to run, exactly as it is.
-pub fn restraint(execution: Execution, recipe: &Recipe) -> Option<&'static str> {
-    let is_pinned = || (history::pin_of(execution, recipe) == Some(Pin::Native)).then_some("it is pinned");
-    (settings::trial() == Trial::Watch).then_some("lpbound.trial is watch").or_else(is_pinned)
+pub fn restraint(execution: Execution, recipe: &Recipe) -> Option<Kept> {
+    if only_watches() {
+        return Some(Kept::Watched);
+    }
+    (history::pin_of(execution, recipe) == Some(Pin::Native)).then_some(Kept::Pinned)
+}
+
+pub fn only_watches() -> bool {
+    settings::trial() == Trial::Watch
 }
 
 /// What is said of a statement that has no trial.
 pub fn without_trial(execution: Execution, recipe: &Recipe) -> Option<TrialNote> {
     if let Some(reason) = restraint(execution, recipe) {
-        return Some(TrialNote::runs_alone(reason));
+        return Some(TrialNote::runs_alone(reason.cause()));
     } else if let Some(skipped) = recipe.skipped {
-        return Some(TrialNote::skipped().since(skipped.text()));
+        return Some(TrialNote::skipped().since(skipped.cause()));
     }
     let allowed = safety::check_execution(&recipe.safety)
         .and_then(|()| safety::check_own_plan(&recipe.safety, execution, execution.statement()));
-    allowed.err().map(|reason| TrialNote::runs_alone(reason.text()))
+    allowed.err().map(|reason| TrialNote::runs_alone(reason.cause_in(execution.statement())))
 }
 
 /// Whether an EXPLAIN ANALYZE runs it.
@@ -136,7 +146,9 @@ pub fn finish(execution: Execution) {
     }
     let (start, record) = (Instant::now(), Record::ensure(execution, statement, recipe));
     let goal = record.goal.get();
-    if recipe.has_join && (goal != Goal::without_trial() || differs_from_plan(&recipe)) && catalog::is_installed() {
+    let differs =
+        if only_watches() { wants_notes() } else { goal != Goal::without_trial() || differs_from_plan(&recipe) };
+    if recipe.has_join && differs && catalog::is_installed() {
         Context::scratch(|| {
             let description = execution.with_snapshot(|| describe(execution, &recipe, goal));
             record.relabelled.replace(present(&description, statement));
@@ -151,4 +163,10 @@ pub fn finish(execution: Execution) {
         explaining.trial.set(note);
         explaining.overhead.set(start.elapsed());
     }
+}
+
+/// For an EXPLAIN ANALYZE that has taken some time, of a plan that has no recipe.
+pub fn without_recipe(time: Duration) -> Option<TrialNote> {
+    let is_wanted = time >= SLOW && Goal::second().is_some() && catalog::is_installed();
+    is_wanted.then(|| TrialNote::runs_alone(Kept::NoChoice.cause()))
 }

@@ -105,7 +105,7 @@ fn explained(execution: Execution, recipe: &Recipe, first: impl FnOnce() -> Stat
     });
     explain::current().into_iter().for_each(|explaining| explaining.trial.set(alone.or(forecast)));
     let is_skipped = differs && steps == Some(0);
-    if !recipe.has_join && !is_skipped {
+    if (!recipe.has_join && !is_skipped) || (show::only_watches() && !show::wants_notes()) {
         return first;
     }
     let (description, jit) = match second.filter(|_| is_skipped || !differs) {

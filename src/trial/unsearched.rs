@@ -33,7 +33,8 @@ pub fn prepare(run: Run, recipe: Recipe) -> Option<()> {
     let given = execution.statement();
     let record = Record::ensure(execution, given, recipe);
     // All of it has to run within the attempt, whose rows are read only forwards.
-    let is_attempted_whole = !execution.may_scroll() && safety::check_second(execution, given) == Ok(0);
+    let is_attempted_whole =
+        !execution.may_scroll() && !given.has_foreign_table() && safety::check_second(execution, given) == Ok(0);
     let switch = safety::check_run(&recipe.safety, run).ok().filter(|_| is_attempted_whole);
     let outcome =
         switch.and_then(|switch| executor::before_run(execution, |pause| attempt(execution, &record, switch, pause)));

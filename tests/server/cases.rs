@@ -28,7 +28,8 @@ fn where_postgresqls_plan_is_good_it_delivers_the_rows() {
         let explained = db.analyzed(&case.query);
         // These have a fair first plan, which the engine or a rewrite may yet beat.
         let is_fair =
-            ["admin_search_left", "band_join_second_plan_far_worse", "eager_unlimited_ilike"].contains(&&case.name[..]);
+            ["admin_search_left", "band_join_second_plan_far_worse", "eager_unlimited_ilike", "not_in_unhashed"]
+                .contains(&&case.name[..]);
         let is_beaten =
             is_fair && (explained.to_string().contains("LpBoundAggregate") || explained["Rewrite"].is_string());
         assert!(is_beaten || (explained["Trial"] == "kept" && db.switches() == 0), "{}: {explained}", case.name);

@@ -52,10 +52,24 @@ fn checking_a_statement() {
 }
 
 #[test]
-fn each_reason_to_keep_the_first_plan_is_listed() {
-    let page = include_str!("../../docs/trial.md");
-    let lines = include_str!("../../src/safety/reason.rs").lines();
-    let reasons: Vec<&str> = lines.filter_map(|line| line.split_once(" => \"")?.1.strip_suffix("\",")).collect();
-    assert!(reasons.len() > 10);
-    reasons.iter().for_each(|reason| assert!(page.contains(&format!("\n| {reason} |")), "{reason}"));
+fn each_reason_is_listed() {
+    let page = include_str!("../../docs/reasons.md");
+    let sources = [
+        include_str!("../../src/safety/reason.rs"),
+        include_str!("../../src/trial/reason.rs"),
+        include_str!("../../src/planner/recipe.rs"),
+        include_str!("../../src/join/plan/declined.rs"),
+        include_str!("../../src/rewrite/declined.rs"),
+    ];
+    let lines = sources.iter().flat_map(|source| source.lines());
+    let mut reasons: Vec<&str> = lines.filter_map(|line| line.split_once(" => \"")?.1.split('"').next()).collect();
+    // These are never shown.
+    reasons.retain(|reason| {
+        !["there is nothing for it to do", "there is no join for it", "PostgreSQL's joins cost less"].contains(reason)
+    });
+    let rows = page.lines().filter_map(|line| line.strip_prefix("| ")?.split(" |").next());
+    let mut listed: Vec<&str> = rows.filter(|first| *first != "Reason").collect();
+    reasons.sort();
+    listed.sort();
+    assert_eq!(listed, reasons);
 }

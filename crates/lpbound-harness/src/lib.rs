@@ -2,6 +2,7 @@
 
 pub mod cases;
 pub mod check;
+pub mod cluster;
 pub mod compare;
 pub mod random_bounds;
 pub mod random_joins;

@@ -1,7 +1,7 @@
 //! Random statements of the forms that the rewrites are for. Each is forced to its rewritten plan, and compared with mode `off`.
 
 use crate::Session;
-use crate::compare::{self, Attempt, PATIENCE, Statement};
+use crate::compare::{self, Attempt, Native, PATIENCE, Statement};
 use crate::rewrite_forms::{FORMS, PARTS};
 use fastrand::Rng;
 use postgres::error::SqlState;
@@ -63,6 +63,26 @@ fn create_table(session: &mut Session, rng: &mut Rng, name: &str, collation: &st
     session.run(&format!("ANALYZE {name}"));
 }
 
+/// Checks that the SQL which `lpbound_plans` shows for a query gives the same rows. It may meet other errors of its values.
+fn compare_shown_sql(session: &mut Session, settings: &str, sql: &str, native: &Native) -> Result<(), String> {
+    let listed = format!("{settings} SELECT sql FROM lpbound_plans($query${sql}$query$) WHERE sql IS NOT NULL");
+    let shown = session.try_rows(&listed).map_err(|error| format!("{error:?} from lpbound_plans"))?;
+    let mut attempt = Attempt { settings: "SET lpbound.mode = off".into(), is_tiny: true, patience: PATIENCE };
+    for row in shown {
+        match attempt.compare(session, &with_settings(settings, &row[0]), native) {
+            Err(fault) if !fault.contains("SqlState(E22") => return Err(format!("{fault}, for {}", row[0])),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// What it writes is looked at, and rolled back.
+fn with_settings(settings: &str, sql: &str) -> Statement {
+    let effect = if sql.starts_with("UPDATE") || sql.starts_with("DELETE") { "TABLE p" } else { "" };
+    Statement { sql: format!("{settings}{sql}"), effect: Some(effect.into()) }
+}
+
 impl Outcome {
     /// The session's database has been [prepared](crate::random_tables::prepare).
     pub fn round(&mut self, session: &mut Session, seed: u64) {
@@ -86,8 +106,7 @@ impl Outcome {
         let sql = expand(patterns[rng.usize(..patterns.len())], rng);
         let others: Vec<String> =
             SETTINGS.iter().filter(|_| rng.u8(..6) == 0).map(|own| format!("SET LOCAL {own};\n")).collect();
-        let effect = if sql.starts_with("UPDATE") || sql.starts_with("DELETE") { "TABLE p" } else { "" };
-        let statement = Statement { sql: others.concat() + &sql, effect: Some(effect.into()) };
+        let statement = with_settings(&others.concat(), &sql);
         let settings = format!(
             "SET lpbound.debug_rewrite = {kind}; SET lpbound.debug_switch_after = 0; SET lpbound.debug_lost_attempts = {}",
             u8::from(rng.u8(..5) == 0)
@@ -95,9 +114,10 @@ impl Outcome {
         let mut attempt = Attempt { settings, is_tiny: true, patience: PATIENCE };
         let explained = statement.explained("ANALYZE, VERBOSE");
         let plan = match statement.native(session, PATIENCE) {
-            Some(native) => {
-                attempt.compare(session, &statement, &native).and_then(|()| attempt.finish(session, &explained))
-            }
+            Some(native) => attempt
+                .compare(session, &statement, &native)
+                .and_then(|()| compare_shown_sql(session, &others.concat(), &sql, &native))
+                .and_then(|()| attempt.finish(session, &explained)),
             // Which other errors a query meets is up to its plan.
             None if name == "many rows" => match attempt.finish(session, &statement) {
                 Err(error) if error.contains(SqlState::CARDINALITY_VIOLATION.code()) => Ok(Vec::new()),

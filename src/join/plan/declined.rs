@@ -1,54 +1,46 @@
 //! Why the engine is not offered for a level.
 
+use super::aggregates::Aggregate;
+use crate::explain::{Cause, reasons};
+use crate::pg::node::{Node, Root};
 use lpbound_core::engine;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Declined {
-    /// The step is not one that it could take the place of, or has no rows.
-    NothingToDo,
-    Foreign,
-    Lateral,
-    NullableExpression,
-    FullJoin,
-    Product,
-    Condition,
-    Key,
-    Expression,
-    Aggregate,
-    Type,
-    Grouping,
-    RowLocks,
-    Write,
-    TooLarge,
-    Costlier,
+reasons! {
+    Declined {
+        /// The step is not one that it could take the place of, or has no rows.
+        NothingToDo => "there is no join for it";
+        Foreign => "a foreign server can do the join";
+        Lateral => "a relation is LATERAL";
+        NullableExpression => "a subquery computes a column on the nullable side of an outer join", "Compute the column above the join.";
+        FullJoin => "there is a full join";
+        Product => "a join has no condition";
+        Condition => "a condition within an outer join is on none of its tables";
+        Key => "it cannot compute a join's key";
+        Expression => "an expression is volatile or has a subquery";
+        Aggregate => "an aggregate needs each row", "Compute that aggregate in a subquery of its own table.";
+        Type => "values of some type cannot be hashed and sorted";
+        Grouping => "there are grouping sets, DISTINCT ON or set-returning functions";
+        RowLocks => "rows are locked";
+        Write => "it matters which match a row is written for", "Test for a match with EXISTS.";
+        TooLarge => "there are too many relations, conditions or aggregates";
+        Costlier => "PostgreSQL's joins cost less";
+    }
+}
+
+fn name_of_other_aggregate(root: Root) -> Option<String> {
+    let outputs = root.processed_tlist().map(|entry| entry.expr()).chain(root.parse().havingQual());
+    let mut aggregates = outputs.flat_map(Node::descendants).filter_map(Node::cast);
+    aggregates.find(|aggregate: &Aggregate| aggregate.kind().is_none())?.node().name_of_call(|_| true)
 }
 
 impl Declined {
-    /// It follows "since".
-    pub fn text(self) -> &'static str {
-        match self {
-            Declined::NothingToDo => "there is no join for it",
-            Declined::Foreign => "a foreign server can do the join",
-            Declined::Lateral => "a relation is LATERAL",
-            Declined::NullableExpression => "a subquery computes a column on the nullable side of an outer join",
-            Declined::FullJoin => "there is a full join",
-            Declined::Product => "a join has no condition",
-            Declined::Condition => "a condition within an outer join is on none of its tables",
-            Declined::Key => "it cannot compute a join's key",
-            Declined::Expression => "an expression is volatile or has a subquery",
-            Declined::Aggregate => "an aggregate needs each row",
-            Declined::Type => "values of some type cannot be hashed and sorted",
-            Declined::Grouping => "there are grouping sets, DISTINCT ON or set-returning functions",
-            Declined::RowLocks => "rows are locked",
-            Declined::Write => "it matters which match a row is written for",
-            Declined::TooLarge => "there are too many relations, conditions or aggregates",
-            Declined::Costlier => "PostgreSQL's joins cost less",
-        }
-    }
-
-    /// Declines for this reason unless something holds.
-    pub(super) fn unless(self, holds: bool) -> Result<(), Declined> {
-        if holds { Ok(()) } else { Err(self) }
+    pub fn cause_in(self, root: Root) -> Cause {
+        let call = match self {
+            Declined::Aggregate => name_of_other_aggregate(root),
+            Declined::Expression => root.parse().node().name_of_volatile_call(),
+            _ => None,
+        };
+        self.cause().about(call.or_else(|| Some(root.parse().name_of_level())))
     }
 }
 

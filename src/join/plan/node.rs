@@ -115,7 +115,7 @@ pub(super) fn add_path(root: Root, provider: Provider, step: &Step, offer: &Offe
                 split,
                 null_mut(),
                 having,
-                std::ptr::null(),
+                &sys::AggClauseCosts::default(),
                 1.0,
             )
             .cast();

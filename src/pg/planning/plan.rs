@@ -337,6 +337,10 @@ impl Statement {
         tables
     }
 
+    pub fn has_foreign_table(self) -> bool {
+        self.rtable().any(|entry| entry.relkind as u8 == sys::RELKIND_FOREIGN_TABLE)
+    }
+
     /// Whether two plans of one query do the same, whatever their estimates.
     pub fn has_shape_of(self, other: Statement) -> bool {
         let shape = |plan: Plan| (plan.shape(), plan.index_conditions().len());

@@ -6,6 +6,7 @@ pub mod execution;
 pub mod explain;
 pub mod fmgr;
 pub mod parallel;
+mod preview;
 pub mod states;
 pub mod targets;
 pub mod worker;

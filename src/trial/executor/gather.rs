@@ -7,7 +7,7 @@
 //! and hold nothing to drop.
 
 use super::race::Race;
-use super::role::is_parallel_hash_join;
+use super::task::is_parallel_hash_join;
 use super::{Node, Slot, is_row};
 use crate::pg::c::{
     ExecStoreMinimalTuple, ParallelExecutorInfo, ProcessInterrupts, ResetLatch, TupleQueueReaderNext,
@@ -50,10 +50,10 @@ pub(super) unsafe fn launch_of(gather: Node) -> (bool, i32, Option<*mut sys::Par
     // SAFETY: the cast follows the tag.
     unsafe {
         let (has_begun, workers, parallel) = match as_gather(gather) {
-            Some(own) => (own.initialized, own.nworkers_launched, own.pei),
+            Some(state) => (state.initialized, state.nworkers_launched, state.pei),
             None => {
-                let own = &*gather.cast::<sys::GatherMergeState>();
-                (own.initialized, own.nworkers_launched, own.pei)
+                let state = &*gather.cast::<sys::GatherMergeState>();
+                (state.initialized, state.nworkers_launched, state.pei)
             }
         };
         (
@@ -74,8 +74,8 @@ impl Leader {
                 let is_pretending = !sys::parallel_leader_participation && !is_parallel_hash_join((*gather).lefttree);
                 *self = Leader { is_launching: true, is_pretending, is_idle: false };
                 sys::parallel_leader_participation |= is_pretending;
-            } else if let Some(own) = as_gather(gather).filter(|_| self.is_idle) {
-                own.need_to_scan_locally = true;
+            } else if let Some(state) = as_gather(gather).filter(|_| self.is_idle) {
+                state.need_to_scan_locally = true;
             }
         }
     }
@@ -87,8 +87,8 @@ impl Leader {
             if self.end_launch(gather, race) && !is_metered {
                 self.is_idle = false;
             }
-            if let Some(own) = as_gather(gather).filter(|_| self.is_idle) {
-                own.need_to_scan_locally = false;
+            if let Some(state) = as_gather(gather).filter(|_| self.is_idle) {
+                state.need_to_scan_locally = false;
             }
         }
     }
@@ -149,13 +149,13 @@ impl Leader {
 unsafe fn row_of_worker(gather: Node) -> Option<Slot> {
     // SAFETY: see the module's comment. The array has a reader for each worker that the Gather has not seen to end.
     unsafe {
-        let (own, mut are_done) = (as_gather(gather)?, true);
-        for at in 0..own.nreaders as usize {
+        let (state, mut are_done) = (as_gather(gather)?, true);
+        for at in 0..state.nreaders as usize {
             let mut is_done = false;
-            let tuple = TupleQueueReaderNext(*own.reader.add(at), true, &mut is_done);
+            let tuple = TupleQueueReaderNext(*state.reader.add(at), true, &mut is_done);
             if !tuple.is_null() {
-                own.need_to_scan_locally = false;
-                return Some(ExecStoreMinimalTuple(tuple, own.funnel_slot, false));
+                state.need_to_scan_locally = false;
+                return Some(ExecStoreMinimalTuple(tuple, state.funnel_slot, false));
             }
             are_done &= is_done;
         }

@@ -6,6 +6,7 @@
 use super::Slot;
 use crate::pg::node::nodes;
 use crate::pg::running::execution::Execution;
+use crate::pg::scalar::extended;
 use crate::pg::{compat, memory, sys};
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
@@ -44,37 +45,45 @@ unsafe fn encode(row: Slot, columns: usize, bytes: &mut Vec<u8>) {
             sys::slot_getsomeattrs_int(row, columns as i32);
         }
         for at in 0..columns {
-            let (column, value) =
-                (compat::attribute((*row).tts_tupleDescriptor, at as i32), *(*row).tts_values.add(at));
-            let mut add = |form: u8, own: &[u8]| {
-                bytes.push(form);
-                bytes.extend((own.len() as u32).to_le_bytes().iter().chain(own));
-            };
+            let column = compat::attribute((*row).tts_tupleDescriptor, at as i32);
+            let value = *(*row).tts_values.add(at);
             match column.attlen {
-                _ if *(*row).tts_isnull.add(at) => add(0, &[]),
-                length if column.attbyval => add(1, &crate::pg::scalar::extended(value, length).value().to_le_bytes()),
-                -2 => add(1, CStr::from_ptr(value.cast_mut_ptr()).to_bytes()),
-                -1 => add_varlena(value.cast_mut_ptr(), &mut add),
-                length => add(1, std::slice::from_raw_parts(value.cast_mut_ptr(), length as usize)),
+                _ if *(*row).tts_isnull.add(at) => append(bytes, Form::Null, &[]),
+                length if column.attbyval => append(bytes, Form::Plain, &extended(value, length).value().to_le_bytes()),
+                -2 => append(bytes, Form::Plain, CStr::from_ptr(value.cast_mut_ptr()).to_bytes()),
+                -1 => append_varlena(bytes, value.cast_mut_ptr()),
+                length => append(bytes, Form::Plain, std::slice::from_raw_parts(value.cast_mut_ptr(), length as usize)),
             }
         }
     }
 }
 
+enum Form {
+    Null,
+    Plain,
+    Toasted,
+}
+
+fn append(bytes: &mut Vec<u8>, form: Form, value: &[u8]) {
+    bytes.push(form as u8);
+    bytes.extend((value.len() as u32).to_le_bytes());
+    bytes.extend(value);
+}
+
 /// # Safety
 /// A valid value.
-unsafe fn add_varlena(value: *mut sys::varlena, add: &mut dyn FnMut(u8, &[u8])) {
+unsafe fn append_varlena(bytes: &mut Vec<u8>, value: *mut sys::varlena) {
     // SAFETY: the caller's promise. A pointer to memory says nothing, but one to a TOAST table names its value.
     unsafe {
-        if pgrx::varatt_is_1b_e(value) && u32::from(pgrx::vartag_external(value)) != sys::vartag_external::VARTAG_ONDISK
-        {
+        let is_external = pgrx::varatt_is_1b_e(value);
+        if is_external && u32::from(pgrx::vartag_external(value)) != sys::vartag_external::VARTAG_ONDISK {
             let whole = sys::pg_detoast_datum(value);
-            add(1, pgrx::varlena_to_byte_slice(whole));
+            append(bytes, Form::Plain, pgrx::varlena_to_byte_slice(whole));
             sys::pfree(whole.cast());
-        } else if pgrx::varatt_is_1b_e(value) || pgrx::varatt_is_4b_c(value) {
-            add(2, std::slice::from_raw_parts(value.cast(), pgrx::varsize_any(value)));
+        } else if is_external || pgrx::varatt_is_4b_c(value) {
+            append(bytes, Form::Toasted, std::slice::from_raw_parts(value.cast(), pgrx::varsize_any(value)));
         } else {
-            add(1, pgrx::varlena_to_byte_slice(value));
+            append(bytes, Form::Plain, pgrx::varlena_to_byte_slice(value));
         }
     }
 }

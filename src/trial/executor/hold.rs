@@ -53,9 +53,10 @@ impl Hold {
             let mut is_copy = false;
             let mut tuple = ExecFetchSlotMinimalTuple(row, &mut is_copy);
             if !is_copy {
-                let (own, size) = (tuple, (*tuple).t_len as usize);
+                let original = tuple;
+                let size = (*original).t_len as usize;
                 tuple = palloc(size).cast();
-                tuple.cast::<u8>().copy_from_nonoverlapping(own.cast(), size);
+                tuple.cast::<u8>().copy_from_nonoverlapping(original.cast(), size);
             }
             sys::CurrentMemoryContext = caller;
             if self.rows.len() == self.rows.capacity() {
@@ -84,6 +85,16 @@ impl Hold {
         }
     }
 
+    /// # Safety
+    /// An error may jump over the caller.
+    unsafe fn next_in_file(&self) -> Option<sys::MinimalTuple> {
+        let (store, slot) = self.file?;
+        // SAFETY: a store, and a slot that it can fill.
+        unsafe {
+            tuplestore_gettupleslot(store, true, false, slot).then(|| ExecFetchSlotMinimalTuple(slot, &mut false))
+        }
+    }
+
     /// The next held row, which is valid until [`Self::clear`].
     ///
     /// # Safety
@@ -91,11 +102,7 @@ impl Hold {
     pub unsafe fn next(&mut self) -> Option<*mut sys::TupleTableSlot> {
         // SAFETY: a row of the slot's description.
         unsafe {
-            let from_file = || {
-                let (store, slot) = self.file?;
-                tuplestore_gettupleslot(store, true, false, slot).then(|| ExecFetchSlotMinimalTuple(slot, &mut false))
-            };
-            ExecForceStoreMinimalTuple(self.rows.pop_front().or_else(from_file)?, self.slot, false);
+            ExecForceStoreMinimalTuple(self.rows.pop_front().or_else(|| self.next_in_file())?, self.slot, false);
         }
         Some(self.slot)
     }

@@ -1,9 +1,18 @@
 //! The trial within PostgreSQL's executor.
 //!
-//! [`meter`] runs the first plan, with a [`role`] for each node, and pauses it. [`shelter`] keeps what goes wrong in a pause
-//! from the statement. [`attempt`] runs the second plan there, and [`winner`] puts it in the place of the first.
+//! | Step | File |
+//! |---|---|
+//! | Each node of the first plan gets a [`task`], and a function of ours that counts its rows | [`meter`] |
+//! | The top node's rows are held back | `meter/rows.rs`, [`hold`], [`late`] |
+//! | Every few hundred rows, the plan is paused and the judge is asked | `Meter::ask_judge` |
+//! | The judge may plan the query again, or run a second plan | [`attempt`], within a [`subtransaction`] |
+//! | A second plan that finishes has its rows in a tuplestore | [`stored`] |
+//! | The first plan is left by a `siglongjmp`, and the second takes its place | `Meter::check`, [`winner`] |
+//!
+//! [`race`] is the state that parallel workers share. [`gather`], [`given`] and [`shards`] are for parallel plans, cursors and foreign tables.
 
 mod attempt;
+mod beside;
 pub mod clock;
 mod gather;
 mod given;
@@ -12,15 +21,17 @@ mod late;
 mod meter;
 pub mod quiet;
 mod race;
-mod role;
-mod shelter;
+pub mod shards;
+mod stored;
+mod subtransaction;
+mod task;
 mod winner;
 
 pub use attempt::{Attempt, Pause, before_run, lock_indexes, replace_plan};
 pub use given::Given;
 pub use meter::{Holding, Outcome, Terms, Verdict, run_in_worker, run_on_trial};
 pub use race::Waste;
-pub use shelter::Loss;
+pub use subtransaction::{Loss, is_available};
 pub use winner::{Taken, Winner};
 
 use crate::pg::sys;

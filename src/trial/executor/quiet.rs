@@ -34,13 +34,16 @@ pub(super) fn roll_back(rollback: impl FnOnce()) {
     slot.inspect(|slot| slot.store(0, SeqCst));
 }
 
+fn is_abandoned(leader: i32) -> bool {
+    slot_of(leader).is_some_and(|slot| slot.load(SeqCst) == leader as u64)
+}
+
 /// Called before a report of this level is logged. A worker whose attempt is being rolled back exits instead.
 pub fn before_report(level: u32) {
     // SAFETY: reads variables of this process. A worker may exit at any error, and its leader is waiting for that.
     unsafe {
         let worker =
             sys::MyBgworkerEntry.as_ref().filter(|entry| entry.bgw_flags as u32 & sys::BGWORKER_CLASS_PARALLEL != 0);
-        let is_abandoned = |leader: i32| slot_of(leader).is_some_and(|slot| slot.load(SeqCst) == leader as u64);
         if matches!(level, sys::PGERROR | sys::FATAL)
             && !RUNS_FIRST_PLAN.load(SeqCst)
             && worker.is_some_and(|entry| entry.bgw_notify_pid > 0 && is_abandoned(entry.bgw_notify_pid))

@@ -57,8 +57,8 @@ impl Race {
 
     /// Keeps or drops the plan, unless some process has already.
     pub fn decide(&self, state: State) -> bool {
-        let is_undecided = |old: u32| old == State::Open as u32 || old == State::Paused as u32;
-        self.state.fetch_update(AcqRel, Acquire, |old| is_undecided(old).then_some(state as u32)).is_ok()
+        const UNDECIDED: [u32; 2] = [State::Open as u32, State::Paused as u32];
+        self.state.fetch_update(AcqRel, Acquire, |old| UNDECIDED.contains(&old).then_some(state as u32)).is_ok()
     }
 
     pub fn waste(&self) -> Waste {

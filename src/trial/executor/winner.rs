@@ -27,7 +27,9 @@ impl Winner {
     /// # Safety
     /// Called in place of its top node. An error may jump over the caller.
     pub(super) unsafe fn next_row(self, first: Execution) -> Slot {
-        let (top, old, new) = (self.second.planstate, first.estate, self.second.estate);
+        let top = self.second.planstate;
+        let old = first.estate;
+        let new = self.second.estate;
         // SAFETY: what the executor does for each row. After an error, PostgreSQL resets the owner and the context.
         unsafe {
             let owner = self.resources.enter();
@@ -59,19 +61,25 @@ pub(super) fn change_over(first: Execution, second: Execution) {
     // SAFETY: a plan may be ended wherever it has stopped. The old context stays, since the portal, the receiver and other
     // extensions have things in it, and know the execution by it. The second plan's is within it.
     unsafe {
-        let (old, new) = (&mut *first.estate, &mut *second.estate);
-        let (context, total) = (old.es_query_cxt, first.totaltime);
+        let old = &mut *first.estate;
+        let new = &mut *second.estate;
+        let context = old.es_query_cxt;
+        let total_time = first.totaltime;
         compat::copy_row_counts(old, new);
         copy_trigger_counts(old, new);
         let tables = hashed_subqueries(first);
         let doomed = sys::AllocSetContextCreateInternal(context, c"lpbound".as_ptr(), 0, 1 << 10, 8 << 10);
-        (old.es_query_cxt, old.es_finished) = (doomed, true);
+        // `ExecutorEnd` deletes this context in the place of the real one.
+        old.es_query_cxt = doomed;
+        old.es_finished = true;
         forward(|| standard_ExecutorEnd(query));
         tables.into_iter().for_each(|table| sys::MemoryContextReset(table));
         new.es_query_cxt = context;
         (*query).plannedstmt = second.plannedstmt;
-        ((*query).estate, (*query).planstate) = (second.estate, second.planstate);
-        ((*query).tupDesc, (*query).totaltime) = (second.tupDesc, total);
+        (*query).estate = second.estate;
+        (*query).planstate = second.planstate;
+        (*query).tupDesc = second.tupDesc;
+        (*query).totaltime = total_time;
     }
 }
 
@@ -111,6 +119,14 @@ unsafe fn hashed_subqueries(execution: Execution) -> Vec<sys::MemoryContext> {
     tables
 }
 
+fn instrumented_targets(state: &sys::EState) -> impl Iterator<Item = &sys::ResultRelInfo> {
+    // SAFETY: a list of those, which last as long as the state.
+    let all = unsafe {
+        cells(state.es_opened_result_relations).iter().map(|cell| &*cell.ptr_value.cast::<sys::ResultRelInfo>())
+    };
+    all.filter(|target| !target.ri_TrigInstrument.is_null())
+}
+
 /// For EXPLAIN: BEFORE STATEMENT triggers have fired under the first plan, and are not fired again.
 ///
 /// # Safety
@@ -118,13 +134,8 @@ unsafe fn hashed_subqueries(execution: Execution) -> Vec<sys::MemoryContext> {
 unsafe fn copy_trigger_counts(old: &sys::EState, new: &sys::EState) {
     // SAFETY: the caller's promise. A target that is instrumented has counts for each of its triggers.
     unsafe {
-        let targets = |state: &sys::EState| {
-            let all = cells(state.es_opened_result_relations)
-                .iter()
-                .map(|cell| &*cell.ptr_value.cast::<sys::ResultRelInfo>());
-            all.filter(|target| !target.ri_TrigInstrument.is_null())
-        };
-        for (from, to) in targets(old).flat_map(|from| targets(new).map(move |to| (from, to))) {
+        for (from, to) in instrumented_targets(old).flat_map(|from| instrumented_targets(new).map(move |to| (from, to)))
+        {
             let count = (*from.ri_TrigDesc).numtriggers.min((*to.ri_TrigDesc).numtriggers) as usize;
             for at in (0..count).filter(|_| from.ri_RelationDesc == to.ri_RelationDesc) {
                 if (*from.ri_TrigInstrument.add(at)).running {

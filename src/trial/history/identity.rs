@@ -1,6 +1,6 @@
 //! Tells statements apart, and the runs of one statement.
 
-use super::lessons::Situation;
+use super::past_runs::Situation;
 use crate::catalog::counters;
 use crate::catalog::pins::{self, Pin};
 use crate::pg::node::{Node, Ptr};

@@ -1,9 +1,12 @@
 //! The statements' entries, in shared memory.
 
-use super::lessons::Lessons;
+use super::past_runs::PastRuns;
+use crate::explain::{Cause, clipped};
 use crate::pg::shared::{SharedTable, SharedWords};
 use crate::pg::{Oid, text};
 use crate::trial::kind::Kind;
+use crate::trial::reason::SLOW;
+use arrayvec::ArrayString;
 use serde::{Deserialize, Serialize};
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
@@ -39,8 +42,30 @@ pub struct Figures {
     pub watched_time: Duration,
     pub last_native_time: Option<Duration>,
     pub last_second_time: Option<Duration>,
-    pub(super) last_winner: Kind,
-    pub lessons: Lessons,
+    pub last_winner: Kind,
+    pub native_calls: u64,
+    pub native_time: Duration,
+    /// In seconds. It may be negative.
+    pub saved_time: f64,
+    /// The last time that PostgreSQL's plan has taken, with a fingerprint of that run's situation.
+    pub(super) known_time: Option<(u64, Duration)>,
+    /// Why the last run that did not switch has not, and whether any such run was slow.
+    pub reason: ArrayString<100>,
+    pub detail: ArrayString<200>,
+    pub hint: ArrayString<100>,
+    pub(super) was_slow: bool,
+    pub past_runs: PastRuns,
+}
+
+impl Figures {
+    pub(super) fn add_native_run(&mut self, time: Duration, cause: Cause) {
+        self.native_calls += 1;
+        self.native_time += time;
+        self.was_slow |= time >= SLOW;
+        self.reason = clipped(cause.reason);
+        self.detail = cause.detail;
+        self.hint = clipped(cause.hint);
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -74,9 +99,15 @@ impl Entry {
         text::decode(&self.bytes().iter().map(shown).collect::<Vec<u8>>())
     }
 
-    /// Whether it has had an attempt, or would have had one. Others were only planned again.
+    /// The same for a name that has been decoded there.
+    pub fn readable(&self, name: String) -> String {
+        if self.figures.encoding == text::encoding() { name } else { name.replace(|c: char| !c.is_ascii(), "?") }
+    }
+
+    /// Whether it has been slow, or has had an attempt or would have had one. Others were only planned again.
     pub fn is_shown(&self) -> bool {
-        self.figures.last_second_time.is_some() || self.figures.lost_attempts > 0 || self.figures.watched > 0
+        let figures = &self.figures;
+        figures.was_slow || figures.last_second_time.is_some() || figures.lost_attempts > 0 || figures.watched > 0
     }
 }
 

@@ -10,7 +10,7 @@ use crate::pg::sys;
 use crate::trial::executor::gather::Leader;
 use crate::trial::executor::hold::Hold;
 use crate::trial::executor::late::Late;
-use crate::trial::executor::role::{Process, Role, Stop, is_parallel_hash_join};
+use crate::trial::executor::task::{Process, Stop, Task, is_parallel_hash_join};
 use crate::trial::executor::{Node, Slot, is_row};
 use std::ptr::null_mut;
 
@@ -22,7 +22,7 @@ const REJECTIONS: u64 = 256;
 pub(super) struct Probe {
     pub counts: sys::Instrumentation,
     pub meter: *const Meter<'static>,
-    pub role: Role,
+    pub task: Task,
     /// Whether the counts are also EXPLAIN's.
     pub is_instrumented: bool,
     pub is_new: bool,
@@ -48,13 +48,13 @@ pub(super) struct Held {
 
 impl Held {
     /// Frees the rows, and gives their node its own function and its own outputs back.
-    pub unsafe fn end(&mut self, role: &Role) {
+    pub unsafe fn end(&mut self, task: &Task) {
         self.rows.clear();
         self.is_replaying = false;
         // SAFETY: see the module's comment. The node is not running.
         unsafe {
-            remove(role);
-            self.late.take().inspect(|late| late.end(role.node));
+            remove(task);
+            self.late.take().inspect(|late| late.end(task.node));
         }
     }
 }
@@ -80,12 +80,12 @@ unsafe fn step(node: Node, probe: *mut Probe, meter: &Meter) -> Slot {
         };
         (*probe).given += u64::from(is_row(slot));
         meter.countdown.set(meter.countdown.get() - 1);
-        if meter.countdown.get() > 0 && meter.race.may_run() { slot } else { meter.check((*probe).role.stop, slot) }
+        if meter.countdown.get() > 0 && meter.race.may_run() { slot } else { meter.check((*probe).task.stop, slot) }
     }
 }
 
 /// The function of a node that only counts.
-unsafe extern "C-unwind" fn plain(node: Node) -> Slot {
+unsafe extern "C-unwind" fn exec_plain(node: Node) -> Slot {
     // SAFETY: see the module's comment.
     unsafe {
         let (probe, meter) = probe(node);
@@ -93,39 +93,54 @@ unsafe extern "C-unwind" fn plain(node: Node) -> Slot {
     }
 }
 
+/// The same for a node that may be a Gather, or keep the plan.
+unsafe fn next_row(node: Node, probe: *mut Probe, meter: &Meter) -> Slot {
+    // SAFETY: see the module's comment.
+    unsafe {
+        let slot = meter.gathering(probe, || step(node, probe, meter));
+        if (*probe).task.keeps_on_return {
+            meter.keep();
+        }
+        slot
+    }
+}
+
+/// The same for one that may hold its rows.
+unsafe fn held_or_next_row(node: Node, probe: *mut Probe, meter: &Meter) -> Slot {
+    // SAFETY: see the module's comment.
+    unsafe {
+        match meter.terms.holding {
+            _ if !(*probe).task.holds => next_row(node, probe, meter),
+            Holding::Held => meter.hold_rows(node, || next_row(node, probe, meter)),
+            Holding::Counted => meter.count_row(node, || next_row(node, probe, meter)),
+        }
+    }
+}
+
 /// The function of each node at its first call, and of those with more to do.
-pub(super) unsafe extern "C-unwind" fn special(node: Node) -> Slot {
+pub(super) unsafe extern "C-unwind" fn exec_special(node: Node) -> Slot {
     // SAFETY: see the module's comment.
     unsafe {
         let (probe, meter) = probe(node);
-        let role = (*probe).role;
+        let task = (*probe).task;
         let is_new = std::mem::take(&mut (*probe).is_new);
         if is_new {
             check_stack_depth();
             // These took their own functions back when the workers were launched.
-            meter.parallel_joins.iter().for_each(|&join| (*join).ExecProcNode = Some(special));
+            meter.parallel_joins.iter().for_each(|&join| (*join).ExecProcNode = Some(exec_special));
         }
-        if role.is_plain() {
-            (*node).ExecProcNode = Some(plain);
+        if task.is_plain() {
+            (*node).ExecProcNode = Some(exec_plain);
         }
-        let next = || {
-            let slot = meter.gathering(probe, || step(node, probe, meter));
-            if role.keeps_on_return {
-                meter.keep();
-            }
-            slot
+        let slot = match task.stop {
+            Stop::Land => meter.landing_for(|| held_or_next_row(node, probe, meter)),
+            _ => held_or_next_row(node, probe, meter),
         };
-        let next = || match meter.terms.holding {
-            _ if !role.holds => next(),
-            Holding::Held => meter.fill(node, next),
-            Holding::Counted => meter.pass(node, next),
-        };
-        let slot = if role.stop == Stop::Land { meter.landing_for(next) } else { next() };
         if node != meter.execution.planstate {
             slot
         } else if meter.winner.get().is_some() {
-            (*node).ExecProcNode = Some(serve);
-            serve(node)
+            (*node).ExecProcNode = Some(exec_winner);
+            exec_winner(node)
         } else {
             if is_new && meter.process == Process::Worker {
                 meter.race.expect_workers((*(*node).plan).plan_node_id, -1);
@@ -137,7 +152,7 @@ pub(super) unsafe extern "C-unwind" fn special(node: Node) -> Slot {
 }
 
 /// The function of the top node of a plan that has been dropped.
-unsafe extern "C-unwind" fn serve(node: Node) -> Slot {
+unsafe extern "C-unwind" fn exec_winner(node: Node) -> Slot {
     // SAFETY: see the module's comment. There is a winner.
     unsafe {
         let meter = probe(node).1;
@@ -153,15 +168,15 @@ pub(super) unsafe fn wake_leader() {
 }
 
 /// The function of the node whose rows were held, until it has given them.
-pub(super) unsafe extern "C-unwind" fn replay(node: Node) -> Slot {
+pub(super) unsafe extern "C-unwind" fn exec_held(node: Node) -> Slot {
     // SAFETY: see the module's comment, but the meter may be gone. Storing a row in a slot raises no error.
     unsafe {
         let probe = (*node).instrument.cast::<Probe>();
         let (held, meter) = (&mut *(*probe).held, (*probe).meter.as_ref());
         let late = held.late;
         let row = held.rows.next().unwrap_or_else(|| {
-            let (last, role) = (held.rows.last, (*probe).role);
-            held.end(&role);
+            let (last, task) = (held.rows.last, (*probe).task);
+            held.end(&task);
             last
         });
         if !is_row(row) {
@@ -182,8 +197,8 @@ pub(super) unsafe extern "C-unwind" fn filter(
     // SAFETY: see the module's comment. The expression is within a probe, which a running scan may use after it has been removed.
     // A scan holds no lock on its page while it tests a row.
     unsafe {
-        let own = (*stand_in).evalfunc_private.cast::<sys::ExprState>();
-        let passes = (*own).evalfunc.unwrap_unchecked()(own, context, null);
+        let original = (*stand_in).evalfunc_private.cast::<sys::ExprState>();
+        let passes = (*original).evalfunc.unwrap_unchecked()(original, context, null);
         if passes.value() == 0 {
             let probe = stand_in.byte_sub(std::mem::offset_of!(Probe, filter)).cast::<Probe>();
             (*probe).rejected += 1;
@@ -202,7 +217,7 @@ unsafe fn look_up_from_filter(probe: *mut Probe, context: *mut sys::ExprContext)
         let meter = &*(*probe).meter;
         if meter.is_installed.get() {
             let caller = std::ptr::replace(&raw mut sys::CurrentMemoryContext, (*context).ecxt_per_query_memory);
-            meter.check((*probe).role.stop, null_mut());
+            meter.check((*probe).task.stop, null_mut());
             sys::CurrentMemoryContext = caller;
         }
     }
@@ -224,20 +239,20 @@ pub(super) unsafe extern "C-unwind" fn project(
 }
 
 /// Gives a node its own function back, unless it has it.
-pub(super) unsafe fn remove(role: &Role) {
+pub(super) unsafe fn remove(task: &Task) {
     // SAFETY: the node has a probe, or no instrumentation any more.
     unsafe {
-        let Some(probe) = (*role.node).instrument.cast::<Probe>().as_mut() else { return };
+        let Some(probe) = (*task.node).instrument.cast::<Probe>().as_mut() else { return };
         if let Some(projection) = probe.projection.take() {
-            (*(*role.node).ps_ProjInfo).pi_state.evalfunc = Some(projection);
+            (*(*task.node).ps_ProjInfo).pi_state.evalfunc = Some(projection);
         }
-        if (*role.node).qual == &raw mut probe.filter {
-            (*role.node).qual = probe.filter.evalfunc_private.cast();
+        if (*task.node).qual == &raw mut probe.filter {
+            (*task.node).qual = probe.filter.evalfunc_private.cast();
         }
         // A parallel hash join may be within the executor's own wrapper, which counts when it returns.
-        if !probe.is_instrumented && !is_parallel_hash_join(role.node) {
-            (*role.node).instrument = null_mut();
+        if !probe.is_instrumented && !is_parallel_hash_join(task.node) {
+            (*task.node).instrument = null_mut();
         }
-        ExecSetExecProcNode(role.node, (*role.node).ExecProcNodeReal);
+        ExecSetExecProcNode(task.node, (*task.node).ExecProcNodeReal);
     }
 }

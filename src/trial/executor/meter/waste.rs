@@ -20,39 +20,70 @@ unsafe fn given(node: Node) -> f64 {
     unsafe { (*probe(node).0).given as f64 }
 }
 
-/// For each input that the node reads row by row: the rows read so far, and those that PostgreSQL takes it to have.
-unsafe fn inputs(node: Node) -> [Option<[f64; 2]>; 2] {
+/// An input that a node reads row by row.
+#[derive(Clone, Copy)]
+struct Input {
+    rows_read: f64,
+    /// Those that PostgreSQL takes it to have.
+    plan_rows: f64,
+}
+
+unsafe fn child_input(child: Node) -> Option<Input> {
+    // SAFETY: see the module's comment.
+    unsafe { Some(Input { rows_read: given(child), plan_rows: (*(*child).plan).plan_rows }) }
+}
+
+unsafe fn inputs(node: Node) -> [Option<Input>; 2] {
     // SAFETY: see the module's comment. The cast follows the tag.
     unsafe {
-        let of = |input: Node| Some([given(input), (*(*input).plan).plan_rows]);
+        let probe = &*probe(node).0;
         match (*node).type_ {
-            NodeTag::T_NestLoopState | NodeTag::T_HashJoinState => [of((*node).lefttree), None],
-            NodeTag::T_MergeJoinState => [of((*node).lefttree), of((*node).righttree)],
-            _ if (*probe(node).0).role.filters => {
+            NodeTag::T_NestLoopState | NodeTag::T_HashJoinState => [child_input((*node).lefttree), None],
+            NodeTag::T_MergeJoinState => [child_input((*node).lefttree), child_input((*node).righttree)],
+            _ if probe.task.filters => {
                 let table = &*(*(*node.cast::<sys::ScanState>()).ss_currentRelation).rd_rel;
-                let own = &*probe(node).0;
-                [Some([(own.given + own.rejected) as f64, table.reltuples.into()]), None]
+                [
+                    Some(Input { rows_read: (probe.given + probe.rejected) as f64, plan_rows: table.reltuples.into() }),
+                    None,
+                ]
             }
             _ => [None; 2],
         }
     }
 }
 
+fn is_much(rows: f64, steps: f64) -> bool {
+    STEPS_PER_READ * rows >= steps
+}
+
+/// For a node that has `found` some rows, and is `expected` to find so many in all.
+fn waste_of(input: Input, found: f64, expected: f64, steps: f64) -> Waste {
+    let expected_so_far = input.rows_read * (expected / input.plan_rows.max(1.0)).min(1.0);
+    if !is_much(input.rows_read, steps) || READS_PER_ROW * found > input.rows_read {
+        Waste::None
+    } else if expected_so_far > SHORTFALL * (found + FEW_ROWS) {
+        Waste::Needless
+    } else {
+        Waste::Expected
+    }
+}
+
 /// `steps` are this process's own.
 pub(super) unsafe fn waste_in(node: Node, steps: f64) -> Waste {
-    let is_much = |rows: f64| STEPS_PER_READ * rows >= steps;
     // SAFETY: see the module's comment. The list has the states of subplans.
     unsafe {
-        let mut subplans = cells((*node).subPlan).iter().map(|cell| &*cell.ptr_value.cast::<sys::SubPlanState>());
-        if subplans.any(|own| Ptr::new(own.subplan).is_some_and(Ptr::is_reread) && is_much(given(own.planstate))) {
-            return Waste::Needless;
+        for cell in cells((*node).subPlan) {
+            let state = &*cell.ptr_value.cast::<sys::SubPlanState>();
+            if Ptr::new(state.subplan).is_some_and(Ptr::is_reread) && is_much(given(state.planstate), steps) {
+                return Waste::Needless;
+            }
         }
-        let (found, expected) = (given(node), (*(*node).plan).plan_rows);
-        let of_input = |[read, all]: [f64; 2]| match read * (expected / all.max(1.0)).min(1.0) {
-            _ if !is_much(read) || READS_PER_ROW * found > read => Waste::None,
-            expected if expected > SHORTFALL * (found + FEW_ROWS) => Waste::Needless,
-            _ => Waste::Expected,
-        };
-        inputs(node).into_iter().flatten().map(of_input).max().unwrap_or_default()
+        let expected = (*(*node).plan).plan_rows;
+        inputs(node)
+            .into_iter()
+            .flatten()
+            .map(|input| waste_of(input, given(node), expected, steps))
+            .max()
+            .unwrap_or_default()
     }
 }

@@ -4,13 +4,15 @@
 //! hold for others only once it has held for several. Losses only ever delay attempts, so they count for all values together.
 
 use crate::trial::kind::Kind;
+use rustc_hash::FxBuildHasher;
 use serde::{Deserialize, Serialize};
+use std::hash::BuildHasher;
 
 /// This many sets of values are remembered.
 const MOST_VALUES: usize = 8;
-/// This many losses are a lesson; and wins for this many sets of values are one for others too.
-const LESSON: u32 = 2;
-const GENERAL_LESSON: usize = 3;
+/// Attempts are put off after this many losses. Wins for this many sets of values count for others too.
+const MANY_LOSSES: u32 = 2;
+const MANY_WINS: usize = 3;
 /// Advice is checked by a run without it: after this many runs, then twice as many each time, up to the most.
 const FIRST_CHECK: u32 = 32;
 const LATEST_CHECK: u32 = 1024;
@@ -34,6 +36,13 @@ pub struct Situation {
     /// The rows of its tables, and a count of the writes to those.
     pub rows: f64,
     pub writes: u64,
+}
+
+impl Situation {
+    /// It is the same for two runs in which the first plan does the same work.
+    pub fn fingerprint(&self) -> u64 {
+        FxBuildHasher.hash_one((self.tables, self.values, self.shape, self.writes))
+    }
 }
 
 /// A second plan that has won.
@@ -116,7 +125,7 @@ impl Runs {
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Lessons {
+pub struct PastRuns {
     tables: u64,
     /// The most recently used come first.
     runs: [Runs; MOST_VALUES],
@@ -128,10 +137,10 @@ pub struct Lessons {
     loss_checks: Checks,
 }
 
-impl Lessons {
+impl PastRuns {
     fn forget_unless_for(&mut self, situation: &Situation) {
         if self.tables != situation.tables {
-            *self = Lessons { tables: situation.tables, ..Lessons::default() };
+            *self = PastRuns { tables: situation.tables, ..PastRuns::default() };
         }
     }
 
@@ -171,7 +180,12 @@ impl Lessons {
             let win = Win { time: win.time.max(theirs.time), rows: win.rows.min(theirs.rows), ..win };
             (Runs { first_time: latest.first_time.min(other.first_time), outcome: Outcome::Won(win), ..latest }, win)
         };
-        Some(all.clone().reduce(common)?.0).filter(|_| self.losses == 0 && all.count() >= GENERAL_LESSON)
+        Some(all.clone().reduce(common)?.0).filter(|_| self.losses == 0 && all.count() >= MANY_WINS)
+    }
+
+    /// What the first plan is known to take at least.
+    pub fn first_time(&self, situation: &Situation) -> f64 {
+        self.known(situation).map_or(0.0, |runs| runs.first_time)
     }
 
     pub fn expects_to_win(&self, situation: &Situation) -> bool {
@@ -182,7 +196,7 @@ impl Lessons {
         self.forget_unless_for(situation);
         let late = Advice::Late(BEYOND_LOSSES * self.longest);
         if let Some(own) = self.known(situation) {
-            let is_hopeless = own.win().is_none() && self.credited_losses >= LESSON;
+            let is_hopeless = own.win().is_none() && self.credited_losses >= MANY_LOSSES;
             let advice = match own.outcome {
                 Outcome::Lost => late,
                 _ if is_hopeless => late,
@@ -199,7 +213,7 @@ impl Lessons {
                     rows,
                 })
             }
-            None => (self.losses >= LESSON && self.loss_checks.allow()).then_some(late),
+            None => (self.losses >= MANY_LOSSES && self.loss_checks.allow()).then_some(late),
         }
     }
 
@@ -228,6 +242,6 @@ impl Lessons {
     /// Whether the second plan has won for some values, and whether it keeps losing for others.
     pub fn verdicts(&self) -> [bool; 2] {
         let has_won = self.runs.iter().any(|runs| runs.win().is_some());
-        [has_won, self.losses >= LESSON]
+        [has_won, self.losses >= MANY_LOSSES]
     }
 }

@@ -4,8 +4,12 @@ use super::executor::Pause;
 use super::history::{Advice, History};
 use super::kind::Kind;
 use super::policy::Account;
+use super::reason::Kept;
 use super::rivals::{Action, Rivals};
+use super::second::Refusal;
+use crate::explain::Cause;
 use crate::settings::{self, Trial};
+use std::time::Duration;
 
 /// A run that is over within this time never looks at what was learned.
 const GLANCE: f64 = 200e-6;
@@ -19,7 +23,7 @@ pub enum Step {
     Keep,
 }
 
-pub struct Course {
+pub struct Schedule {
     pub rivals: Rivals,
     pinned: Option<Kind>,
     /// Workers take long to start and to stop, so a parallel plan has no head start.
@@ -28,16 +32,49 @@ pub struct Course {
     has_glanced: bool,
     advice: Option<Option<Advice>>,
     pub has_had_credit: bool,
+    /// Whether it has run out of plans to try.
+    pub has_given_up: bool,
+    /// Why a second plan was of no use, and what has declined to help with one.
+    pub obstacle: Option<Cause>,
+    pub refusal: Option<Refusal>,
+    pub has_lost_attempt: bool,
+    /// The time of all plannings.
+    pub planning_time: Duration,
 }
 
-impl Course {
-    pub fn new(mut rivals: Rivals, pinned: Option<Kind>, is_parallel: bool) -> Course {
+impl Schedule {
+    pub fn new(mut rivals: Rivals, pinned: Option<Kind>, is_parallel: bool) -> Schedule {
         pinned.inspect(|&kind| rivals.want(kind));
-        Course { rivals, pinned, is_parallel, has_glanced: false, advice: None, has_had_credit: false }
+        Schedule {
+            rivals,
+            pinned,
+            is_parallel,
+            has_glanced: false,
+            advice: None,
+            has_had_credit: false,
+            has_given_up: false,
+            obstacle: None,
+            refusal: None,
+            has_lost_attempt: false,
+            planning_time: Duration::ZERO,
+        }
     }
 
     pub fn has_asked(&self) -> bool {
         self.advice.is_some()
+    }
+
+    /// Why the first plan has given the rows. `was_kept` says that it has not been open to its end.
+    pub fn cause(&self, was_kept: bool) -> Cause {
+        let reason = match self.advice.flatten() {
+            _ if was_kept && !self.has_given_up => Kept::Committed,
+            _ if self.has_lost_attempt => Kept::Lost,
+            _ if self.rivals.has_no_plan() => Kept::NoOtherPlan,
+            Some(Advice::Late(_)) => Kept::LostBefore,
+            _ => Kept::TooSoon,
+        };
+        let own = self.refusal.map_or(reason.cause(), |(part, declined)| reason.cause().after(part, declined));
+        self.obstacle.filter(|_| self.has_given_up || !self.has_lost_attempt).unwrap_or(own)
     }
 
     /// A pinned plan that has had to give way is one rival like the others.
@@ -82,7 +119,7 @@ impl Course {
     }
 
     pub fn next(&mut self, account: Account, pause: &Pause, history: &History) -> Step {
-        if let Some(kind) = self.pinned.filter(|&kind| !self.rivals.is_made(kind) || self.rivals.plan(kind).is_some()) {
+        if let Some(kind) = self.pinned.filter(|&kind| self.rivals.is_left(kind)) {
             return Step::Act(self.rivals.action(kind, f64::INFINITY));
         }
         if !self.has_glanced && (self.is_parallel || account.spent >= GLANCE) {
