@@ -11,7 +11,6 @@ pub mod compat;
 pub mod error;
 pub mod lookup;
 pub mod memory;
-mod names;
 pub mod node;
 pub mod planning;
 pub mod resources;

@@ -29,11 +29,13 @@ pub fn runs_within_attempt(query: Query) -> bool {
         && query.levels().all(|level| level.rowMarks.is_null() && !(has_effects && level.hasSubLinks))
 }
 
-/// The queries just below a level, but for those that run only as a row is written.
+/// The queries just below a level, but for those that run only as a row is written, and those of policies. A policy decides on rows
+/// that no copy of its table has.
 fn subqueries(query: Query) -> Vec<Query> {
-    let late: Vec<Node> = query.late_parts().collect();
+    let policies = query.rtable().filter_map(Entry::policies).flat_map(Node::descendants);
+    let left_alone: Vec<Node> = query.late_parts().chain(policies).collect();
     let nodes = query.node().own_nodes().into_iter();
-    nodes.skip(1).filter(|node| !late.contains(node)).filter_map(Node::cast).collect()
+    nodes.skip(1).filter(|node| !left_alone.contains(node)).filter_map(Node::cast).collect()
 }
 
 /// Adds the relations of a FROM item that no outer join makes NULL, and the inner joins and lists that hold them.
@@ -70,6 +72,11 @@ impl Query {
     pub(super) fn preserved_relations(self) -> Vec<usize> {
         let references = self.preserved_items().into_iter().filter_map(Node::cast::<sys::RangeTblRef>);
         references.map(|reference| reference.rtindex as usize).collect()
+    }
+
+    /// Whether its FROM clause is one relation, and what is left joined to that.
+    pub(super) fn only_extends_rows(self) -> bool {
+        self.jointree().fromlist().count() == 1 && self.preserved_items().len() == 2
     }
 
     /// Those of them that are stored tables, whose rows have an address.

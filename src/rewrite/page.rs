@@ -58,7 +58,9 @@ pub(super) fn apply(level: Level) -> Result<(), Declined> {
     let keys: Vec<KeyClause> = order.iter().take_while(is_parents).copied().collect();
 
     let filters = query.restrictions_of(parent);
-    let keeps_parents = query.preserved_relations() == [parent] && query.restrictions().len() == filters.len();
+    let keeps_parents = query.only_extends_rows()
+        && query.preserved_relations() == [parent]
+        && query.restrictions().len() == filters.len();
     let groups: [Vec<KeyClause>; 2] = [query.groupClause().collect(), query.distinctClause().collect()];
     // PostgreSQL can itself stop an inner join early.
     Declined::OtherForm.unless(!keys.is_empty() && (keeps_parents || groups.iter().any(|own| !own.is_empty())))?;

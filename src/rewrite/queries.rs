@@ -82,6 +82,12 @@ impl Ptr<sys::CommonTableExpr> {
 }
 
 impl Entry {
+    /// The conditions of its row-level security, and of the security barriers through which it is written.
+    pub(super) fn policies(self) -> Option<Node> {
+        // SAFETY: null or a list of expressions.
+        unsafe { Node::new(self.securityQuals.cast()) }
+    }
+
     /// Whether an index of its table, which is locked, has a column among its keys.
     pub(super) fn has_index_on(self, column: i16) -> bool {
         // SAFETY: the table is open while its list is copied. A row of `pg_index` is read while it is pinned.

@@ -87,10 +87,16 @@ fn outer_rows(level: Level, correlations: &[Correlation]) -> Result<Query, Decli
     let is_readable = matches!(entry.rtekind, RTEKind::RTE_RELATION | RTEKind::RTE_SUBQUERY | RTEKind::RTE_CTE);
     let is_preserved = parent.preserved_relations().contains(&index);
     Declined::NoTable.unless(is_readable && is_preserved && !entry.lateral && !entry.self_reference)?;
+    // Each reading of a subquery may pick another of two equal values, such as 1.0 and 1.00, which an expression could tell apart.
+    let is_table = entry.rtekind == RTEKind::RTE_RELATION;
+    let are_columns = correlations.iter().all(|own| own.argument.unlabelled().type_ == sys::NodeTag::T_Var);
+    Declined::Correlation.unless(is_table || are_columns)?;
 
     let rows = parent.relation_alone(index);
-    let filters =
-        parent.restrictions_of(index).into_iter().filter(|filter| !filter.is_bound() && !filter.is_correlated());
+    let filters = parent
+        .restrictions_of(index)
+        .into_iter()
+        .filter(|filter| is_table && !filter.is_bound() && !filter.is_correlated());
     rows.restrict(all(filters.map(Node::copy)));
     level.check_copy(rows)?;
     Ok(rows.sunk(3))

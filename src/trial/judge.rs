@@ -126,7 +126,7 @@ pub struct Judge<'a> {
     paused_before: Duration,
     won: Cell<Option<Duration>>,
     /// User code may run before the next run, so this lasts for one.
-    kept: OnceCell<Rc<KeptWork>>,
+    saved_work: OnceCell<Rc<KeptWork>>,
 }
 
 impl Judge<'_> {
@@ -137,7 +137,7 @@ impl Judge<'_> {
             start: clock::now(),
             paused_before: PAUSED.get(),
             won: Cell::new(None),
-            kept: OnceCell::new(),
+            saved_work: OnceCell::new(),
         }
     }
 
@@ -225,7 +225,7 @@ impl Judge<'_> {
             (Action::Attempt(..), Ok(_)) => {}
         }
         match outcome {
-            Ok(winner) => winner.map(|winner| self.switch(winner, kind, pause.steps, start)),
+            Ok(winner) => winner.map(|winner| self.note_win(winner, kind, pause.steps, start)),
             Err(Loss::Time) => self.try_again_later(kind, time.as_secs_f64()),
             // One that has given way to a lock has to wait as if it had used its time.
             Err(Loss::Error(report)) if matches!(report.cause(), Some(Error::GaveWay)) => {
@@ -240,8 +240,8 @@ impl Judge<'_> {
     }
 
     fn try_again_later(&self, kind: Kind, time: f64) -> Option<Verdict> {
-        let kept = if settings::has_step_clock() { 0.0 } else { self.kept_for(kind).as_secs_f64() };
-        self.trial.schedule().note_loss(kind, time, kept);
+        let saved = if settings::has_step_clock() { 0.0 } else { self.saved_time(kind).as_secs_f64() };
+        self.trial.schedule().note_loss(kind, time, saved);
         self.trial.losses.set(self.trial.losses.get() + 1);
         None
     }
@@ -262,27 +262,27 @@ impl Judge<'_> {
     }
 
     /// The time of the work on one plan that lost attempts have left.
-    fn kept_for(&self, kind: Kind) -> Duration {
+    fn saved_time(&self, kind: Kind) -> Duration {
         let plan = self.trial.schedule().rivals.plan(kind);
-        self.kept.get().zip(plan).map_or(Duration::ZERO, |(kept, plan)| kept.time(plan.statement))
+        self.saved_work.get().zip(plan).map_or(Duration::ZERO, |(saved, plan)| saved.time(plan.statement))
     }
 
     /// An attempt whose work is kept does not count as lost yet.
     fn note_lost_attempt(&self, kind: Kind, time: Duration) {
         self.trial.schedule().has_lost_attempt = true;
-        let before = self.kept_for(kind);
-        self.kept.get().inspect(|kept| kept.settle());
-        let after = self.kept_for(kind);
+        let before = self.saved_time(kind);
+        self.saved_work.get().inspect(|saved| saved.settle());
+        let after = self.saved_time(kind);
         self.trial.history.note_lost_attempts(u64::from(after <= before), (time + before).saturating_sub(after));
     }
 
     /// Frees the work of lost attempts, which is itself lost unless it was for the `winner`.
     fn release(&self, winner: Option<Kind>) {
-        let Some(kept) = self.kept.get() else { return };
-        for kind in Kind::ALL.into_iter().filter(|&kind| Some(kind) != winner && !self.kept_for(kind).is_zero()) {
-            self.trial.history.note_lost_attempts(1, self.kept_for(kind));
+        let Some(saved) = self.saved_work.get() else { return };
+        for kind in Kind::ALL.into_iter().filter(|&kind| Some(kind) != winner && !self.saved_time(kind).is_zero()) {
+            self.trial.history.note_lost_attempts(1, self.saved_time(kind));
         }
-        kept.release();
+        saved.release();
     }
 
     fn watch(&self) -> Verdict {
@@ -328,17 +328,20 @@ impl Judge<'_> {
             is_endless: self.trial.must_lose(),
         };
         let start = clock::now();
-        let (kept, timed) = (self.kept.get_or_init(Rc::default), Some(limit).filter(|_| !settings::has_step_clock()));
-        catch(|| kept.during(second.statement, timed, || pause.attempt(attempt))).unwrap_or_else(|cancellation| {
+        let (saved, timed) =
+            (self.saved_work.get_or_init(Rc::default), Some(limit).filter(|_| !settings::has_step_clock()));
+        catch(|| saved.during(second.statement, timed, || pause.attempt(attempt))).unwrap_or_else(|cancellation| {
             PAUSED.set(PAUSED.get() + clock::since(start));
             self.trial.history.note_unfinished_attempt(clock::since(start));
             cancellation.raise()
         })
     }
 
-    fn switch(&self, winner: Winner, kind: Kind, steps: u64, start: Duration) -> Verdict {
-        let (trial, lost) = (self.trial, self.time_until(start));
-        let (record, kept) = (trial.record(), self.kept_for(kind));
+    fn note_win(&self, winner: Winner, kind: Kind, steps: u64, start: Duration) -> Verdict {
+        let trial = self.trial;
+        let before_win = self.time_until(start);
+        let record = trial.record();
+        let saved = self.saved_time(kind);
         self.release(Some(kind));
         record.goal.set(kind.goal());
         let skipped = if trial.pinned.is_some() {
@@ -346,13 +349,13 @@ impl Judge<'_> {
         } else {
             TrialNote::skipped()
         };
-        let note = if steps == 0 { skipped } else { TrialNote::dropped(steps, lost) };
+        let note = if steps == 0 { skipped } else { TrialNote::dropped(steps, before_win) };
         record.trial.set(Some(note.for_rewrite(kind.rewrite())));
-        let time = clock::since(start) + if settings::has_step_clock() { Duration::ZERO } else { kept };
-        let first = self.spent().min(lost);
+        let time = clock::since(start) + if settings::has_step_clock() { Duration::ZERO } else { saved };
+        let first = self.spent().min(before_win);
         let rows = trial.schedule().rivals.plan(kind).expect("a second plan").rows;
         trial.history.note_switch(
-            [first, lost.saturating_sub(kept).max(first), time],
+            [first, before_win.saturating_sub(saved).max(first), time],
             Win { kind, time: time.as_secs_f64(), rows },
         );
         self.won.set(Some(clock::now()));
@@ -360,7 +363,7 @@ impl Judge<'_> {
     }
 
     /// Called after a run in which the first plan was dropped.
-    pub fn deliver(self, winner: Winner) {
+    pub fn finish_switch(self, winner: Winner) {
         self.trial.record().taken.set(Some(winner.take_over(self.trial.execution)));
         let planning_time = self.trial.schedule().planning_time;
         self.trial.history.note_delivery(clock::since(self.won.get().expect("a win")), planning_time);

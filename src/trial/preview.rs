@@ -35,7 +35,7 @@ pub fn previews(query: Query, arguments: Arguments, limit: Option<f64>) -> Vec<P
     let settings: Vec<_> = mode.into_iter().chain([(c"lpbound.trial", c"watch")]).collect();
     xact::with_settings(&settings, || {
         let first = arguments.plan(query.copy());
-        first.while_started(arguments, |execution| {
+        first.while_started(arguments, limit.is_some(), |execution| {
             executor::before_run(execution, |pause| Previewer { execution, pause, limit }.all()).unwrap_or_default()
         })
     })

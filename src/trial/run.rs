@@ -37,7 +37,7 @@ pub fn run(run: Run) {
     }
 }
 
-/// `None` if nothing has run, here and below.
+/// `None` if nothing has run, here and below. The caller then runs the plan as usual.
 fn begin(run: Run) -> Option<()> {
     let mut recipe = Recipe::of(run.execution.statement());
     if let Some(unsearched) = recipe.filter(|recipe| recipe.skipped == Some(Skipped::Unsearched))
@@ -62,7 +62,7 @@ fn begin(run: Run) -> Option<()> {
     let may_go_on = trial.switch == Switch::InAnyRun && run.rows().is_some() && run.execution.has_portal();
     let is_ordered = || trial.recipe.query.levels().any(|level| !level.sortClause.is_null());
     let given = may_go_on.then(|| Given::new(is_ordered()));
-    hold(run, trial, given, 0)
+    run_with_judge(run, trial, given, 0)
 }
 
 fn resume(run: Run) -> Option<()> {
@@ -73,7 +73,7 @@ fn resume(run: Run) -> Option<()> {
     if trial.only_watches != (settings::trial() == settings::Trial::Watch) {
         return None;
     }
-    hold(run, trial, Some(given), fetches)
+    run_with_judge(run, trial, Some(given), fetches)
 }
 
 fn is_tried(run: Run, recipe: &Recipe) -> bool {
@@ -107,10 +107,10 @@ fn spills(run: Run, recipe: &Recipe) -> f64 {
     if is_allowed { bytes / memory::work_bytes() as f64 } else { 0.0 }
 }
 
-fn hold(run: Run, trial: Trial, given: Option<Given>, fetches: u32) -> Option<()> {
+fn run_with_judge(run: Run, trial: Trial, given: Option<Given>, fetches: u32) -> Option<()> {
     let judge = Judge::new(&trial, run);
     let terms = Terms {
-        budget: judge.first_look(),
+        ask_by: judge.first_look(),
         holding: if trial.only_watches { Holding::Counted } else { Holding::Held },
         volatile: trial.recipe.safety.has_volatile_outputs,
         spills: spills(run, &trial.recipe),
@@ -119,7 +119,7 @@ fn hold(run: Run, trial: Trial, given: Option<Given>, fetches: u32) -> Option<()
     };
     let outcome = noting_cancellation(|| executor::run_on_trial(run, terms), || judge.note_cancellation())?;
     match (outcome, given) {
-        (Outcome::Dropped(winner), _) => judge.deliver(winner),
+        (Outcome::Dropped(winner), _) => judge.finish_switch(winner),
         (Outcome::Suspended, Some(given)) if fetches < MOST_FETCHES => {
             judge.suspend();
             trial.record().suspended.replace(Some(Box::new(Suspended { trial, given, fetches: fetches + 1 })));

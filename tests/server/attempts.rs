@@ -243,7 +243,7 @@ fn a_serializable_transaction_reads_no_more_than_its_first_plan_does() {
     let (_server, mut db) = start_with(&[FORCED], PAIRS);
     db.run("BEGIN ISOLATION LEVEL SERIALIZABLE");
     assert_eq!(text(&mut db, COUNT, false), "1500");
-    assert!(db.text(&format!("EXPLAIN {COUNT}")).ends_with("runs alone, since the transaction is serializable"));
+    assert!(db.text(&format!("EXPLAIN {COUNT}")).contains("runs alone, since the transaction is serializable\n"));
 }
 
 #[test]

@@ -48,6 +48,10 @@ fn it_cuts_a_plan_off_and_never_writes() {
     db.error(&format!("SELECT lpbound_plans('{update}', run => true)"));
     db.run("CREATE FUNCTION erase() RETURNS int LANGUAGE sql AS 'DELETE FROM users RETURNING id'");
     assert_eq!(db.error("SELECT lpbound_plans('SELECT erase()', run => true)").code().code(), "25006");
+    assert_eq!(
+        db.error("SELECT lpbound_plans('SELECT FROM users WHERE id = 1 FOR UPDATE', run => true)").code().code(),
+        "25006"
+    );
     assert_eq!(db.count("SELECT FROM users WHERE rank >= 0"), 6000.0);
     assert_eq!(db.error("SELECT lpbound_plans('SELECT', true, 0)").code().code(), "22023");
     assert_eq!(db.switches(), 0);

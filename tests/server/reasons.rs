@@ -14,7 +14,7 @@ fn cause(db: &mut Session, query: &str) -> [String; 3] {
         ["Reason", "Detail", "Hint"].map(|key| explained[format!("Trial {key}")].as_str().unwrap_or("").to_owned());
     assert_eq!(
         db.rows("SELECT reason, detail, hint FROM lpbound_switches WHERE native_calls = 1"),
-        [cause.clone()],
+        [cause.to_vec()],
         "{explained}"
     );
     cause

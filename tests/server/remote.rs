@@ -133,6 +133,9 @@ fn a_remote_view_or_policy_another_wrapper_and_a_write_keep_the_first_plan() {
     check(&mut db, "SELECT FROM users JOIN counted USING (id)", remote, "counted");
     assert_eq!(cluster.shards[0].connect_to("test").text("SELECT last_value FROM calls"), "50");
     check(&mut db, "SELECT FROM users JOIN listed USING (id)", foreign, "listed");
+    let listed =
+        "SELECT kind, run_time > 0, reason FROM lpbound_plans('SELECT FROM users JOIN listed USING (id)', true)";
+    assert_eq!(db.rows(listed), [["native", "t", foreign]]);
     check(&mut db, "SELECT FROM users u JOIN posts0 p ON p.userid = u.id FOR UPDATE", foreign, "posts0");
     check(&mut db, "INSERT INTO users SELECT u.id FROM users u JOIN badges0 b ON b.userid = u.id", foreign, "badges0");
     db.run("CREATE USER MAPPING FOR CURRENT_USER SERVER shard0 OPTIONS (user 'reader')");

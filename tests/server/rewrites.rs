@@ -101,3 +101,33 @@ fn a_rewritten_update_waits_for_another_and_then_uses_the_new_row() {
     assert_eq!(db.switches(), 1);
     assert_eq!(db.text("SELECT secret FROM parent WHERE id = 3"), db.text("SELECT sum(id) FROM child WHERE k = 7"));
 }
+
+#[track_caller]
+fn assert_same_when_forced(db: &mut Session, kind: &str, query: &str) {
+    let forced = format!("SET LOCAL lpbound.debug_switch_after = 0; SET LOCAL lpbound.debug_rewrite = {kind}; {query}");
+    assert_eq!(db.sorted_rows(&forced), db.sorted_rows(&format!("SET LOCAL lpbound.mode = off; {query}")));
+}
+
+#[test]
+fn a_policy_with_a_correlated_count_still_hides_its_rows() {
+    let (_server, mut db) = start(
+        "CREATE TABLE doc AS SELECT g AS id, 1 AS x FROM generate_series(1, 4) g; CREATE TABLE blocked AS SELECT 2 AS id;
+         ALTER TABLE doc ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON doc USING ((SELECT count(*) FROM blocked b WHERE b.id = doc.id) = 0)",
+    );
+    db.run("SET lpbound.debug_switch_after = 0; SET lpbound.debug_rewrite = unnested; SET ROLE pg_read_all_data");
+    assert_eq!(db.text("SELECT id FROM doc WHERE x > 0 ORDER BY 1"), "1\n3\n4");
+}
+
+#[test]
+fn a_page_allows_for_a_full_join_that_leaves_a_parent_without_rows() {
+    let (_server, mut db) =
+        start("CREATE TABLE p (id int PRIMARY KEY, a int[]); INSERT INTO p VALUES (1, '{}'), (2, '{1}')");
+    let join = "p, (unnest(p.a) x (v) FULL JOIN unnest(p.a) y (v) USING (v))";
+    for grouping in ["", "GROUP BY p.id"] {
+        assert_same_when_forced(
+            &mut db,
+            "narrowed",
+            &format!("SELECT p.id FROM {join} {grouping} ORDER BY p.id LIMIT 1"),
+        );
+    }
+}

@@ -120,7 +120,7 @@ fn no_volatile_call_sequence_value_or_row_lock_is_repeated() {
     text(&mut db, &format!("SELECT 1 {STAGED_JOIN} ORDER BY a.id + b.id FOR UPDATE"), true);
     assert_eq!(db.text("SELECT count(*) FROM (SELECT FROM a JOIN b USING (id) LIMIT 1 FOR UPDATE) s; SELECT count(*) FROM a WHERE xmax::text = pg_current_xact_id()::xid::text"), "1\n1");
     let text = db.text(&format!("EXPLAIN SELECT 1 {STAGED_JOIN} AND random() < a.id"));
-    assert!(text.ends_with("Trial: PostgreSQL's plan runs alone, since it calls a volatile function"), "{text}");
+    assert!(text.contains("Trial: PostgreSQL's plan runs alone, since it calls a volatile function\n"), "{text}");
 }
 
 #[test]

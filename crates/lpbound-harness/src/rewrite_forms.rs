@@ -153,7 +153,15 @@ pub const PARTS: &[(&str, &[&str])] = &[
         ],
     ),
     ("policy", &["", "ALTER TABLE # ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON # USING ({visible})"]),
-    ("visible", &["v <> 0", "k <> length(current_setting('role')) % 5", "id IN (SELECT generate_series(3, 40))"]),
+    (
+        "visible",
+        &[
+            "v <> 0",
+            "k <> length(current_setting('role')) % 5",
+            "id IN (SELECT generate_series(3, 40))",
+            "(SELECT count(*) FROM generate_series(1, 5) s (i) WHERE i = #.v) = 0",
+        ],
+    ),
     (
         "index",
         &[

@@ -8,6 +8,7 @@ pub mod effects;
 mod expr;
 pub mod level;
 mod memoize;
+mod names;
 pub mod paths;
 pub mod plan;
 pub mod query;

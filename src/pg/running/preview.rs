@@ -33,11 +33,9 @@ impl Statement {
         }
     }
 
-    /// Starts it, which checks its privileges, and calls `work`. One that writes or locks rows is started only as for EXPLAIN.
-    pub fn while_started<T>(self, arguments: Arguments, work: impl FnOnce(Execution) -> T) -> T {
-        let only_reads =
-            self.commandType == sys::CmdType::CMD_SELECT && !self.hasModifyingCTE && self.rowMarks.is_null();
-        self.start(arguments, if only_reads { 0 } else { sys::EXEC_FLAG_EXPLAIN_ONLY }, work)
+    /// Starts it, which checks its privileges, and calls `work`. Unless a plan `may_run` beside it, it is started only as for EXPLAIN.
+    pub fn while_started<T>(self, arguments: Arguments, may_run: bool, work: impl FnOnce(Execution) -> T) -> T {
+        self.start(arguments, if may_run { 0 } else { sys::EXEC_FLAG_EXPLAIN_ONLY }, work)
     }
 
     /// As a plain EXPLAIN prints it.

@@ -7,7 +7,7 @@
 //! | Every few hundred rows, the plan is paused and the judge is asked | `Meter::ask_judge` |
 //! | The judge may plan the query again, or run a second plan | [`attempt`], within a [`subtransaction`] |
 //! | A second plan that finishes has its rows in a tuplestore | [`stored`] |
-//! | The first plan is left by a `siglongjmp`, and the second takes its place | `Meter::check`, [`winner`] |
+//! | The first plan is left by a `siglongjmp`, and the second takes its place | `Meter::pause_or_stop`, [`winner`] |
 //!
 //! [`race`] is the state that parallel workers share. [`gather`], [`given`] and [`shards`] are for parallel plans, cursors and foreign tables.
 

@@ -32,7 +32,7 @@ pub(super) struct Race {
     apart: [u64; 15],
     pub steps: AtomicU64,
     /// The steps at which the leader wants to look at the trial.
-    pub budget: AtomicU64,
+    pub ask_by: AtomicU64,
     /// What some process has last seen of it.
     waste: AtomicU32,
     /// The workers that have been launched but have given no row yet, by the number of their top node.

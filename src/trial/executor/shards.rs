@@ -20,6 +20,7 @@ use crate::pg::planning::plan::{Plan, Statement};
 use crate::pg::running::execution::Execution;
 use crate::pg::storage::foreign::remote_name;
 use crate::pg::{Oid, sys, text};
+use crate::safety::Assessment;
 use std::ptr::null_mut;
 
 /// A scan of the first plan, and one of the foreign tables that it reads.
@@ -82,7 +83,8 @@ fn with_started<T>(first: Execution, copies: Vec<*mut sys::ForeignScan>, work: i
 
 /// Makes each connection of a first plan idle, and gives it a savepoint for each open subtransaction.
 pub(super) fn connect(first: Execution) {
-    if first.statement().has_foreign_table() {
+    // `lpbound_plans` also times a plan that has no trial, such as one with another wrapper.
+    if first.statement().has_foreign_table() && Assessment::of(first.statement()).obstacle.is_none() {
         Context::scratch(|| {
             let copies: Vec<_> = scans(first.statement()).into_iter().map(|(scan, _)| with_query(scan, "")).collect();
             if !copies.is_empty() {

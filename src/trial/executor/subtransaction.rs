@@ -62,6 +62,7 @@ fn run_within<T>(
 ) -> Result<(T, Resources), Loss> {
     let subtransaction = Subtransaction::begin();
     let resources = Resources::new();
+    // This time it sets the remote savepoints, before the timer starts.
     let outcome = catch(|| shards::connect(first))
         .map_err(Loss::Error)
         .and_then(|()| run_until(alarm, deadline, || resources.run(work)))

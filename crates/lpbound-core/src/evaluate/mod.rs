@@ -1,4 +1,4 @@
-//! The engine's worst-case optimal join of many inputs at once. `docs/engine.md` has the argument.
+//! The engine's worst-case optimal join of many inputs at once. `README.md` has the argument.
 //!
 //! The inputs are taken in as [`records`]. All that hangs off the join like a tree is then
 //! *reduced* away by passes over them. What is left is searched, counting what the caller does not need to see; or, if it is

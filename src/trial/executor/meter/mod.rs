@@ -61,8 +61,8 @@ pub enum Holding {
 
 pub struct Terms<'a> {
     pub holding: Holding,
-    /// The steps at which `judge` is first asked, at the latest.
-    pub budget: u64,
+    /// The steps at which `judge` is first asked, at the latest. It is asked at the end of each interval in any case.
+    pub ask_by: u64,
     /// Whether the plan's target lists may call volatile functions.
     pub volatile: bool,
     /// How many times the rows that fit in `work_mem` may be held in a file beside them.
@@ -165,13 +165,14 @@ impl Meter<'_> {
 
     unsafe fn is_still_open(&self, stop: Stop) -> bool {
         // SAFETY: see the module's comment.
-        unsafe { self.check(stop, null_mut()) };
+        unsafe { self.pause_or_stop(stop, null_mut()) };
         self.race.is(State::Open)
     }
 
-    /// Looks at the trial, and stops a node that has just given `slot` if the plan is dropped.
+    /// Called when a node has just given `slot`. It may ask the judge, which may run a whole attempt. If the plan is then dropped, it
+    /// mostly jumps to [`Self::landing_for`], and does not return.
     #[cold]
-    unsafe fn check(&self, stop: Stop, slot: Slot) -> Slot {
+    unsafe fn pause_or_stop(&self, stop: Stop, slot: Slot) -> Slot {
         // SAFETY: see the module's comment.
         unsafe {
             if sys::PG_exception_stack != self.handler.get() {
@@ -240,14 +241,15 @@ impl Meter<'_> {
         self.command.set(Some(command()));
         match verdict {
             Verdict::Keep => self.keep(),
+            // `Pause::attempt` has already marked the plan as dropped, so our caller jumps.
             Verdict::Drop(winner) => self.winner.set(Some(winner)),
-            Verdict::Wait(budget) => self.race.budget.store(budget, Relaxed),
+            Verdict::Wait(ask_by) => self.race.ask_by.store(ask_by, Relaxed),
         }
     }
 
-    /// Summing up visits every node, so it is done seldom, but sooner as the budget runs out.
+    /// Summing up visits every node, so it is done seldom, but sooner as the judge's next look comes near.
     fn restart_countdown(&self, steps: u64, steps_per_call: u64) {
-        let steps_left = self.race.budget.load(Relaxed).checked_sub(steps);
+        let steps_left = self.race.ask_by.load(Relaxed).checked_sub(steps);
         let calls = steps_left.map_or(u64::MAX, |left| left / steps_per_call / 2);
         let longest = (2 * self.interval.get()).min(256 + 4 * self.tasks.len() as u64);
         self.interval.set(calls.clamp(1, longest));
@@ -264,7 +266,7 @@ impl Meter<'_> {
             self.keep();
         } else if self.process != Process::Worker {
             self.ask_judge(steps);
-        } else if steps >= self.race.budget.load(Relaxed) {
+        } else if steps >= self.race.ask_by.load(Relaxed) {
             // SAFETY: this is a worker.
             unsafe { wake_leader() }
         }

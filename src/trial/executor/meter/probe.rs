@@ -80,7 +80,11 @@ unsafe fn step(node: Node, probe: *mut Probe, meter: &Meter) -> Slot {
         };
         (*probe).given += u64::from(is_row(slot));
         meter.countdown.set(meter.countdown.get() - 1);
-        if meter.countdown.get() > 0 && meter.race.may_run() { slot } else { meter.check((*probe).task.stop, slot) }
+        if meter.countdown.get() > 0 && meter.race.may_run() {
+            slot
+        } else {
+            meter.pause_or_stop((*probe).task.stop, slot)
+        }
     }
 }
 
@@ -139,6 +143,7 @@ pub(super) unsafe extern "C-unwind" fn exec_special(node: Node) -> Slot {
         if node != meter.execution.planstate {
             slot
         } else if meter.winner.get().is_some() {
+            // The jump of a dropped plan has landed above, with no row. From now on the top node gives the winner's rows.
             (*node).ExecProcNode = Some(exec_winner);
             exec_winner(node)
         } else {
@@ -217,7 +222,7 @@ unsafe fn look_up_from_filter(probe: *mut Probe, context: *mut sys::ExprContext)
         let meter = &*(*probe).meter;
         if meter.is_installed.get() {
             let caller = std::ptr::replace(&raw mut sys::CurrentMemoryContext, (*context).ecxt_per_query_memory);
-            meter.check((*probe).task.stop, null_mut());
+            meter.pause_or_stop((*probe).task.stop, null_mut());
             sys::CurrentMemoryContext = caller;
         }
     }

@@ -22,8 +22,8 @@ impl Meter<'_> {
         self.command.set(Some(command()));
         // SAFETY: see the module's comment.
         unsafe {
-            if !self.has_begun.replace(true) && self.terms.budget == 0 {
-                self.check(Stop::Jump, null_mut());
+            if !self.has_begun.replace(true) && self.terms.ask_by == 0 {
+                self.pause_or_stop(Stop::Jump, null_mut());
             }
             let slot = next();
             let rows = (*probe(node).0).given;
@@ -68,8 +68,8 @@ impl Meter<'_> {
         self.command.set(self.command.get().or(Some(command())));
         // SAFETY: see the module's comment.
         unsafe {
-            if self.terms.budget == 0 {
-                self.check(Stop::Jump, null_mut());
+            if self.terms.ask_by == 0 {
+                self.pause_or_stop(Stop::Jump, null_mut());
             }
             let hold = &raw mut (*self.held.as_ptr()).rows;
             let last = self.fill(hold, node, next);
@@ -77,8 +77,9 @@ impl Meter<'_> {
             let may_go_on = self.terms.given.is_some_and(Given::has_room) && self.command.get() == Some(command());
             self.is_suspended.set(has_all && may_go_on);
             self.is_finished.set(has_all || (!is_row(last) && self.race.is(State::Open)));
+            // That has no effect if another process has dropped the plan. The jump then sees to it that no held row is given.
             self.keep();
-            (*hold).last = self.check(Stop::Jump, last);
+            (*hold).last = self.pause_or_stop(Stop::Jump, last);
             (*self.held.as_ptr()).is_replaying = true;
             (*node).ExecProcNode = Some(exec_held);
             exec_held(node)

@@ -34,7 +34,7 @@ pub fn run_on_trial(run: Run, terms: Terms) -> Option<Outcome> {
     let segment = if run.is_parallel() { Some(Segment::create(run.execution)?) } else { None };
     let race = segment.as_ref().map_or(&local_race, Segment::race);
     race.steps.store(terms.given.map_or(0, |given| given.steps.get()), Relaxed);
-    race.budget.store(terms.budget, Relaxed);
+    race.ask_by.store(terms.ask_by, Relaxed);
     // SAFETY: reads a variable of this process.
     let _restore = run.is_parallel().then(|| RestoreParticipation(unsafe { sys::parallel_leader_participation }));
     Some(Meter::new(run, race, tasks, terms, process).run(run))
@@ -48,9 +48,9 @@ pub fn run_in_worker(run: Run) -> Option<()> {
         segment.race().decide(State::Kept);
         return None;
     };
-    let budget = segment.race().budget.load(Relaxed);
+    let ask_by = segment.race().ask_by.load(Relaxed);
     let terms =
-        Terms { holding: Holding::Held, budget, volatile: false, spills: 0.0, given: None, judge: &|_| Verdict::Keep };
+        Terms { holding: Holding::Held, ask_by, volatile: false, spills: 0.0, given: None, judge: &|_| Verdict::Keep };
     Meter::new(run, segment.race(), tasks, terms, Process::Worker).run(run);
     Some(())
 }
@@ -63,7 +63,7 @@ fn parallel_joins(tasks: &[Task]) -> Vec<Node> {
 impl<'a> Meter<'a> {
     fn new(run: Run, race: &'a Race, tasks: Vec<Task>, terms: Terms<'a>, process: Process) -> Meter<'a> {
         let writes_in_with = run.execution.statement().hasModifyingCTE;
-        let interval = if writes_in_with { 1 } else { terms.budget.clamp(1, FIRST_INTERVAL) };
+        let interval = if writes_in_with { 1 } else { terms.ask_by.clamp(1, FIRST_INTERVAL) };
         // A volatile function may look at the rows that the statement has written so far.
         let may_hold = !terms.volatile || tasks.iter().any(|task| task.computes_late);
         Meter {
@@ -102,6 +102,7 @@ impl<'a> Meter<'a> {
     fn run(&self, run: Run) -> Outcome {
         // SAFETY: the meter is borrowed until the run has ended. After an error, the plan is never run again.
         unsafe { self.install() };
+        // PostgreSQL's `ExecutorRun` comes back to us at the top node, in `exec_special`.
         listening(&|| self.note_notice(), || run.go());
         if self.is_installed.get() {
             self.sum_up();

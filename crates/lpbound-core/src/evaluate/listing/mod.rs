@@ -3,7 +3,7 @@
 //! The norms of the actual inputs give a program, whose optimal weights name the degree sequences
 //! that the bound rests on. The inputs are split by those degrees until, for each combination of
 //! parts, some order of the variables provably keeps a worst-case optimal join within the bound.
-//! That join then runs on the combination. `docs/join.md` has the argument.
+//! That join then runs on the combination. `README.md` has the argument.
 
 mod atom;
 mod leapfrog;

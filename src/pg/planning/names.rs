@@ -1,8 +1,8 @@
 //! Names for messages.
 
-use super::node::Node;
-use super::planning::query::Query;
-use super::{Oid, lookup, sys};
+use super::query::Query;
+use crate::pg::node::Node;
+use crate::pg::{Oid, lookup, sys};
 
 impl Node {
     /// The first function within it that passes a test, as `name()`.
