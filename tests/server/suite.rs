@@ -9,8 +9,9 @@ use std::path::{Path, PathBuf};
 const SWITCHES: [(u32, &str); 4] = [(0, "off"), (25, "off"), (0, "narrowed"), (0, "unnested")];
 
 /// The suite's functions that run EXPLAIN and return a part of it. Their rows are not compared, but their errors are.
-const PLAN_READERS: [&str; 6] = [
-    // The plan, without the numbers that vary.
+const PLAN_READERS: [&str; 7] = [
+    // The plan, without the numbers that vary. That of a slow statement has a line on its trial.
+    "explain_filter_to_json(",
     "explain_memoize(",
     "explain_merge(",
     "explain_parallel_append(",
