@@ -3,7 +3,7 @@
 //! No bound proves that it is quick. So it is an attempt itself, which has the time that the search would have taken. If it loses, that
 //! time is estimated more carefully. If it loses again, or fails, PostgreSQL plans the query after all, and that plan has a trial like any other.
 
-use super::executor::{self, Attempt, Loss, Pause, lock_indexes};
+use super::executor::{self, Attempt, Loss, Pause, clock, lock_indexes};
 use super::policy::Account;
 use super::record::Record;
 use super::{estimates, show};
@@ -17,7 +17,6 @@ use crate::planner::{self, Goal, Recipe};
 use crate::safety::{self, Switch};
 use crate::settings;
 use std::rc::Rc;
-use std::time::Instant;
 
 enum Outcome {
     Won,
@@ -66,13 +65,13 @@ fn attempt(execution: Execution, record: &Record, switch: Switch, pause: &Pause)
     let recipe = &record.recipe;
     let statement = execution.make(|| execution.statement().with_same_nodes());
     statement.limit_jit(0);
-    let (start, kept) = (Instant::now(), Rc::new(KeptWork::default()));
+    let (start, kept) = (clock::now(), Rc::new(KeptWork::default()));
     let within = |search_time: f64| {
         let known = search_time + estimates::spared_scans(recipe);
-        let limit = Account { known, paid: start.elapsed().as_secs_f64(), ..Account::default() }.balance();
+        let limit = Account { known, paid: clock::since(start).as_secs_f64(), ..Account::default() }.balance();
         let is_endless = settings::forced_losses() > 0;
         let attempt = Attempt { statement, depth: 0, limit, too_many_rows: switch.too_many_rows(), is_endless };
-        kept.during(statement, Some(limit), || pause.attempt(attempt))
+        kept.during(statement, Some(limit).filter(|_| !settings::has_step_clock()), || pause.attempt(attempt))
     };
     let mut outcome = within(recipe.tally.spared_time);
     if matches!(outcome, Err(Loss::Time))

@@ -70,6 +70,6 @@ fn it_needs_the_querys_privileges_and_works_in_any_mode() {
         let listed = plans(&mut db, "kind", "SELECT count(*) FROM posts a JOIN posts b USING (owneruserid)", "");
         assert_eq!(listed[..2], [["native"], ["bounds"]]);
     }
-    let volatile = "SELECT FROM posts a JOIN posts b USING (id) WHERE a.score > random()";
+    let volatile = "SELECT FROM posts a JOIN posts b USING (owneruserid) WHERE a.score > random()";
     assert_eq!(plans(&mut db, "kind, detail", volatile, ""), [["native", "random()"]]);
 }
