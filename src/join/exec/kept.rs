@@ -19,6 +19,13 @@ const MARGIN: u32 = 2;
 const GRACE_PARTS: u32 = 4;
 const MOST_GRACE: Duration = Duration::from_millis(10);
 
+/// About the bytes of a node's batches and pages, which are in no table.
+const BATCH_BYTES: usize = 768 << 10;
+
+fn memory_for_tables() -> usize {
+    memory::hash_bytes() - BATCH_BYTES.min(memory::hash_bytes() / 4)
+}
+
 /// The work of one node.
 pub(super) struct Progress {
     pub evaluation: Evaluation<TempFile>,
@@ -36,7 +43,7 @@ impl Progress {
     pub fn new(program: &Program, file: TempFile) -> Progress {
         let (ended, current, longest, kept) = Default::default();
         Progress {
-            evaluation: Evaluation::new(program, memory::hash_bytes(), file),
+            evaluation: Evaluation::new(program, memory_for_tables(), file),
             ended,
             current,
             longest,
