@@ -94,11 +94,10 @@ pub fn bid_of_narrowed(second: Statement, first: Statement) -> Bid {
     Bid::of_plan(likely, own.max(likely))
 }
 
-/// Nothing is known of a plan by indexes but the whole scans that it could not avoid.
+/// Nothing is known of a plan by indexes but the whole scans that it could not avoid. It is mostly either very quick or very slow.
 pub fn bid_of_index_plan(second: Statement) -> Bid {
     let scans = whole_scans(second).into_iter().filter(|scan| scan.reads_whole());
-    let likely = TIME_PER_SCAN * time_of(scans.map(|scan| scan.total_cost).sum::<f64>() / WHOLE_SCAN_PENALTY);
-    Bid::of_plan(likely, 2.0 * likely)
+    Bid::of_plan(time_of(scans.map(|scan| scan.total_cost).sum::<f64>() / WHOLE_SCAN_PENALTY), f64::INFINITY)
 }
 
 /// That of a planning, for the clock that runs by steps.

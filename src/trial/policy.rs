@@ -105,7 +105,9 @@ impl Bid {
     /// After it has run out of time. `kept` is all work on its plan that need not be done again.
     pub fn after_loss(self, wasted: f64, kept: f64) -> Bid {
         let price = (GROWTH * wasted).max(SLICE * kept).max(LEAST_PRICE);
-        Bid { price, doubt: (DOUBT_GROWTH * self.doubt).min(MOST_DOUBT) }
+        // A plan that keeps its work is taken to be at least half done.
+        let most_doubt = if wasted < kept { SLICE.recip() } else { MOST_DOUBT };
+        Bid { price, doubt: (DOUBT_GROWTH * self.doubt).min(most_doubt) }
     }
 
     /// The least is the most promising.

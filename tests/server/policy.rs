@@ -91,6 +91,22 @@ fn a_hopeless_rival_takes_little_from_a_plan_that_runs_as_expected() {
 }
 
 #[test]
+fn one_of_which_nothing_is_known_takes_less_than_an_eighth() {
+    let guess = Rival { bid: Bid::of_plan(0.0, f64::INFINITY), time: 1e9, resumes: false };
+    for own in [0.05, 0.2, 1.0, 3.0, 10.0, 100.0] {
+        let time = simulate(expecting(own), own, &[guess]);
+        assert!(time < 1.125 * own, "{time} for {own}");
+    }
+}
+
+#[test]
+fn a_doubtful_plan_that_keeps_its_work_is_not_given_up_near_its_end() {
+    let doubtful = Rival { bid: Bid::of_plan(0.02, 100.0), time: 0.6, resumes: true };
+    let time = simulate(expecting(2.0), 2.0, &[doubtful]);
+    assert!(time < 1.7, "{time}");
+}
+
+#[test]
 fn it_does_not_starve_a_better_one() {
     assert!(simulate(expecting(1e-4), 1e9, &[rival(1e-3, 1e9, false), rival(1.0, 1.0, true)]) < 3.5);
 }
