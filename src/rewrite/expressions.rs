@@ -272,10 +272,21 @@ pub(super) fn call(function: u32, arguments: impl IntoIterator<Item = Node>) -> 
     }
 }
 
+/// `value COLLATE collation`, if both have one. A node has its own collation, but its SQL has only that of its operands.
+pub(super) fn collated(value: Node, collation: Oid) -> Node {
+    if [collation, value.collation()].contains(&Oid::INVALID) {
+        return value;
+    }
+    let (xpr, arg) = (header(NodeTag::T_CollateExpr), value.raw().cast());
+    // SAFETY: all its fields are set.
+    unsafe { node_of(sys::CollateExpr { xpr, arg, collOid: collation, location: -1 }) }
+}
+
 /// GREATEST or LEAST of some values of one type.
 pub(super) fn extreme(is_greatest: bool, collation: Oid, values: &[Node]) -> Node {
     let op = if is_greatest { sys::MinMaxOp::IS_GREATEST } else { sys::MinMaxOp::IS_LEAST };
-    let (xpr, args) = (header(NodeTag::T_MinMaxExpr), list_of(values.iter().copied()));
+    let operand = |&value: &Node| if value.collation() == collation { value } else { collated(value, collation) };
+    let (xpr, args) = (header(NodeTag::T_MinMaxExpr), list_of(values.iter().map(operand)));
     let (minmaxtype, minmaxcollid, inputcollid) = (values[0].type_id(), collation, collation);
     // SAFETY: all its fields are set.
     unsafe { node_of(sys::MinMaxExpr { xpr, minmaxtype, minmaxcollid, inputcollid, op, args, location: -1 }) }

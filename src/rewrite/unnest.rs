@@ -20,7 +20,7 @@
 //! The subquery stays where it is, and still runs only for the rows that ask for it. `LpBoundLookup` then finds its group.
 
 use super::declined::Declined;
-use super::expressions::{Comparison, all, column, comparison, constant};
+use super::expressions::{Comparison, all, collated, column, comparison, constant};
 use super::level::Level;
 use super::queries::{GROUPS, grouping_of};
 use crate::join::plan::aggregates::{Aggregate, Kind};
@@ -53,6 +53,8 @@ impl Correlation {
 
     /// The same comparison of other operands.
     fn between(&self, inner: Node, argument: Node) -> Node {
+        let agree = inner.collation() == argument.collation();
+        let argument = if agree { argument } else { collated(argument, self.comparison.inputcollid) };
         self.comparison.of(if self.is_inner_first { [inner, argument] } else { [argument, inner] })
     }
 

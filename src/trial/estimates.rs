@@ -96,7 +96,9 @@ pub fn bid_of_narrowed(second: Statement, first: Statement) -> Bid {
 
 /// Nothing is known of a plan by indexes but the whole scans that it could not avoid. It is mostly either very quick or very slow.
 pub fn bid_of_index_plan(second: Statement) -> Bid {
-    let scans = whole_scans(second).into_iter().filter(|scan| scan.reads_whole());
+    // The cost of a subquery in a filter is a guess, and says nothing of the scan.
+    let is_plain = |scan: &Plan| !scan.outputs_and_filters().1.iter().any(|filter| filter.has_subplans());
+    let scans = whole_scans(second).into_iter().filter(|scan| scan.reads_whole()).filter(is_plain);
     Bid::of_plan(time_of(scans.map(|scan| scan.total_cost).sum::<f64>() / WHOLE_SCAN_PENALTY), f64::INFINITY)
 }
 

@@ -9,7 +9,7 @@ use crate::explain::Cause;
 use crate::pg::planning::plan::{Arguments, Statement};
 use crate::pg::planning::query::Query;
 use crate::pg::running::execution::Execution;
-use crate::pg::sys::CmdType;
+use crate::pg::sys::{self, CmdType};
 use crate::pg::xact;
 use crate::planner::Recipe;
 use crate::safety;
@@ -81,9 +81,7 @@ impl Previewer<'_> {
                 Ok(plan) if plans.iter().any(|known| known.statement.has_shape_of(plan.statement)) => {}
                 Ok(plan) => {
                     let query = show::rewritten(recipe, kind.goal()).query;
-                    // PostgreSQL can print a write only as it was parsed.
-                    let only_reads = query.commandType == CmdType::CMD_SELECT && !query.hasModifyingCTE;
-                    let sql = (query != recipe.query && only_reads).then(|| query.sql());
+                    let sql = (query != recipe.query && has_own_sql(recipe.query)).then(|| query.sql());
                     previews.push(Preview { sql, ..self.preview(Some(kind), plan.statement, plan.depth) });
                     plans.push(plan);
                 }
@@ -105,4 +103,13 @@ impl Previewer<'_> {
         };
         Preview { kind, plan: statement.explained(self.execution.arguments(0)), time, sql: None, cause }
     }
+}
+
+/// Whether a query means the same once it is printed. PostgreSQL can print a write only as it was parsed. And it prints a view as
+/// its definition, whose tables would then have the caller's policies and not those of the view's owner.
+fn has_own_sql(query: Query) -> bool {
+    let only_reads = query.commandType == CmdType::CMD_SELECT && !query.hasModifyingCTE;
+    let has_view =
+        query.levels().flat_map(|level| level.rtable()).any(|entry| entry.relkind as u8 == sys::RELKIND_VIEW);
+    only_reads && !(has_view && query.levels().any(|level| level.hasRowSecurity))
 }

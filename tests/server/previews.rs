@@ -73,3 +73,42 @@ fn it_needs_the_querys_privileges_and_works_in_any_mode() {
     let volatile = "SELECT FROM posts a JOIN posts b USING (owneruserid) WHERE a.score > random()";
     assert_eq!(plans(&mut db, "kind, detail", volatile, ""), [["native", "random()"]]);
 }
+
+/// The SQL of one kind of plan.
+fn shown(db: &mut Session, kind: &str, query: &str) -> Vec<Vec<String>> {
+    db.rows(&format!("SELECT sql IS NOT NULL, sql FROM lpbound_plans($query${query}$query$) WHERE kind = '{kind}'"))
+}
+
+#[test]
+fn its_sql_keeps_collations() {
+    let (_server, mut db) = start(
+        r#"CREATE TABLE words AS SELECT g AS id, (ARRAY['a', 'A', 'ab', 'B', 'b'])[1 + g % 5] COLLATE "und-x-icu" AS word
+               FROM generate_series(1, 1000) g;
+           CREATE INDEX ON words (word, id); ANALYZE; SET lpbound.debug_switch_after = 0"#,
+    );
+    for (kind, query) in [
+        (
+            "narrowed",
+            "SELECT * FROM words WHERE word < 'ab' OR (word = 'B' AND id < 99) ORDER BY word DESC, id DESC LIMIT 5",
+        ),
+        ("unnested", r#"SELECT (SELECT count(*) FROM words b WHERE b.word < a.word COLLATE "C") FROM words a"#),
+        ("unnested", r#"SELECT (SELECT count(*) FROM words b WHERE b.word COLLATE "C" = a.word) FROM words a"#),
+    ] {
+        let sql = shown(&mut db, kind, query).remove(0).remove(1);
+        let [ours, theirs] =
+            [&sql[..], query].map(|own| db.sorted_rows(&format!("SET LOCAL lpbound.mode = off; {own}")));
+        assert_eq!(ours, theirs, "{sql}");
+    }
+}
+
+#[test]
+fn it_has_no_sql_where_a_view_decides_on_policies() {
+    let (_server, mut db) = start(&format!("{FORUM} CREATE VIEW all_posts AS TABLE posts"));
+    let has_sql = |db: &mut Session, table: &str| {
+        let query = format!("SELECT (SELECT count(*) FROM {table} p WHERE p.score = u.id) FROM users u");
+        shown(db, "unnested", &query)[0][0] == "t"
+    };
+    assert!(has_sql(&mut db, "all_posts"));
+    db.run("ALTER TABLE posts ENABLE ROW LEVEL SECURITY");
+    assert!(has_sql(&mut db, "posts") && !has_sql(&mut db, "all_posts"));
+}
