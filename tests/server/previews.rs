@@ -81,10 +81,12 @@ fn shown(db: &mut Session, kind: &str, query: &str) -> Vec<Vec<String>> {
 
 #[test]
 fn its_sql_keeps_collations() {
-    let (_server, mut db) = start(
-        r#"CREATE TABLE words AS SELECT g AS id, (ARRAY['a', 'A', 'ab', 'B', 'b'])[1 + g % 5] COLLATE "und-x-icu" AS word
-               FROM generate_series(1, 1000) g;
-           CREATE INDEX ON words (word, id); ANALYZE; SET lpbound.debug_switch_after = 0"#,
+    let (_server, mut db) = start("SET lpbound.debug_switch_after = 0");
+    lpbound_harness::random_tables::prepare(&mut db);
+    db.run(
+        "CREATE TABLE words AS SELECT g AS id, (ARRAY['a', 'A', 'ab', 'B', 'b'])[1 + g % 5] COLLATE english AS word
+             FROM generate_series(1, 1000) g;
+         CREATE INDEX ON words (word, id); ANALYZE",
     );
     for (kind, query) in [
         (
