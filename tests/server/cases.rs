@@ -21,6 +21,8 @@ fn where_postgresqls_plan_is_good_it_delivers_the_rows() {
     let server = Server::start(&["jit = on"]);
     for case in cases::all("quick") {
         let mut db = case.open(&server);
+        // The setup may itself have switched, as in the join that checks a new foreign key.
+        db.run("SELECT lpbound_switches_reset()");
         // These second plans take few steps, and over ten times as long as the first.
         db.run(&format!("SET lpbound.debug_step_clock = {}", !case.name.contains("unlimited")));
         let native = db.sorted_rows(&format!("SET LOCAL lpbound.mode = off; {}", case.query));
@@ -35,7 +37,6 @@ fn where_postgresqls_plan_is_good_it_delivers_the_rows() {
         assert!(is_beaten || (explained["Trial"] == "kept" && db.switches() == 0), "{}: {explained}", case.name);
         db.run("SET lpbound.debug_switch_after = 5");
         assert_same_rows(&mut db, &case, &native);
-        db.run("SELECT lpbound_switches_reset()");
     }
 }
 
