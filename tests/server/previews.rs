@@ -74,9 +74,10 @@ fn it_needs_the_querys_privileges_and_works_in_any_mode() {
     assert_eq!(plans(&mut db, "kind, detail", volatile, ""), [["native", "random()"]]);
 }
 
-/// The SQL of one kind of plan.
-fn shown(db: &mut Session, kind: &str, query: &str) -> Vec<Vec<String>> {
-    db.rows(&format!("SELECT sql IS NOT NULL, sql FROM lpbound_plans($query${query}$query$) WHERE kind = '{kind}'"))
+/// The SQL of one kind of plan. It is empty for NULL.
+fn shown(db: &mut Session, kind: &str, query: &str) -> String {
+    let listed = plans(db, "kind, coalesce(sql, '')", query, "");
+    listed.into_iter().find(|row| row[0] == kind).expect("a plan of that kind").remove(1)
 }
 
 #[test]
@@ -96,7 +97,7 @@ fn its_sql_keeps_collations() {
         ("unnested", r#"SELECT (SELECT count(*) FROM words b WHERE b.word < a.word COLLATE "C") FROM words a"#),
         ("unnested", r#"SELECT (SELECT count(*) FROM words b WHERE b.word COLLATE "C" = a.word) FROM words a"#),
     ] {
-        let sql = shown(&mut db, kind, query).remove(0).remove(1);
+        let sql = shown(&mut db, kind, query);
         let [ours, theirs] =
             [&sql[..], query].map(|own| db.sorted_rows(&format!("SET LOCAL lpbound.mode = off; {own}")));
         assert_eq!(ours, theirs, "{sql}");
@@ -108,7 +109,7 @@ fn it_has_no_sql_where_a_view_decides_on_policies() {
     let (_server, mut db) = start(&format!("{FORUM} CREATE VIEW all_posts AS TABLE posts"));
     let has_sql = |db: &mut Session, table: &str| {
         let query = format!("SELECT (SELECT count(*) FROM {table} p WHERE p.score = u.id) FROM users u");
-        shown(db, "unnested", &query)[0][0] == "t"
+        !shown(db, "unnested", &query).is_empty()
     };
     assert!(has_sql(&mut db, "all_posts"));
     db.run("ALTER TABLE posts ENABLE ROW LEVEL SECURITY");
